@@ -1,0 +1,27 @@
+"""Monte Carlo sampling of fermionic Q-functions, in JAX.
+
+Names load on first use, so that the command answers at once and can choose devices before JAX starts.
+"""
+
+import importlib
+from typing import Any
+
+from fermiq_jax.version import __version__ as __version__
+
+_MODULES = {'closed_forms': 'space.closed_forms', 'estimate': 'estimate', 'exact': 'states.exact', 'fit': 'fit', 'interop': 'formats.interop', 'models': 'states.models', 'plots': 'plots'}
+_NAMES = {'errors': 'FermiqWarning InputError', 'estimate.result': 'Estimate GreensFunction', 'formats.fcidump': 'read_fcidump', 'formats.records': 'open_records save_records', 'formats.samples': 'open_samples', 'kernels.pfaffian': 'pfaffian slog_pfaffian', 'kernels.plan': 'kernels_for', 'runs.results': 'Result load', 'runs.runner': 'run', 'space.coordinates': 'correlations_from_x from_interleaved in_domain sigma_from_x to_interleaved x_from_correlations x_from_sigma x_from_zeta zeta_from_x', 'space.phase_space': 'PhaseSpace', 'states.dense': 'gaussian_operator', 'states.density': 'DensityMatrix', 'states.diagonalise': 'solve', 'states.gaussian': 'GaussianState', 'states.hamiltonians': 'InteractingHamiltonian QuadraticHamiltonian', 'states.mixture': 'Mixture', 'states.p_function': 'PFunction', 'states.q_function': 'log_q overlap sample_q', 'states.simulate': 'simulate_records', 'states.state': 'State', 'states.stored': 'Draws Records', 'states.vector': 'StateVector'}
+_HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}
+
+__all__ = sorted([*_MODULES, *_HOMES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,69 @@
+"""What fermiq raises and warns with."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+KeyPath = tuple[str | int, ...]
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the fix; `key` is the argument at fault.
+
+    >>> try:
+    ...     fq.PhaseSpace(2, k=-1)
+    ... except fq.InputError as error:
+    ...     print(error.key)
+    ('k',)
+    """
+
+    def __init__(self, message: str, *key: str | int) -> None:
+        super().__init__(message)
+        self.key: KeyPath = key
+
+
+class FermiqWarning(UserWarning):
+    """A result stands, but needs care: a repaired matrix, say, or an untrustworthy error bar.
+
+    >>> issubclass(fq.FermiqWarning, UserWarning)
+    True
+    """
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, FermiqWarning, stacklevel=3)
+
+
+@contextmanager
+def under_key(*key: str | int) -> Iterator[None]:
+    """Attribute any bad input met inside to a place below `key`."""
+    try:
+        yield
+    except InputError as error:
+        error.key = (*key, *error.key)
+        raise
+
+
+@contextmanager
+def collect_warnings(into: list[str]) -> Iterator[None]:
+    """Gather fermiq's warnings as text, once each, and let all others through."""
+    show = warnings.showwarning
+
+    def record(message: Warning | str, category: type[Warning], *where: object) -> None:
+        if not issubclass(category, FermiqWarning):
+            show(message, category, *where)  # type: ignore[arg-type]
+        elif str(message) not in into:
+            into.append(str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", FermiqWarning)
+        warnings.showwarning = record  # type: ignore[assignment]
+        yield
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """The fix for a name that is not among `choices`."""
+    names = list(choices)
+    close = difflib.get_close_matches(str(word).lower(), names, n=1)
+    return f"did you mean {close[0]}?" if close else f"choose from {', '.join(names)}"

@@ -1,0 +1,47 @@
+"""Gradients with error bars."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from fermiq_jax.estimate.observable import Parts, join_parts
+from fermiq_jax.estimate.result import Estimate
+from fermiq_jax.kernels.arrays import as_inexact
+from fermiq_jax.space.phase_space import whole_number
+
+Loss = Callable[[PRNGKeyArray, PyTree], Float[Array, ""] | Estimate]
+
+
+def loss_value(loss: Loss, key: PRNGKeyArray, params: PyTree) -> Float[Array, ""]:
+    value = loss(key, params)
+    return value.mean if isinstance(value, Estimate) else value
+
+
+def gradient(key: PRNGKeyArray, loss: Loss, params: PyTree, repeats: int = 64) -> Estimate:
+    """∂ loss / ∂ params with its standard error, each shaped like `params`.
+
+    `loss(key, params)` gives a scalar or a scalar `Estimate`. Its gradient is averaged over
+    `repeats` independent keys, so each call of `loss` needs only that share of the draws.
+
+    >>> def loss(key, n):
+    ...     state = fq.GaussianState.from_occupations([n])
+    ...     return fq.estimate.energy(key, fq.PhaseSpace(1), state, fq.QuadraticHamiltonian([[2]]), 1000)
+    >>> round(float(fq.estimate.gradient(key, loss, 0.3).mean), 1)
+    2.0
+    """
+    repeats, params = whole_number(repeats, "repeats", 2), jax.tree.map(as_inexact, params)
+    slopes = lax.map(
+        lambda key: jax.grad(loss_value, argnums=2)(loss, key, params),
+        jax.random.split(key, repeats),
+    )
+
+    def error(values: Array) -> Array:
+        if jnp.iscomplexobj(values):
+            return join_parts(Parts(error(values.real), error(values.imag)))
+        return values.std(axis=0, ddof=1) / repeats**0.5
+
+    mean = jax.tree.map(lambda values: values.mean(axis=0), slopes)
+    return Estimate(mean, jax.tree.map(error, slopes), method="repeats", samples=repeats)

@@ -1,0 +1,84 @@
+"""Streaming means and variances. Merging works on JAX arrays and on NumPy's alike."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+
+class Moments(NamedTuple):
+    """Of `count` draws, seen as the sums of `groups` groups, which are usually single draws.
+
+    `spread` is Σ_g n_g (mean_g − mean)², so spread / (groups − 1) estimates one draw's variance.
+    """
+
+    count: Any
+    groups: Any
+    mean: PyTree
+    spread: PyTree
+
+    def merge(self, other: "Moments") -> "Moments":
+        return jax.tree.map(lambda a, b: a + b, self, self.increment(other))
+
+    def increment(self, other: "Moments") -> "Moments":
+        """What merging `other` adds to each field (Chan, Golub and LeVeque)."""
+        count = self.count + other.count
+        share = other.count / (count + (count == 0))
+
+        def moved(mine: Any, theirs: Any) -> Any:
+            return (theirs - mine) * share
+
+        def widened(mine: Any, theirs: Any, spread: Any) -> Any:
+            return spread + (theirs - mine) * ((theirs - mine) * (self.count * share))
+
+        mean = jax.tree.map(moved, self.mean, other.mean)
+        spread = jax.tree.map(widened, self.mean, other.mean, other.spread)
+        return Moments(other.count, other.groups, mean, spread)
+
+    def pooled(self) -> "Moments":
+        """Merge along the last axis."""
+        count = self.count.sum()
+        shares = self.count / jnp.maximum(count, 1)
+
+        def centre(mean: Array) -> Array:
+            return mean[..., 0] + jnp.sum((mean - mean[..., :1]) * shares, axis=-1)
+
+        def spread(mean: Array, pooled: Array, spread: Array) -> Array:
+            return jnp.sum(spread + self.count * (mean - pooled[..., None]) ** 2, axis=-1)
+
+        mean = jax.tree.map(centre, self.mean)
+        spreads = jax.tree.map(spread, self.mean, mean, self.spread)
+        return Moments(count, self.groups.sum(), mean, spreads)
+
+    @property
+    def error(self) -> PyTree:
+        """One standard error of the mean. It is infinite if there is only one group."""
+        lone = self.groups < 2
+
+        def root(spread: Any) -> Any:
+            xp, flat = spread.__array_namespace__(), spread == 0
+            error = xp.sqrt(xp.where(flat, 1, spread) / self.count / (self.groups - 1 + lone))
+            return xp.where(lone, xp.inf, xp.where(flat, 0, error))
+
+        return jax.tree.map(root, self.spread)
+
+
+class Totals(NamedTuple):
+    """All that a job has gathered. `tally` is (accepted draws, Σ weight, Σ weight²)."""
+
+    moments: dict[str, Moments]
+    tally: Float[Any, "3"]
+
+    def increment(self, other: "Totals") -> "Totals":
+        moments = {name: m.increment(other.moments[name]) for name, m in self.moments.items()}
+        return Totals(moments, other.tally)
+
+    def merge(self, other: "Totals") -> "Totals":
+        return jax.tree.map(lambda a, b: a + b, self, self.increment(other))
+
+    @property
+    def effective_draws(self) -> Any:
+        """(Σ w)² / Σ w²."""
+        _, first, second = self.tally
+        return first * (first / (second + (second == 0)))

@@ -1,0 +1,54 @@
+"""Beta variates of any shape at the same cost, by inverting the distribution function."""
+
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Float32
+from numpy.polynomial import chebyshev
+
+from fermiq_jax.kernels.tile import Stream, Tile
+from fermiq_jax.kernels.variates import NORMAL_RANGE
+
+_TERMS = 32
+
+
+class BetaTable(eqx.Module):
+    """For each row, the logit of a Beta(a, b) quantile as a Chebyshev series in the normal score.
+
+    Only row 0 may have b < ½. It is tabulated at b + 1, and uses Gamma(b) = Gamma(b + 1) U^(1/b).
+    """
+
+    series: Float32[Array | np.ndarray, "terms rows"]
+    first_b: Float32[Array | np.ndarray, ""]
+
+    @classmethod
+    def build(cls, a: Float[np.ndarray, "rows"], b: Float[np.ndarray, "rows"]) -> Self:
+        from scipy import special
+
+        raised = b + (np.arange(len(b)) == 0)
+
+        def logit(nodes: np.ndarray) -> np.ndarray:
+            score = NORMAL_RANGE * nodes[:, None]
+            value = special.betaincinv(a, raised, special.ndtr(score))
+            return np.log(value / special.betaincinv(raised, a, special.ndtr(-score)))
+
+        nodes = chebyshev.chebpts1(_TERMS)
+        series = chebyshev.chebfit(nodes, logit(nodes), _TERMS - 1)
+        return cls(series.astype(np.float32), np.array(b[0], np.float32))
+
+    def logits(self, tile: Tile) -> Float32[Array, "rows lanes"]:
+        """ln(B / (1 − B)), which resolves B near both 0 and 1."""
+        rows = self.series.shape[1]
+        boost = tile.stage(lambda u: jnp.log(u) / self.first_b, tile.uniform(Stream.BETA_BOOST, 1))
+
+        def clenshaw(score: Array, series: Array, boost: Array) -> Array:
+            twice = score * (2 / NORMAL_RANGE)
+            near = far = jnp.zeros_like(score)
+            for term in range(_TERMS - 1, 0, -1):
+                near, far = (series[term, :, None] - far) + twice * near, near
+            first = jnp.where(jnp.arange(rows)[:, None] == 0, boost, 0)
+            return series[0, :, None] - far + twice / 2 * near - first
+
+        return tile.stage(clenshaw, tile.normal(Stream.BETA, rows), self.series, boost)

@@ -1,0 +1,64 @@
+"""The choice of kernels and of tile size for a platform."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+import jax
+
+from fermiq_jax.errors import InputError, suggest
+
+PLATFORMS = ("cpu", "gpu", "tpu")
+_chosen_platform: ContextVar[str | None] = ContextVar("platform", default=None)
+
+_CPU_CACHED_FLOATS = 2**14
+_CPU_FEWEST_VECTORISED_LANES = 32
+_TILE_FLOATS = 2**24
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A tile holds `lanes` draws, a power of two."""
+
+    platform: str
+    lanes: int
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.platform == "cpu"
+
+    def sweeps_lanes(self, size: int) -> bool:
+        """Whether elementwise sweeps beat a library call per matrix, at this matrix size."""
+        return size <= (80 if self.on_cpu else 16)
+
+
+def choose_plan(floats_per_draw: int, draws: int | None = None, group: int = 1) -> Plan:
+    """A CPU wants a tile that stays in cache, an accelerator one that fills the device."""
+    platform = _chosen_platform.get() or jax.default_backend()
+    lanes = min(_TILE_FLOATS // floats_per_draw, 2**17)
+    if platform == "cpu":
+        cached = max(_CPU_CACHED_FLOATS // floats_per_draw, _CPU_FEWEST_VECTORISED_LANES)
+        lanes = min(lanes, cached, 1024)
+    if draws is not None:
+        lanes = min(lanes, 2 * draws - 1)
+    return Plan(platform, 1 << (max(lanes, group, 1).bit_length() - 1))
+
+
+@contextmanager
+def kernels_for(platform: str) -> Iterator[None]:
+    """Trace with the kernels of "cpu", "gpu" or "tpu", whatever device is present.
+
+    Use it around `jax.export`. The draws are the same on every platform, to rounding.
+
+    >>> with fq.kernels_for("gpu"):
+    ...     fq.PhaseSpace(2).sample(key, 8).shape
+    (8, 4, 4)
+    """
+    if platform not in PLATFORMS:
+        raise InputError(f"unknown platform {platform!r}; {suggest(platform, PLATFORMS)}")
+    token = _chosen_platform.set(platform)
+    try:
+        yield
+    finally:
+        _chosen_platform.reset(token)

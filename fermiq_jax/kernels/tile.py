@@ -1,0 +1,139 @@
+"""A tile: consecutive draws that are computed together, and their random numbers."""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float32, Inexact, Int32, PRNGKeyArray, UInt32
+
+from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.arrays import lanes_first, lanes_last
+from fermiq_jax.kernels.plan import Plan, choose_plan
+from fermiq_jax.kernels.variates import normal_from_bits, threefry, uniform_from_bits
+
+Out = TypeVar("Out")
+Words = UInt32[Array, "2"]
+
+# Keeps our subkeys apart from those that `jax.random.split` makes of the same key.
+_STREAM_OFFSET = 0x51F3_0000
+
+
+class Stream(enum.IntEnum):
+    """Independent sources of randomness within a draw. Stored runs rely on these numbers."""
+
+    CUBE = 0
+    DIRECTIONS = 1
+    BETA = 2
+    BETA_BOOST = 3
+    RADIAL_PROPOSAL = 4
+    RADIAL_ACCEPT = 5
+    SIGNS = 6
+    COMPONENT = 7
+    MEASUREMENT = 8
+    FORK = 9
+
+
+class Tile(eqx.Module):
+    """Lane l holds draw high·2³² + low + l, and the first `count` lanes are wanted."""
+
+    key: Words
+    high: UInt32[Array, ""]
+    low: UInt32[Array, ""]
+    count: Int32[Array, ""]
+    plan: Plan = eqx.field(static=True)
+
+    @property
+    def wanted(self) -> Bool[Array, "lanes"]:
+        return lax.iota(jnp.int32, self.plan.lanes) < self.count
+
+    def stage(self, function: Callable[..., Out], *arguments: Any) -> Out:
+        """`function(*arguments)`, computed once.
+
+        XLA's CPU fusion recomputes a costly producer in each of its consumers, and only control
+        flow stops it. The condition holds for every tile whose result is used.
+        """
+        if not self.plan.on_cpu:
+            return function(*arguments)
+        traced = jax.jit(lambda *values: function(*values))
+        shapes = traced.eval_shape(*arguments)
+        return lax.cond(
+            self.count > 0, traced, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *arguments
+        )
+
+    def fork(self, branch: int | Array) -> "Tile":
+        """The same draws, with independent random numbers."""
+        words = threefry(self.key, jnp.uint32(branch), np.uint32(_STREAM_OFFSET + Stream.FORK))
+        return dataclasses.replace(self, key=jnp.stack(words))
+
+    def uniform(self, stream: Stream, rows: int) -> Float32[Array, "rows lanes"]:
+        """Uniform on (0, 1)."""
+        return (self.symmetric_uniform(stream, rows) + 1) / 2
+
+    def symmetric_uniform(self, stream: Stream, rows: int) -> Float32[Array, "rows lanes"]:
+        """Uniform on (−1, 1)."""
+        return self.stage(lambda key: uniform_from_bits(self._bits(key, rows)), self._key(stream))
+
+    def normal(self, stream: Stream, rows: int) -> Float32[Array, "rows lanes"]:
+        bits = self.stage(lambda key: self._bits(key, rows), self._key(stream))
+        return self.stage(normal_from_bits, bits)
+
+    def _key(self, stream: Stream) -> Words:
+        return jnp.stack(threefry(self.key, self.high, np.uint32(_STREAM_OFFSET + stream)))
+
+    def _bits(self, key: Words, rows: int) -> UInt32[Array, "rows lanes"]:
+        shape = (rows, self.plan.lanes)
+        draw = self.low + lax.broadcasted_iota(jnp.uint32, shape, 1)
+        return threefry(key, draw, lax.broadcasted_iota(jnp.uint32, shape, 0))[0]
+
+
+def key_words(key: PRNGKeyArray) -> Words:
+    dtype = getattr(key, "dtype", int)
+    if not (jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or dtype == np.uint32):
+        raise InputError("key must be a JAX random key, such as jax.random.key(0)", "key")
+    words = jax.random.key_data(key)
+    if words.ndim != 1:
+        raise InputError("key must be a single key; use jax.vmap for several", "key")
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+
+
+def block_of_draws(index: Array, size: int, draws: int) -> tuple[Array, Array, Array]:
+    """(high, low, count) of the index-th block of `size` draws, a power of two, out of `draws`."""
+    index, shift = index.astype(jnp.uint32), size.bit_length() - 1
+    full, rest = np.uint32(draws // size), draws % size
+    count = jnp.where(index < full, size, jnp.where(index == full, rest, 0))
+    return index >> (32 - shift), index << shift, count.astype(jnp.int32)
+
+
+def map_tiles(function: Callable[[Tile], Out], key: Words, draws: int, plan: Plan) -> Out:
+    """The values of `function` for draws 0 … draws − 1, with the batch axis first."""
+
+    def one(index: Array) -> Out:
+        tile = Tile(key, *block_of_draws(index, plan.lanes, draws), plan)
+        return jax.tree.map(lanes_first, function(tile))
+
+    tiles = lax.map(jax.checkpoint(one), jnp.arange(-(-draws // plan.lanes), dtype=jnp.uint32))
+    return jax.tree.map(lambda a: a.reshape(len(a) * plan.lanes, *a.shape[2:])[:draws], tiles)
+
+
+def rows_of(stored: Array, tile: Tile) -> Array:
+    """The tile's rows of a stored batch, lanes last. Unwanted lanes repeat the last row."""
+    rows = tile.low.astype(jnp.int32) + lax.iota(jnp.int32, tile.plan.lanes)
+    return lanes_last(jnp.take(stored, rows, axis=0, mode="clip"))
+
+
+def map_matrices(
+    function: Callable[[Array, Tile], Array], x: Inexact[Array, "*batch n n"], floats: int
+) -> Inexact[Array, "*batch"]:
+    """Apply a kernel that wants lanes last to matrices with leading batch axes."""
+    flat = x.reshape(-1, *x.shape[-2:])
+    if not len(flat):
+        return jnp.zeros(x.shape[:-2], x.dtype)
+    plan, unused_key = choose_plan(floats, len(flat)), jnp.zeros(2, jnp.uint32)
+    values = map_tiles(lambda tile: function(rows_of(flat, tile), tile), unused_key, len(flat), plan)
+    return values.reshape(x.shape[:-2])

@@ -1,0 +1,59 @@
+"""Counter-based random bits, and their conversion to variates of float32 resolution."""
+
+import functools
+from statistics import NormalDist
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float32, UInt32
+from numpy.polynomial import Chebyshev, Polynomial
+
+# No normal variate made from 23 bits is larger.
+NORMAL_RANGE = 5.3
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+_TAIL_SHIFT, _TAIL_CENTRE = 4.0, 3.0
+
+
+@jax.jit
+def threefry(key: UInt32[Array, "2"], left: ArrayLike, right: ArrayLike) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds. JAX's own rolls the rounds into a slow loop on a CPU."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
+    a, b = schedule[0] + left, schedule[1] + right
+    for injection in range(1, 6):
+        for turn in _ROTATIONS[(injection - 1) % 2]:
+            a = a + b
+            b = a ^ (b << turn | b >> 32 - turn)
+        a = a + schedule[injection % 3]
+        b = b + (schedule[(injection + 1) % 3] + injection)
+    return a, b
+
+
+def uniform_from_bits(bits: UInt32[Array, "*shape"]) -> Float32[Array, "*shape"]:
+    """The midpoints of 2²³ equal cells of (−1, 1): symmetric, and never 0 or ±1."""
+    odd = lax.bitcast_convert_type(bits, jnp.int32) >> 8 | 1
+    return odd.astype(jnp.float32) * 2.0**-23
+
+
+def normal_from_bits(bits: UInt32[Array, "*shape"]) -> Float32[Array, "*shape"]:
+    """The normal quantile, to float32 accuracy, in half the time of `lax.erf_inv`."""
+    u = uniform_from_bits(bits)
+    t = jnp.sqrt(_TAIL_SHIFT - jnp.log((1 - u) * (1 + u))) - _TAIL_CENTRE
+    coefficients = _quantile_polynomial()
+    even, odd = (jnp.polyval(coefficients[start::2][::-1], t * t, unroll=16) for start in (0, 1))
+    return u * (even + t * odd)
+
+
+@functools.cache
+def _quantile_polynomial() -> Float32[np.ndarray, "16"]:
+    """Φ⁻¹((1 + u)/2) / u is smooth in t = √(4 − ln(1 − u²)) − 3, tails included."""
+
+    def ratio(t: np.ndarray) -> np.ndarray:
+        u = np.sqrt(-np.expm1(_TAIL_SHIFT - (t + _TAIL_CENTRE) ** 2))
+        return np.array([NormalDist().inv_cdf((1 + value) / 2) for value in u]) / u
+
+    ends = np.sqrt(_TAIL_SHIFT + np.array([0, 22.01 * np.log(2)])) - _TAIL_CENTRE
+    return Chebyshev.interpolate(ratio, 15, ends).convert(kind=Polynomial).coef.astype(np.float32)

@@ -1,0 +1,27 @@
+"""The largest inputs that fermiq accepts. Larger ones are refused before anything is allocated."""
+
+from fermiq_jax.errors import InputError
+
+MODES = 512
+MODES_WITH_S = 256
+VECTOR_MODES = 20
+DENSITY_MODES = 12
+TWO_BODY_MODES = 32
+THERMAL_SECTOR = 5000
+RDM_ENTRIES = 2**24
+STRING_TERMS = 2**16
+K = 1e6
+S = 1e5
+SAMPLES = 10**15
+ARRAY_BYTES = 2**32
+RUNS = 10_000
+CONFIG_BYTES = 2**21
+CONFIG_VALUES = 300_000
+CONFIG_DEPTH = 24
+TEXT_BYTES = 2**28
+
+
+def require(size: float, limit: float, what: str, *key: str | int) -> None:
+    if size > limit:
+        shown = f"{size:,}" if size < 10**18 else "over 10^18"
+        raise InputError(f"{what} is {shown}, and the limit is {limit:,.0f}; use less", *key)

@@ -1,0 +1,176 @@
+"""The domain, and the coordinates on it: X, ζ, σ and the two-point correlations."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
+
+from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.arrays import as_inexact, matmul
+
+
+def as_points(x: ArrayLike, modes: int | None = None) -> Inexact[Array, "*batch n n"]:
+    x = as_inexact(x)
+    if x.ndim < 2 or x.shape[-1] != x.shape[-2] or x.shape[-1] % 2 or not x.shape[-1]:
+        raise InputError(f"expected matrices of shape (..., 2M, 2M), not {x.shape}")
+    if modes is not None and x.shape[-1] != 2 * modes:
+        raise InputError(f"{modes} modes need matrices of size {2 * modes}, not {x.shape[-1]}")
+    return x
+
+
+def rounding_tolerance(dtype: np.dtype) -> float:
+    """How far outside the domain a point on its edge may round."""
+    return 1e-10 if jnp.finfo(dtype).bits == 64 else 1e-4
+
+
+def in_domain(
+    x: Float[ArrayLike, "*batch n n"], tolerance: float | None = None
+) -> Bool[Array, "*batch"]:
+    """Whether X = −Xᵀ and I + X² > −tolerance: (..., 2M, 2M) → (...).
+
+    The default, 1e-10 in float64 and 1e-4 in float32, admits the pure states on the edge.
+    A tolerance of 0 tests the open domain.
+
+    >>> bool(fq.in_domain([[0, 1], [-1, 0]])), bool(fq.in_domain([[0, 1.1], [-1.1, 0]]))
+    (True, False)
+    """
+    x = as_points(x)
+    rounding = rounding_tolerance(x.dtype)
+    tolerance = rounding if tolerance is None else tolerance
+    factor = jnp.linalg.cholesky(_identity_like(x) * (1 + tolerance) + matmul(x, x))
+    positive = jnp.all(jnp.diagonal(factor, axis1=-2, axis2=-1) > 0, axis=-1)
+    return positive & jnp.all(jnp.abs(x + x.mT) <= max(tolerance, rounding), axis=(-2, -1))
+
+
+def log_det(x: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
+    """ln det(I + X²)."""
+    return jnp.linalg.slogdet(_identity_like(x) + matmul(x, x))[1]
+
+
+def correlation_parts(x: Inexact[Array, "n n *lanes"]) -> tuple[Array, Array, Array, Array]:
+    """(Re, Im) of normal − I/2, then (Re, Im) of anomalous. All are linear in X; lanes last."""
+    m = len(x) // 2
+    a, b, c, d = x[:m, :m], x[:m, m:], x[m:, :m], x[m:, m:]
+    return (c - b) / 4, -(a + d) / 4, -(b + c) / 4, (d - a) / 4
+
+
+def correlations_from_x(
+    x: Float[ArrayLike, "*batch n n"],
+) -> tuple[Complex[Array, "*batch m m"], Complex[Array, "*batch m m"]]:
+    """(⟨a_i† a_j⟩, ⟨a_i a_j⟩) of X_pq = (i/2)⟨[γ_p, γ_q]⟩: (..., 2M, 2M) → two of (..., M, M).
+
+    >>> normal, anomalous = fq.correlations_from_x([[0, 0.5], [-0.5, 0]])
+    >>> float(normal[0, 0].real)
+    0.25
+    """
+    parts = correlation_parts(jnp.moveaxis(as_points(x), (-2, -1), (0, 1)))
+    a, b, c, d = (jnp.moveaxis(part, (0, 1), (-2, -1)) for part in parts)
+    return lax.complex(a + _identity_like(a) / 2, b), lax.complex(c, d)
+
+
+def x_from_correlations(
+    normal: Inexact[ArrayLike, "*batch m m"],
+    anomalous: Inexact[ArrayLike, "*batch m m"] | None = None,
+) -> Float[Array, "*batch n n"]:
+    """X = i U₀ ζ U₀† with ζ = [[I − 2nᵀ, 2m], [−2m*, 2n − I]]: two of (..., M, M) → (..., 2M, 2M).
+
+    >>> float(fq.x_from_correlations([[0.25]])[0, 1])
+    0.5
+    """
+    n = as_inexact(normal)
+    m = jnp.zeros_like(n) if anomalous is None else as_inexact(anomalous)
+    return majorana_form(_identity_like(n) - 2 * n.mT, 2 * m)
+
+
+def majorana_form(
+    diagonal: Inexact[Array, "*batch m m"], pairing: Inexact[Array, "*batch m m"]
+) -> Float[Array, "*batch n n"]:
+    """i U₀ [[d, p], [−p*, −d*]] U₀†, for Hermitian d and antisymmetric p."""
+    plus, minus = diagonal + pairing, diagonal - pairing
+    return jnp.block([[-plus.imag, minus.real], [-plus.real, -minus.imag]])
+
+
+def zeta_from_x(x: Float[ArrayLike, "*batch n n"]) -> Complex[Array, "*batch n n"]:
+    """ζ = −i U₀† X U₀, with ζ_αβ = ⟨[a_α, a_β†]⟩. Both are (..., 2M, 2M).
+
+    >>> fq.zeta_from_x([[0, 0.5], [-0.5, 0]]).real.diagonal().tolist()
+    [0.5, -0.5]
+    """
+    n, m = correlations_from_x(x)
+    identity = _identity_like(n)
+    return jnp.block([[identity - 2 * n.mT, 2 * m], [-2 * m.conj(), 2 * n - identity]])
+
+
+def x_from_zeta(zeta: Inexact[ArrayLike, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """X = i U₀ ζ U₀†. Both are (..., 2M, 2M).
+
+    >>> float(fq.x_from_zeta([[0.5, 0], [0, -0.5]])[0, 1])
+    0.5
+    """
+    zeta = as_points(zeta)
+    m = zeta.shape[-1] // 2
+    return majorana_form(zeta[..., :m, :m], zeta[..., :m, m:])
+
+
+def sigma_from_x(x: Float[ArrayLike, "*batch n n"]) -> Complex[Array, "*batch n n"]:
+    """σ = (Ī − ζ)/2, with Ī = diag(−I, I). Both are (..., 2M, 2M).
+
+    >>> fq.sigma_from_x([[0, 0.5], [-0.5, 0]]).real.diagonal().tolist()
+    [-0.75, 0.75]
+    """
+    zeta = zeta_from_x(x)
+    return (_signature_like(zeta) - zeta) / 2
+
+
+def x_from_sigma(sigma: Inexact[ArrayLike, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """X of ζ = Ī − 2σ. Both are (..., 2M, 2M).
+
+    >>> float(fq.x_from_sigma([[-0.75, 0], [0, 0.75]])[0, 1])
+    0.5
+    """
+    sigma = as_points(sigma)
+    return x_from_zeta(_signature_like(sigma) - 2 * sigma)
+
+
+def pair_order(modes: int) -> Int[np.ndarray, "n"]:
+    """The Majorana indices mode by mode: 0, M, 1, M + 1, …"""
+    return np.arange(2 * modes).reshape(2, modes).T.ravel()
+
+
+def from_interleaved(a: Inexact[ArrayLike, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
+    """A covariance or rotation in OpenFermion's Majoranas, γ′_2j = γ_j and γ′_2j+1 = −γ_M+j,
+    rewritten in ours. Both are (..., 2M, 2M).
+
+    >>> float(fq.from_interleaved([[0, -1], [1, 0]])[0, 1])
+    1.0
+    """
+    a = as_points(a)
+    order, signs = _interleaving(a)
+    back = np.argsort(order)
+    return (a * signs)[..., back, :][..., back]
+
+
+def to_interleaved(a: Inexact[ArrayLike, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
+    """The inverse of `from_interleaved`: P a Pᵀ, where γ′ = Pγ. Both are (..., 2M, 2M).
+
+    >>> float(fq.to_interleaved([[0, 1], [-1, 0]])[0, 1])
+    -1.0
+    """
+    a = as_points(a)
+    order, signs = _interleaving(a)
+    return a[..., order, :][..., order] * signs
+
+
+def _interleaving(a: Array) -> tuple[np.ndarray, np.ndarray]:
+    sign = np.resize(np.array([1, -1], a.dtype), a.shape[-1])
+    return pair_order(a.shape[-1] // 2), np.broadcast_to(np.outer(sign, sign), a.shape)
+
+
+def _identity_like(a: Array) -> Any:
+    return jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape)
+
+
+def _signature_like(a: Array) -> Any:
+    return np.broadcast_to(np.diag(np.repeat([-1, 1], a.shape[-1] // 2)).astype(a.dtype), a.shape)

@@ -1,0 +1,1 @@
+"""States, Hamiltonians and models, and stored draws of a state."""

@@ -1,0 +1,162 @@
+"""Gaussian states: thermal and ground states of quadratic Hamiltonians."""
+
+import math
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
+
+from fermiq_jax import limits
+from fermiq_jax.errors import InputError, warn
+from fermiq_jax.kernels.arrays import as_inexact, concrete, matmul
+from fermiq_jax.space.coordinates import as_points, x_from_correlations
+from fermiq_jax.space.phase_space import whole_number
+from fermiq_jax.states import checks
+from fermiq_jax.states.gaussian_kernels import (
+    GaussianSampler,
+    gaussian_weigher,
+    minors,
+    pfaffian_weight,
+    wick_rdm2,
+)
+from fermiq_jax.states.hamiltonians import QuadraticHamiltonian
+from fermiq_jax.states.state import QSampler, State, Weigher
+from fermiq_jax.states.thermal import thermal_covariance, zero_modes
+
+_EDGE_TOLERANCE = 1e-4
+
+
+class GaussianState(State):
+    """ρ = Λ(X′), with w(X) = √det(I − X′X), for a real antisymmetric X′ of shape (2M, 2M).
+
+    X′ must lie in the closed domain. Eigenvalues up to 1e-4 outside it count as rounding.
+
+    >>> fq.GaussianState([[0, 0.5], [-0.5, 0]]).occupations.tolist()
+    [0.25]
+    """
+
+    covariance: Float[Array, "n n"]
+
+    def __init__(self, covariance: ArrayLike) -> None:
+        self.covariance = checked_covariance(covariance, "covariance")
+
+    @classmethod
+    def thermal(cls, hamiltonian: QuadraticHamiltonian, beta: ArrayLike = math.inf) -> Self:
+        """ρ ∝ exp(−βH), so that ζ = tanh(β H_BdG / 2). At β = inf, zero modes are half filled.
+
+        >>> state = fq.GaussianState.thermal(fq.QuadraticHamiltonian([[1.0]]), beta=1.0)
+        >>> round(float(state.occupations[0]), 4)
+        0.2689
+        """
+        if not isinstance(hamiltonian, QuadraticHamiltonian):
+            raise InputError(
+                "a Gaussian state needs a QuadraticHamiltonian; use fq.solve for interactions"
+            )
+        a, known = hamiltonian.majorana_matrix, concrete(beta)
+        if known is not None and (np.iscomplexobj(known) or np.isnan(known).any()):
+            raise InputError("beta must be a real number, or inf for the ground state", "beta")
+        cold = known is not None and np.isinf(known).all() and a.ndim == 2
+        if cold and (count := concrete(zero_modes(a))):
+            warn(f"the ground level is {2 ** int(count)}-fold degenerate; using the equal mixture")
+        return cls._trusted(thermal_covariance(a, jnp.asarray(beta, a.dtype)))
+
+    @classmethod
+    def from_correlations(cls, normal: ArrayLike, anomalous: ArrayLike | None = None) -> Self:
+        """The state with ⟨a_i† a_j⟩ = `normal` and ⟨a_i a_j⟩ = `anomalous`, both (M, M).
+
+        >>> float(fq.GaussianState.from_correlations([[0.25]]).covariance[0, 1])
+        0.5
+        """
+        normal = checks.hermitian(normal, "normal")
+        if anomalous is not None:
+            anomalous = checks.antisymmetric(anomalous, "anomalous", normal.shape[-1])
+        return cls._trusted(checked_covariance(x_from_correlations(normal, anomalous), "normal"))
+
+    @classmethod
+    def from_occupations(cls, n: ArrayLike) -> Self:
+        """Independent modes with ⟨n_j⟩ = n[j], of shape (M,), so that X′[j, M+j] = 1 − 2n_j.
+
+        >>> fq.GaussianState.from_occupations([0, 1]).occupations.tolist()
+        [0.0, 1.0]
+        """
+        known, n = checks.finite(n, "n"), jnp.atleast_1d(as_inexact(n))
+        if not n.size or jnp.iscomplexobj(n):
+            raise InputError("n must list one real occupation for each mode", "n")
+        limits.require(n.shape[-1], limits.MODES, "the number of modes", "n")
+        if known is not None and np.abs(2 * known - 1).max() > 1 + 1e-6:
+            raise InputError("each occupation in n must be from 0 to 1", "n")
+        diagonal = jnp.vectorize(jnp.diag, signature="(m)->(m,m)")
+        return cls._trusted(x_from_correlations(diagonal(n)))
+
+    @classmethod
+    def infinite_temperature(cls, modes: int) -> Self:
+        """ρ = I / 2^M, for which X′ = 0 and w = 1.
+
+        >>> fq.GaussianState.infinite_temperature(2).occupations.tolist()
+        [0.5, 0.5]
+        """
+        modes = whole_number(modes, "modes")
+        limits.require(modes, limits.MODES, "the number of modes", "modes")
+        return cls._trusted(jnp.asarray(np.zeros((2 * modes, 2 * modes))))
+
+    @classmethod
+    def _trusted(cls, covariance: Array) -> Self:
+        state = object.__new__(cls)
+        object.__setattr__(state, "covariance", covariance)
+        return state
+
+    @property
+    def modes(self) -> int:
+        """M."""
+        return self.covariance.shape[-1] // 2
+
+    def log_weight(self, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
+        """ln w = ½ ln det(I − X′X), which cannot overflow: (..., 2M, 2M) → (...).
+
+        >>> float(fq.GaussianState.infinite_temperature(1).log_weight([[0, 1], [-1, 0]]))
+        0.0
+        """
+        covariance, x = jnp.broadcast_arrays(self.covariance, as_points(x, self.modes))
+        identity = jnp.broadcast_to(jnp.eye(2 * self.modes, dtype=x.dtype), x.shape)
+        return jnp.linalg.slogdet(identity - matmul(covariance, x))[1] / 2
+
+    def _weight(self, x: Array) -> Array:
+        return pfaffian_weight(self.covariance, x)
+
+    def _weigher(self, on_edge: bool) -> Weigher:
+        return gaussian_weigher(self._single(), on_edge)
+
+    def _sampler(self) -> QSampler:
+        return GaussianSampler(self._single())
+
+    def _moments(self, indices: Int[np.ndarray, "count size"]) -> Float[Array, "count"]:
+        return minors(self._single(), indices)
+
+    def _rdm(self, order: int) -> Complex[Array, "..."]:
+        return wick_rdm2(self._single()) if order == 2 else super()._rdm(order)
+
+    def _single(self) -> Float[Array, "n n"]:
+        if self.covariance.ndim != 2:
+            raise InputError("this takes one state, not a batch of them; use jax.vmap")
+        return self.covariance
+
+
+def checked_covariance(values: ArrayLike, name: str) -> Float[Array, "*batch n n"]:
+    x = checks.antisymmetric(values, name)
+    if x.shape[-1] % 2:
+        raise InputError(f"{name} must be 2M × 2M, not of odd size {x.shape[-1]}", name)
+    limits.require(x.shape[-1] // 2, limits.MODES, "the number of modes", name)
+    known = concrete(x)
+    if known is None:
+        return x.real
+    if np.abs(known.imag).max() > checks.SIX_DIGITS:
+        raise InputError(f"{name} must be real; complex ones belong in a p_function", name)
+    largest = np.linalg.svd(known.real, compute_uv=False).max()
+    if largest > 1 + _EDGE_TOLERANCE:
+        raise InputError(
+            f"{name} lies outside the domain I + X² ≥ 0: a mode has occupation "
+            f"{(1 + largest) / 2:.6g} or {(1 - largest) / 2:.6g}; all must be from 0 to 1",
+            name,
+        )
+    return x.real

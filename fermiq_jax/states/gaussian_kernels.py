@@ -1,0 +1,120 @@
+"""Weights, moments and direct draws for a Gaussian state of covariance X′."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+
+from fermiq_jax.kernels.arrays import einsum, lanes_first, skew
+from fermiq_jax.kernels.elimination import conjugate, eliminate, multiply, root_determinant
+from fermiq_jax.kernels.normal_form import normal_form
+from fermiq_jax.kernels.pfaffian import LARGEST_EXPANDED, pfaffian, pfaffian_expander
+from fermiq_jax.kernels.tile import Stream, Tile
+from fermiq_jax.space.base_law import BaseLaw, Points
+from fermiq_jax.space.coordinates import correlation_parts, pair_order
+from fermiq_jax.states.state import QSampler, Weigher, expansion_weigher
+
+_LARGEST_BY_EXPANSION = 4
+
+
+def pfaffian_weight(
+    covariance: Inexact[Array, "*batch n n"], x: Inexact[Array, "*batch n n"]
+) -> Inexact[Array, "*batch"]:
+    """w = (−1)^M Pf [[X′, I], [−I, −X]], a polynomial that holds for complex X′ too."""
+    covariance, x = jnp.broadcast_arrays(covariance, x.astype(jnp.result_type(covariance, x)))
+    identity = jnp.broadcast_to(jnp.eye(x.shape[-1], dtype=x.dtype), x.shape)
+    joined = jnp.block([[skew(covariance), identity], [-identity, -skew(x)]])
+    return (-1) ** (x.shape[-1] // 2) * pfaffian(joined)
+
+
+def gaussian_weigher(covariance: Float[Array, "n n"], on_edge: bool) -> Weigher:
+    n = len(covariance)
+    if n > _LARGEST_BY_EXPANSION:
+        return Partial(_edge_weight if on_edge else _determinant_weight, covariance)
+    minor = pfaffian_expander(lambda p, q: covariance[p, q])
+    subsets = (tuple(np.flatnonzero(bits)) for bits in itertools.product((0, 1), repeat=n))
+    moments = [minor(s) if s and len(s) % 2 == 0 else float(not s) for s in subsets]
+    return expansion_weigher(jnp.array(moments, covariance.dtype))
+
+
+def _determinant_weight(covariance: Array, x: Array, tile: Tile) -> Array:
+    """w = √det(I − X′X), in the user's basis, so that it is smooth in X′."""
+    identity = np.eye(len(x), dtype=x.dtype)[..., None]
+    return root_determinant(tile, identity - multiply(covariance.astype(x.dtype), x))
+
+
+def _edge_weight(covariance: Array, x: Array, tile: Tile) -> Array:
+    """Half of all pure points are zeros of a pure state's w, where the root has a kink."""
+
+    def polynomial(covariance: Array, x: Array) -> Array:
+        return pfaffian_weight(covariance, lanes_first(x))
+
+    @jax.custom_jvp
+    def with_slope(value: Array, covariance: Array, x: Array) -> Array:
+        return value
+
+    @with_slope.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        return with_slope(*primals), jax.jvp(polynomial, primals[1:], tangents[1:])[1]
+
+    value = _determinant_weight(*jax.lax.stop_gradient((covariance, x)), tile)
+    return with_slope(value, covariance.astype(x.dtype), x)
+
+
+def minors(
+    x: Inexact[Array, "n n *lanes"], indices: Int[np.ndarray, "count size"]
+) -> Inexact[Array, "count *lanes"]:
+    """Pf X_S for each row S: Wick's theorem for ⟨i^r γ_S⟩."""
+    size = indices.shape[1]
+    if size <= LARGEST_EXPANDED:
+        return pfaffian_expander(lambda p, q: x[indices[:, p], indices[:, q]])(tuple(range(size)))
+    return pfaffian(jnp.moveaxis(x[indices[:, :, None], indices[:, None]], (1, 2), (-2, -1)))
+
+
+def wick_rdm2(covariance: Inexact[Array, "n n"]) -> Complex[Array, "m m m m"]:
+    a, b, c, d = correlation_parts(covariance)
+    normal = jnp.eye(len(a)) / 2 + a + 1j * b
+    exchange = einsum("ps,qr->pqrs", normal, normal)
+    return exchange - exchange.swapaxes(2, 3) + einsum("qp,rs->pqrs", c - 1j * d, c + 1j * d)
+
+
+class GaussianSampler(QSampler):
+    covariance: Float[Array, "n n"]
+    frame: Float[Array, "n n"]
+    spectrum: Float[Array, "m"]
+
+    def __init__(self, covariance: Float[Array, "n n"]) -> None:
+        self.covariance = covariance
+        self.frame, spectrum = normal_form(covariance)
+        self.spectrum = jnp.minimum(spectrum, 1)
+
+    def draw(self, law: BaseLaw, tile: Tile) -> Points:
+        x, log_det = law.draw(tile)
+        flips = _sample_signs(tile, x, self.spectrum.astype(x.dtype))
+        signs = jnp.stack([flips, jnp.ones_like(flips)], axis=1).reshape(len(x), -1)
+        flipped = tile.stage(lambda x, s: x * s * s[:, None], x, signs)
+        return Points(conjugate(tile, self.frame.astype(x.dtype), flipped), log_det)
+
+    def measure(self, rotations: Float[Array, "n n lanes"], tile: Tile) -> Bool[Array, "m lanes"]:
+        rotations = rotations[pair_order(len(self.spectrum))]
+        state = jnp.broadcast_to(self.covariance[..., None], rotations.shape)
+        rotated = conjugate(tile, rotations, state.astype(rotations.dtype))
+        return _sample_signs(tile, rotated, jnp.ones(len(self.spectrum), rotated.dtype)) < 0
+
+
+def _sample_signs(
+    tile: Tile, x: Float[Array, "n n lanes"], z: Float[Array, "m"]
+) -> Float[Array, "m lanes"]:
+    """Signs σ_j with probability 2^−M w, for x against the state ⊕ σ_j z_j, mode by mode."""
+    thresholds = tile.symmetric_uniform(Stream.MEASUREMENT, len(z))
+
+    def choose(block: Array, j: Array) -> tuple[Array, Array]:
+        bias = z[j] * block[0, 1]
+        sign = jnp.where(thresholds[j] < bias, 1, -1).astype(x.dtype)
+        gain = sign * z[j] / (1 + sign * bias)
+        return np.array([[0, -1], [1, 0]], x.dtype)[..., None] * gain, sign
+
+    return eliminate(tile, x, choose)

@@ -1,0 +1,137 @@
+"""Probabilistic mixtures of states."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+
+from fermiq_jax.errors import InputError, under_key
+from fermiq_jax.kernels.arrays import total
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.space.base_law import BaseLaw, Points
+from fermiq_jax.states import checks
+from fermiq_jax.states.state import QSampler, State, Weigher, require_modes
+from fermiq_jax.states.vector_kernels import choose_component
+
+
+class Mixture(State):
+    """ρ = Σ_i p_i ρ_i, so that w = Σ p_i w_i. `weights` has shape (K,), for K states.
+
+    >>> empty, full = (fq.GaussianState.from_occupations([n]) for n in (0, 1))
+    >>> fq.Mixture([0.75, 0.25], [empty, full]).occupations.tolist()
+    [0.25]
+    """
+
+    weights: Float[Array, "count"]
+    states: tuple[State, ...]
+
+    def __init__(self, weights: ArrayLike, states: Sequence[State]) -> None:
+        self.states = tuple(states)
+        if not self.states:
+            raise InputError("a mixture needs at least one state", "states")
+        for index, state in enumerate(self.states):
+            with under_key("states", index):
+                require_modes(state, getattr(self.states[0], "modes", 0))
+        self.weights = checks.probabilities(weights, len(self.states))
+
+    @property
+    def modes(self) -> int:
+        """M."""
+        return self.states[0].modes
+
+    @property
+    def covariance(self) -> Float[Array, "n n"]:
+        """X_pq = (i/2)⟨[γ_p, γ_q]⟩."""
+        return self._average(lambda state: state.covariance)
+
+    def _average(self, function: Callable[[Any], Array]) -> Array:
+        return Family(self.states).average(self.weights, function)
+
+    def _weight(self, x: Array) -> Array:
+        return self._average(lambda state: state._weight(x))
+
+    def _weigher(self, on_edge: bool) -> Weigher:
+        weighers = Family([state._weigher(on_edge) for state in self.states])
+        return jax.tree_util.Partial(mixed_weight, self.weights, weighers)
+
+    def _sampler(self) -> QSampler:
+        return MixtureSampler(self.weights, Family([state._sampler() for state in self.states]))
+
+    def _moments(self, indices: Int[np.ndarray, "count size"]) -> Float[Array, "count"]:
+        return self._average(lambda state: state._moments(indices).real)
+
+    def _rdm(self, order: int) -> Complex[Array, "..."]:
+        return self._average(lambda state: state._rdm(order))
+
+    def _floats(self, weighing: bool) -> int:
+        return max(state._floats(weighing) for state in self.states)
+
+    def _work(self, weighing: bool) -> int:
+        return sum(state._work(weighing) for state in self.states)
+
+    @property
+    def _needs_eigenvalues(self) -> bool:
+        return any(state._needs_eigenvalues for state in self.states)
+
+
+class Family(eqx.Module):
+    """Pytrees, with those of one shape stacked so that each shape is compiled once."""
+
+    stacks: list[tuple[Int[Array, "members"], Any]]
+
+    def __init__(self, members: Sequence[Any]) -> None:
+        alike = defaultdict(list)
+        for index, member in enumerate(members):
+            leaves, structure = jax.tree.flatten(member)
+            alike[structure, tuple(np.shape(leaf) for leaf in leaves)].append(index)
+        self.stacks = [
+            (jnp.array(group), jax.tree.map(lambda *a: jnp.stack(a), *(members[i] for i in group)))
+            for group in alike.values()
+        ]
+
+    def add_up(self, term: Callable[[Array, Any], Any]) -> Any:
+        """Σ term(index, member)."""
+
+        def add_stack(stack: tuple[Array, Any]) -> Any:
+            def add(sums: Any, entry: tuple[Array, Any]) -> tuple[Any, None]:
+                return jax.tree.map(jnp.add, sums, term(*entry)), None
+
+            shapes = jax.eval_shape(term, *jax.tree.map(lambda a: a[0], stack))
+            return lax.scan(jax.checkpoint(add), jax.tree.map(jnp.zeros_like, shapes), stack)[0]
+
+        return jax.tree.map(lambda *parts: total(parts), *map(add_stack, self.stacks))
+
+    def average(self, weights: Array, function: Callable[[Any], Array]) -> Array:
+        return self.add_up(lambda index, member: weights[index] * function(member))
+
+
+def mixed_weight(weights: Array, weighers: Family, x: Array, tile: Tile) -> Array:
+    return weighers.average(weights.astype(x.dtype), lambda weigh: weigh(x, tile))
+
+
+class MixtureSampler(QSampler):
+    weights: Float[Array, "count"]
+    samplers: Family
+
+    def draw(self, law: BaseLaw, tile: Tile) -> Points:
+        return self._pick(tile, lambda sampler, tile: sampler.draw(law, tile))
+
+    def measure(self, rotations: Float[Array, "n n lanes"], tile: Tile) -> Bool[Array, "m lanes"]:
+        return self._pick(tile, lambda sampler, tile: sampler.measure(rotations, tile))
+
+    def _pick(self, tile: Tile, outcome: Callable[[QSampler, Tile], Any]) -> Any:
+        chosen, inner = choose_component(tile, self.weights), tile.fork(2**31)
+
+        def where_chosen(index: Array, sampler: QSampler) -> Any:
+            def masked(a: Array) -> Array:
+                return jnp.where(jnp.broadcast_to(chosen == index, a.shape), a, jnp.zeros_like(a))
+
+            return jax.tree.map(masked, outcome(sampler, inner))
+
+        return self.samplers.add_up(where_chosen)

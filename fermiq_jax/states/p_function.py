@@ -1,0 +1,119 @@
+"""States given by a P-function: a weighted sum of Gaussian operators."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
+
+from fermiq_jax import limits
+from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.arrays import concrete, lanes_first
+from fermiq_jax.kernels.subsets import all_pfaffians
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.states import checks
+from fermiq_jax.states.dense import operator_of
+from fermiq_jax.states.density import DensityMatrix
+from fermiq_jax.states.gaussian_kernels import minors, pfaffian_weight, wick_rdm2
+from fermiq_jax.states.state import QSampler, State, Weigher, expansion_weigher
+
+_LARGEST_BY_EXPANSION = 7
+
+
+class PFunction(State):
+    """ρ = Σ_i p_i Λ(X′_i), with w(X) = Σ p_i (−1)^M Pf [[X′_i, I], [−I, −X]].
+
+    `covariances` has shape (K, 2M, 2M) and may be complex. `weights`, (K,), is uniform by default.
+    Up to 12 modes ρ is built and checked. Beyond that only `importance` serves, and positivity is
+    checked on the two-point functions alone.
+
+    >>> x = np.array([[0, 0.5 + 1j], [-0.5 - 1j, 0]])
+    >>> fq.PFunction([x, x.conj()]).occupations.tolist()
+    [0.25]
+    """
+
+    covariances: Inexact[Array, "count n n"]
+    weights: Inexact[Array, "count"]
+
+    def __init__(self, covariances: ArrayLike, weights: ArrayLike | None = None) -> None:
+        x = checks.antisymmetric(covariances, "covariances")
+        if x.ndim != 3 or x.shape[-1] % 2 or not len(x):
+            message = f"covariances must have shape (K, 2M, 2M), not {x.shape}"
+            raise InputError(message, "covariances")
+        limits.require(x.shape[-1] // 2, limits.MODES, "the number of modes", "covariances")
+        weights = np.full(len(x), 1 / len(x)) if weights is None else weights
+        self.covariances, self.weights = x, checks.probabilities(weights, len(x), signed=True)
+        if concrete(x) is not None and concrete(self.weights) is not None:
+            self._require_state()
+
+    @property
+    def modes(self) -> int:
+        """M."""
+        return self.covariances.shape[-1] // 2
+
+    @property
+    def covariance(self) -> Float[Array, "n n"]:
+        """X_pq = (i/2)⟨[γ_p, γ_q]⟩."""
+        return self._average(lambda x: x).real
+
+    def _average(self, function: Callable[[Array], Array]) -> Array:
+        @jax.checkpoint
+        def add(sums: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+            return sums + term[0] * function(term[1]), None
+
+        shape = jax.eval_shape(lambda: self.weights[0] * function(self.covariances[0]))
+        return lax.scan(add, jnp.zeros_like(shape), (self.weights, self.covariances))[0]
+
+    def _dense(self) -> DensityMatrix:
+        if self.modes > limits.DENSITY_MODES:
+            raise InputError(
+                f"a P-function of more than {limits.DENSITY_MODES} modes has no direct sampler; "
+                "use method importance"
+            )
+        return DensityMatrix(operator_of(self._average(all_pfaffians)))
+
+    def _require_state(self) -> None:
+        try:
+            if self.modes <= limits.DENSITY_MODES:
+                self._dense()
+                return
+            mean = np.asarray(self._average(lambda x: x))
+            if np.abs(mean.imag).max() > checks.SIX_DIGITS:
+                raise InputError("it is not Hermitian; list each complex term's conjugate too")
+            if np.linalg.norm(mean.real, 2) > 1 + checks.NORM_TOLERANCE:
+                raise InputError("it is not positive, as an occupation lies outside 0 to 1")
+        except InputError as error:
+            raise InputError(f"the P-function is not a state: {error}", "covariances") from None
+
+    def _weigher(self, on_edge: bool) -> Weigher:
+        if self.modes <= _LARGEST_BY_EXPANSION:
+            return expansion_weigher(self._average(all_pfaffians).real)
+        return jax.tree_util.Partial(_summed_weight, self)
+
+    def _sampler(self) -> QSampler:
+        return self._dense()._sampler()
+
+    def _moments(self, indices: Int[np.ndarray, "count size"]) -> Float[Array, "count"]:
+        return self._average(lambda x: minors(x, indices)).real
+
+    def _rdm(self, order: int) -> Complex[Array, "..."]:
+        return self._average(wick_rdm2) if order == 2 else super()._rdm(order)
+
+    def _floats(self, weighing: bool) -> int:
+        if not weighing:
+            return max(4 * self.modes**2, 2 ** (min(self.modes, limits.DENSITY_MODES) + 1))
+        return max(32 * self.modes**2, 4 ** min(self.modes, _LARGEST_BY_EXPANSION) // 2)
+
+    def _work(self, weighing: bool) -> int:
+        summed = weighing and self.modes > _LARGEST_BY_EXPANSION
+        return super()._work(weighing) * (8 * len(self.weights) if summed else 4)
+
+    @property
+    def _needs_eigenvalues(self) -> bool:
+        return self.modes <= limits.DENSITY_MODES
+
+
+def _summed_weight(state: PFunction, x: Array, tile: Tile) -> Array:
+    return state._average(lambda covariance: pfaffian_weight(covariance, lanes_first(x))).real

@@ -1,0 +1,109 @@
+"""The Q-function of a state: its values, overlaps and exact draws."""
+
+import math
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.arrays import einsum
+from fermiq_jax.kernels.plan import Plan
+from fermiq_jax.kernels.tile import Words, key_words, map_tiles
+from fermiq_jax.space.base_law import BaseLaw
+from fermiq_jax.space.phase_space import PhaseSpace
+from fermiq_jax.states.density import DensityMatrix
+from fermiq_jax.states.gaussian import GaussianState
+from fermiq_jax.states.gaussian_kernels import pfaffian_weight
+from fermiq_jax.states.mixture import Mixture
+from fermiq_jax.states.p_function import PFunction
+from fermiq_jax.states.state import QSampler, State, require_modes
+from fermiq_jax.states.vector import StateVector
+
+Tree = TypeVar("Tree")
+
+
+def log_q(
+    space: PhaseSpace, state: State, x: Float[ArrayLike, "*batch n n"]
+) -> Float[Array, "*batch"]:
+    """ln Q(X), with Q = S w / (2^M 𝒩), and −inf outside the domain: (..., 2M, 2M) → (...).
+
+    >>> space, state = fq.PhaseSpace(3), fq.GaussianState.infinite_temperature(3)
+    >>> round(float(fq.log_q(space, state, np.zeros((6, 6)))), 4)
+    -6.8647
+    """
+    require_modes(state, space.modes)
+    log_s = space.log_scaling(x)
+    return jnp.where(log_s == -jnp.inf, -jnp.inf, log_s + state.log_weight(x) - space.log_mass)
+
+
+def overlap(a: State, b: State) -> Float[Array, "*batch"]:
+    """Tr[ρ_a ρ_b], a scalar. For Gaussian states it is 2^−M √det(I − X_a X_b).
+
+    >>> hot = fq.GaussianState.infinite_temperature(2)
+    >>> round(float(fq.overlap(hot, hot)), 6)
+    0.25
+    """
+    require_modes(a, getattr(b, "modes", 0))
+    require_modes(b, a.modes)
+    for left, right in ((a, b), (b, a)):
+        if isinstance(left, Mixture):
+            return left._average(lambda state, other=right: overlap(state, other))  # type: ignore[misc]
+    if isinstance(a, GaussianState) and isinstance(b, GaussianState) and a.modes > 64:
+        return jnp.exp(a.log_weight(b.covariance) - a.modes * math.log(2))
+    for left, right in ((a, b), (b, a)):
+        if isinstance(right, GaussianState):
+            return jnp.maximum(left.weight(right.covariance), 0) * 0.5**a.modes
+    if isinstance(a, PFunction) and isinstance(b, PFunction):
+        return a._average(lambda x: b._average(lambda y: pfaffian_weight(x, y))).real * 0.5**a.modes
+    if isinstance(a, StateVector) and isinstance(b, StateVector):
+        amplitude = jnp.sum(a.amplitudes.conj() * b.amplitudes)
+        return (amplitude * amplitude.conj()).real
+    return einsum("ij,ji->", _matrix(a), _matrix(b)).real
+
+
+def sample_q(
+    key: PRNGKeyArray, space: PhaseSpace, state: State, samples: int
+) -> Float[Array, "samples n n"]:
+    """Exact, independent draws X ~ Q: (samples, 2M, 2M). They have no derivative in the state.
+
+    >>> fq.sample_q(key, fq.PhaseSpace(2), fq.GaussianState.from_occupations([0, 1]), 8).shape
+    (8, 4, 4)
+    """
+    require_modes(state, space.modes)
+    samples, plan = space._batch(samples, state._floats(weighing=False))
+    law = space._law(polar=state._needs_eigenvalues)
+    return _sample_q(prepare_sampler(state), law, key_words(key), samples, plan)
+
+
+def prepare_sampler(state: State) -> QSampler:
+    return _not_differentiable(state)._sampler()
+
+
+@jax.custom_jvp
+def _not_differentiable(state: Tree) -> Tree:
+    return state
+
+
+@_not_differentiable.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> tuple:
+    raise InputError(
+        "direct draws jump as the state changes, so they have no pathwise derivative; "
+        'use method="importance", or put jax.lax.stop_gradient on the state'
+    )
+
+
+@eqx.filter_jit
+def _sample_q(sampler: QSampler, law: BaseLaw, key: Words, samples: int, plan: Plan) -> Array:
+    return map_tiles(lambda tile: sampler.draw(law, tile).x, key, samples, plan)
+
+
+def _matrix(state: State) -> Array:
+    if isinstance(state, StateVector):
+        return jnp.outer(state.amplitudes, state.amplitudes.conj())
+    if isinstance(state, PFunction):
+        return state._dense().matrix
+    assert isinstance(state, DensityMatrix)
+    return state.matrix

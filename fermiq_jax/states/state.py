@@ -1,0 +1,133 @@
+"""What every state answers: its weight at X, how to draw from its Q, and its exact moments."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
+
+from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.subsets import pfaffian_sum
+from fermiq_jax.kernels.tile import Tile, map_matrices
+from fermiq_jax.space.base_law import BaseLaw, Points
+from fermiq_jax.space.coordinates import as_points, correlations_from_x
+from fermiq_jax.states.strings import rdm_polynomial, spread_rdm
+
+# A pytree that maps (x, tile) to w, with lanes last.
+Weigher = Callable[[Float[Array, "n n lanes"], Tile], Float[Array, "lanes"]]
+
+
+class QSampler(eqx.Module):
+    """A state, prepared for drawing."""
+
+    @abc.abstractmethod
+    def draw(self, law: BaseLaw, tile: Tile) -> Points:
+        """Exact, independent draws from Q."""
+
+    @abc.abstractmethod
+    def measure(self, rotations: Float[Array, "n n lanes"], tile: Tile) -> Bool[Array, "m lanes"]:
+        """Occupations of the modes of γ′ = Oγ, by the Born rule."""
+
+
+class State(eqx.Module):
+    """A state ρ of M modes, as a pytree. Its Q-function is Q = S w / (2^M 𝒩).
+
+    Every state has `modes`; `covariance`, X_pq = (i/2)⟨[γ_p, γ_q]⟩ of shape (2M, 2M); and
+    `normal` ⟨a_i† a_j⟩ and `anomalous` ⟨a_i a_j⟩ of shape (M, M).
+
+    >>> isinstance(fq.GaussianState.infinite_temperature(2), fq.State)
+    True
+    """
+
+    modes: eqx.AbstractVar[int]
+    covariance: eqx.AbstractVar[Float[Array, "n n"]]
+
+    @property
+    def normal(self) -> Complex[Array, "m m"]:
+        """⟨a_i† a_j⟩."""
+        return correlations_from_x(self.covariance)[0]
+
+    @property
+    def anomalous(self) -> Complex[Array, "m m"]:
+        """⟨a_i a_j⟩."""
+        return correlations_from_x(self.covariance)[1]
+
+    @property
+    def occupations(self) -> Float[Array, "m"]:
+        """⟨n_j⟩."""
+        return jnp.diagonal(self.normal.real, axis1=-2, axis2=-1)
+
+    def weight(self, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
+        """w(X) = 2^M Tr[ρ Λ(X)]: (..., 2M, 2M) → (...). It is smooth in the state and in X.
+
+        >>> float(fq.GaussianState.from_occupations([0.0]).weight([[0, 1], [-1, 0]]))
+        2.0
+        """
+        return _weight(self, as_points(x, self.modes))
+
+    def log_weight(self, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
+        """ln w(X): (..., 2M, 2M) → (...).
+
+        >>> float(fq.GaussianState.from_occupations([0.5]).log_weight([[0, 1], [-1, 0]]))
+        0.0
+        """
+        return jnp.log(jnp.maximum(self.weight(x), 0))
+
+    def _weight(self, x: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
+        return map_matrices(self._weigher(on_edge=True), x, self._floats(weighing=True))
+
+    @abc.abstractmethod
+    def _weigher(self, on_edge: bool) -> Weigher:
+        """The fast w for random points. `on_edge` says that they may be pure."""
+
+    @abc.abstractmethod
+    def _sampler(self) -> QSampler: ...
+
+    @abc.abstractmethod
+    def _moments(self, indices: Int[np.ndarray, "count size"]) -> Inexact[Array, "count"]:
+        """⟨i^r γ_S⟩ for each row S of 2r distinct indices."""
+
+    def _rdm(self, order: int) -> Complex[Array, "..."]:
+        values = rdm_polynomial(self.modes, order).expectation(self._moments)
+        return spread_rdm(values, self.modes, order)
+
+    def _floats(self, weighing: bool) -> int:
+        """The size of one draw's largest array, to weigh it or to draw it."""
+        return 4 * self.modes**2
+
+    def _work(self, weighing: bool) -> int:
+        """A rough count of operations for each draw."""
+        return self._floats(weighing) * self.modes
+
+    @property
+    def _needs_eigenvalues(self) -> bool:
+        """Whether direct draws start from bare eigenvalues. Such states are costly to weigh."""
+        return False
+
+
+def expansion_weigher(coefficients: Float[Array, "subsets"]) -> Weigher:
+    """w = Σ_S ⟨i^r γ_S⟩ Pf X_S."""
+    return jax.tree_util.Partial(pfaffian_sum, coefficients)
+
+
+def covariance_from_moments(state: State) -> Float[Array, "n n"]:
+    n = 2 * state.modes
+    rows, columns = np.triu_indices(n, 1)
+    moments = state._moments(np.stack([rows, columns], axis=1)).real
+    upper = jnp.zeros((n, n), moments.dtype).at[rows, columns].set(moments)
+    return upper - upper.T
+
+
+def require_modes(state: State, modes: int) -> None:
+    if not isinstance(state, State):
+        raise InputError(f"expected a state, such as fq.GaussianState, not {type(state).__name__}")
+    if state.modes != modes:
+        raise InputError(f"the state has {state.modes} modes, not {modes}; make them equal")
+
+
+@eqx.filter_jit
+def _weight(state: State, x: Array) -> Array:
+    return state._weight(x)

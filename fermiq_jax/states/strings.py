@@ -1,0 +1,171 @@
+"""Products of ladder and Majorana operators, expanded in the Hermitian strings i^r γ_S."""
+
+import functools
+import itertools
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact, Int
+
+from fermiq_jax import limits
+from fermiq_jax.errors import InputError
+
+# Σ_S c_S γ_S, with each S a bit mask.
+Expansion = dict[int, complex]
+# One factor of a product: the γ_p it is made of, each with its coefficient.
+Factor = tuple[tuple[int, complex], ...]
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """Several operators, each Σ c i^r γ_S, stored as hashable tuples so that they can be static.
+
+    `strings` lists the distinct S by size. Row j of `terms` holds operator j's (string, c).
+    """
+
+    strings: tuple[tuple[int, ...], ...]
+    terms: tuple[tuple[tuple[int, complex], ...], ...]
+
+    @classmethod
+    def collect(cls, operators: Iterable[Expansion]) -> "Polynomial":
+        """Odd strings are dropped: they vanish in any state that commutes with parity."""
+        even = [{s: c for s, c in o.items() if c and s.bit_count() % 2 == 0} for o in operators]
+        masks = sorted({0}.union(*even), key=lambda s: (s.bit_count(), s))
+        place = {mask: i for i, mask in enumerate(masks)}
+        return cls(
+            tuple(tuple(p for p in range(s.bit_length()) if s >> p & 1) for s in masks),
+            tuple(
+                tuple((place[s], c * (-1j) ** (s.bit_count() // 2 % 4)) for s, c in o.items())
+                for o in even
+            ),
+        )
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.terms)) + sum(len(s) ** 2 for s in self.strings)
+
+    @property
+    def constants(self) -> Complex[np.ndarray, "operators"]:
+        return np.array([dict(terms).get(0, 0) for terms in self.terms], complex)
+
+    def expectation(
+        self,
+        moments: Callable[[Int[np.ndarray, "count size"]], Array],
+        identity: Float[Array, "*lanes"] | float = 1.0,
+    ) -> Complex[Array, "operators *lanes"]:
+        """The operators' values, given `moments`, the values of ⟨i^r γ_S⟩ for rows S."""
+        groups = (np.array(list(g)) for _, g in itertools.groupby(self.strings[1:], len))
+        values = jnp.concatenate([jnp.asarray(identity)[None], *(moments(g).real for g in groups)])
+        table = np.zeros((max(1, *map(len, self.terms)), len(self.terms), 2), complex)
+        for column, terms in enumerate(self.terms):
+            table[: len(terms), column] = np.reshape(terms, (-1, 2))
+        chosen = values[table[..., 0].real.astype(np.int32)]
+        coefficients = table[..., 1].reshape(*table.shape[:2], *(1,) * (values.ndim - 1))
+        real, imaginary = (
+            jnp.sum(part.astype(values.dtype) * chosen, axis=0)
+            for part in (coefficients.real, coefficients.imag)
+        )
+        return real + 1j * imaginary
+
+
+def parse_operators(operators: Any, modes: int) -> tuple[Polynomial, bool]:
+    """The polynomial of one operator or of a list of them, and whether it was a list."""
+    many = isinstance(operators, list | tuple) and any(
+        isinstance(o, str) or hasattr(o, "terms") or _is_product(o) for o in operators
+    )
+    return Polynomial.collect(_expand(o, modes) for o in (operators if many else [operators])), many
+
+
+def checked_indices(indices: Any, modes: int) -> Int[np.ndarray, "*batch size"]:
+    array = np.asarray(indices)
+    if array.dtype.kind not in "iu" or array.ndim == 0 or not array.size or array.shape[-1] % 2:
+        raise InputError("indices must be integers of shape (..., 2r), with r ≥ 1", "indices")
+    if array.min() < 0 or array.max() >= 2 * modes or (np.diff(np.sort(array)) == 0).any():
+        raise InputError(f"indices must be distinct, and from 0 to {2 * modes - 1}", "indices")
+    return array.astype(np.int32)
+
+
+def check_rdm_size(modes: int, order: int) -> None:
+    if not isinstance(order, int | np.integer) or not 1 <= order <= max(modes, 2):
+        raise InputError(f"order must be a whole number from 1 to {max(modes, 2)}", "order")
+    limits.require(modes ** (2 * order), limits.RDM_ENTRIES, "the number of RDM entries", "order")
+
+
+@functools.lru_cache(maxsize=8)
+def rdm_polynomial(modes: int, order: int) -> Polynomial:
+    """a†_p1 … a†_pr a_q1 … a_qr for ascending p and q, q fastest."""
+    subsets = list(itertools.combinations(range(modes), order))
+    return Polynomial.collect(
+        _multiply([_ladder(j, True, modes) for j in p] + [_ladder(j, False, modes) for j in q])
+        for p, q in itertools.product(subsets, repeat=2)
+    )
+
+
+def spread_rdm(
+    values: Inexact[Array, "entries"], modes: int, order: int, signed: bool = True
+) -> Inexact[Array, "..."]:
+    """The full antisymmetric tensor, from its entries with ascending indices."""
+    subsets = np.array(list(itertools.combinations(range(modes), order)), int).reshape(-1, order)
+    if not len(subsets):
+        return jnp.zeros((modes,) * 2 * order, values.dtype)
+    place, sign = np.zeros((modes,) * order, np.int32), np.zeros((modes,) * order, np.int8)
+    for permutation in itertools.permutations(range(order)):
+        swaps = sum(a > b for a, b in itertools.combinations(permutation, 2))
+        where = tuple(subsets[:, permutation].T)
+        place[where], sign[where] = np.arange(len(subsets)), (-1) ** (swaps * signed)
+    full = values.reshape(len(subsets), -1)[place.ravel()][:, place.ravel()]
+    signs = jnp.outer(sign.ravel(), sign.ravel()).astype(values.dtype)
+    return (full * signs).reshape((modes,) * 2 * order)
+
+
+def _is_product(operator: Any) -> bool:
+    return isinstance(operator, list | tuple) and all(
+        isinstance(factor, list | tuple) and len(factor) == 2 for factor in operator
+    )
+
+
+def _expand(operator: Any, modes: int) -> Expansion:
+    if isinstance(operator, str):
+        return _multiply([_parse_factor(word, modes) for word in operator.split()])
+    if _is_product(operator):
+        return _multiply([_ladder(j, bool(raises), modes) for j, raises in operator])
+    if not hasattr(operator, "terms") or not all(map(_is_product, operator.terms)):
+        raise InputError('an operator is text such as "0^ 1", or a FermionOperator', "operator")
+    result: Expansion = defaultdict(complex)
+    for product, coefficient in operator.terms.items():
+        for string, c in _expand(product, modes).items():
+            result[string] += coefficient * c
+    return result
+
+
+def _parse_factor(word: str, modes: int) -> Factor:
+    if match := re.fullmatch(r"([0-9]{1,6})(\^?)", word):
+        return _ladder(int(match[1]), bool(match[2]), modes)
+    if (match := re.fullmatch(r"g([0-9]{1,6})", word)) and int(match[1]) < 2 * modes:
+        return ((int(match[1]), 1),)
+    raise InputError(
+        f"cannot read {word!r}: write 3^ for a†_3, 3 for a_3, and g3 for γ_3 (below {2 * modes})",
+        "operator",
+    )
+
+
+def _ladder(mode: int, raises: bool, modes: int) -> Factor:
+    if not 0 <= mode < modes:
+        raise InputError(f"there is no mode {mode}; use 0 to {modes - 1}", "operator")
+    return (int(mode), 0.5), (modes + int(mode), 0.5j if raises else -0.5j)
+
+
+def _multiply(factors: Sequence[Factor]) -> Expansion:
+    product: Expansion = {0: 1}
+    for factor in factors:
+        longer: Expansion = defaultdict(complex)
+        for (string, c), (p, d) in itertools.product(product.items(), factor):
+            longer[string ^ 1 << p] += c * d * (-1) ** (string >> p + 1).bit_count()
+        product = {string: c for string, c in longer.items() if c}
+        limits.require(len(product), limits.STRING_TERMS, "the number of Majorana strings")
+    return product
