@@ -1,13 +1,14 @@
 """Observables built on the moment formula ⟨i^r γ_S⟩ = E_Q[Pf X_S] / λ_r."""
 
+import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from fermiq_jax.estimate.observable import Entries, Observable, Parts, inverse_factors, join_parts
 from fermiq_jax.estimate.samplers import Sample
@@ -31,18 +32,49 @@ class TwoPoint(Observable):
     def __init__(self, space: PhaseSpace) -> None:
         self.modes, self.factors = space.modes, inverse_factors(space, 1)
 
-    def measure(self, sample: Sample, tile: Tile) -> PyTree:
-        return sample.x, correlation_parts(sample.x)
+    def measure(self, sample: Sample, tile: Tile) -> Float[Array, "distinct lanes"]:
+        x, packing = sample.x.reshape(-1, tile.plan.lanes), _packing(self.modes)
+        factors = packing.factors.astype(x.dtype)[..., None]
+        return factors[0] * x[packing.sources[0]] + factors[1] * x[packing.sources[1]]
 
     def finish(self, mean: PyTree, error: PyTree) -> Entries:
-        def named(tree: PyTree, half: float) -> dict[str, Any]:
-            x, (a, b, c, d) = jax.tree.map(lambda v: v * float(self.factors[1]), tree)
-            a = a + half * np.eye(self.modes, dtype=a.dtype)
+        def named(packed: Any, is_mean: bool) -> dict[str, Any]:
+            x, a, b, c, d = (
+                packed[place] * (sign if is_mean else abs(sign)) * float(self.factors[1])
+                for place, sign in _packing(self.modes).matrices
+            )
+            a = a + is_mean / 2 * np.eye(self.modes, dtype=a.dtype)
             normal, anomalous = join_parts((Parts(a, b), Parts(c, d)))
             return dict(normal=normal, anomalous=anomalous, covariance=x, occupations=a.diagonal())  # noqa: C408
 
-        errors = named(error, 0)
-        return {name: (value, errors[name]) for name, value in named(mean, 0.5).items()}
+        errors = named(error, False)
+        return {name: (value, errors[name]) for name, value in named(mean, True).items()}
+
+
+class _Packing(NamedTuple):
+    """The distinct entries of X and of its `correlation_parts`, each made of two entries of X."""
+
+    sources: Int[np.ndarray, "2 distinct"]
+    factors: Float[np.ndarray, "2 distinct"]
+    matrices: list[tuple[np.ndarray, np.ndarray]]  # Each entry's place among them, and its sign.
+
+
+@functools.lru_cache(maxsize=8)
+def _packing(m: int) -> _Packing:
+    x = np.arange(4 * m * m, dtype=np.int32).reshape(2 * m, 2 * m)
+    a, b, c, d = x[:m, :m], x[:m, m:], x[m:, :m], x[m:, m:]
+    recipes = (x, x, 2, 2), (c, b, 1, -1), (a, d, -1, -1), (b, c, -1, -1), (d, a, 1, -1)
+    sources, factors, matrices = [], [], []
+    for which, (first, second, *quarters) in enumerate(recipes):
+        symmetric = which == 1
+        upper = np.triu_indices(len(first), 0 if symmetric else 1)
+        place, sign = np.zeros(first.shape, np.int32), np.zeros(first.shape, np.int8)
+        place[upper] = place.T[upper] = sum(s.shape[1] for s in sources) + np.arange(len(upper[0]))
+        sign.T[upper], sign[upper] = 1 if symmetric else -1, 1
+        sources.append(np.stack([first[upper], second[upper]]))
+        factors.append(np.outer(quarters, np.full(len(upper[0]), 0.25)))
+        matrices.append((place, sign))
+    return _Packing(np.hstack(sources), np.hstack(factors), matrices)
 
 
 class DensityCorrelations(Observable):

@@ -18,7 +18,7 @@ from fermiq_jax.kernels.tile import Stream, Tile
 
 def block_sizes(size: int) -> list[int]:
     """Even sizes up to `size`. A loop runs at each: few enough to compile, close enough to fit."""
-    step = 2 if size <= 8 else 4 if size <= 32 else 2 * -(-size // 16)
+    step = 2 * -(-size // 8)
     return list(range(size, 0, -step))[::-1]
 
 

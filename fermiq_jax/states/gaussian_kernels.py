@@ -8,16 +8,16 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from fermiq_jax.kernels.arrays import einsum, lanes_first, skew
+from fermiq_jax.kernels.arrays import einsum, lanes_first, skew, total
 from fermiq_jax.kernels.elimination import conjugate, eliminate, multiply, root_determinant
 from fermiq_jax.kernels.normal_form import normal_form
 from fermiq_jax.kernels.pfaffian import LARGEST_EXPANDED, pfaffian, pfaffian_expander
 from fermiq_jax.kernels.tile import Stream, Tile
 from fermiq_jax.space.base_law import BaseLaw, Points
 from fermiq_jax.space.coordinates import correlation_parts, pair_order
-from fermiq_jax.states.state import QSampler, Weigher, expansion_weigher
+from fermiq_jax.states.state import QSampler, Weigher
 
-_LARGEST_BY_EXPANSION = 4
+_LARGEST_BY_EXPANSION = 6
 
 
 def pfaffian_weight(
@@ -31,13 +31,17 @@ def pfaffian_weight(
 
 
 def gaussian_weigher(covariance: Float[Array, "n n"], on_edge: bool) -> Weigher:
-    n = len(covariance)
-    if n > _LARGEST_BY_EXPANSION:
-        return Partial(_edge_weight if on_edge else _determinant_weight, covariance)
-    minor = pfaffian_expander(lambda p, q: covariance[p, q])
-    subsets = (tuple(np.flatnonzero(bits)) for bits in itertools.product((0, 1), repeat=n))
-    moments = [minor(s) if s and len(s) % 2 == 0 else float(not s) for s in subsets]
-    return expansion_weigher(jnp.array(moments, covariance.dtype))
+    if len(covariance) <= _LARGEST_BY_EXPANSION:
+        return Partial(_expanded_weight, covariance)
+    return Partial(_edge_weight if on_edge else _determinant_weight, covariance)
+
+
+def _expanded_weight(covariance: Array, x: Array, tile: Tile) -> Array:
+    """w = Σ_S Pf X′_S Pf X_S."""
+    n = len(x)
+    subsets = [s for size in range(2, n + 1, 2) for s in itertools.combinations(range(n), size)]
+    theirs, ours = (pfaffian_expander(lambda p, q, a=a: a[p, q]) for a in (covariance, x))  # type: ignore[misc]
+    return 1 + total(theirs(subset).astype(x.dtype) * ours(subset) for subset in subsets)
 
 
 def _determinant_weight(covariance: Array, x: Array, tile: Tile) -> Array:

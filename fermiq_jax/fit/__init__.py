@@ -1,0 +1,8 @@
+"""Fitting, with any optax optimiser."""
+
+from fermiq_jax.fit.closest import closest_gaussian
+from fermiq_jax.fit.descent import Fit
+from fermiq_jax.fit.likelihood import maximum_likelihood
+from fermiq_jax.fit.stochastic import minimize
+
+__all__ = ["Fit", "closest_gaussian", "maximum_likelihood", "minimize"]

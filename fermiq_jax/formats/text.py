@@ -1,0 +1,96 @@
+"""Text and numbers, as people and their programs save them."""
+
+import cmath
+import codecs
+import re
+from pathlib import Path
+
+from fermiq_jax.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LOOKALIKES = str.maketrans(
+    {"\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-"}
+    | dict.fromkeys("\ufeff\u200b\x1a", "")
+)
+
+UNSIGNED = r"(?:\d+(?:_\d+)*(?:\.\d*)?|\.\d+)(?:[edq][+-]?\d+)?"
+_REAL = rf"[+-]?{UNSIGNED}"
+FORTRAN_PAIR = re.compile(rf"\(\s*({_REAL})\s*,\s*({_REAL})\s*\)", re.I | re.A)
+_COMPLEX = re.compile(rf"({_REAL}(?=[+-]))?\+?([+-]?)({UNSIGNED})?\*?(?:im|i|j)", re.A)
+# Fortran drops the letter from an exponent of three digits.
+_BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})", re.A)
+_LONGEST_NUMBER = 200
+
+
+def existing_file(path: str | Path) -> Path:
+    try:
+        path = Path(path).expanduser()
+        if path.is_file():
+            with path.open("rb"):
+                return path
+        problem = "is not a file" if path.exists() else "does not exist"
+    except (OSError, ValueError, RuntimeError) as error:
+        problem = f"cannot be opened ({getattr(error, 'strerror', error)})"
+    raise InputError(f"{path} {problem}; check the path")
+
+
+def read_text(path: str | Path, most_bytes: int) -> str:
+    """The file's text with \\n line ends, from UTF-8, UTF-16, UTF-32 or a Windows code page."""
+    path = existing_file(path)
+    if path.stat().st_size > most_bytes:
+        raise InputError(f"{path} is over the limit of {most_bytes:,} bytes; use an .npy file")
+    data = path.read_bytes()
+    if re.match(rb"\x80[\x02-\x05]", data):
+        raise InputError(f"{path} is a pickle, which could run code; save it with numpy.save")
+    try:
+        text = data.decode(_encoding(data))
+    except UnicodeError:
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file, or is cut short; save it as UTF-8 text")
+    return re.sub(r"\r+\n?", "\n", text).translate(_LOOKALIKES)
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if data[start:2000:2].count(0) > len(data[:2000]) / 4:
+            return encoding
+    return "utf-8"
+
+
+def parse_number(text: str) -> float | complex | None:
+    """A finite number as Python, NumPy, MATLAB or Fortran writes it, or else None."""
+    if len(text) > _LONGEST_NUMBER:
+        return None
+    value = _parse(re.sub(r"\s*([+*(),-])\s*", r"\1", text.strip().lower()))
+    return value if value is not None and cmath.isfinite(value) else None
+
+
+def _parse(text: str) -> float | complex | None:
+    if match := FORTRAN_PAIR.fullmatch(text):
+        return complex(_real(match[1]), _real(match[2]))
+    if text.startswith("(") and text.endswith(")"):
+        text = text[1:-1]
+    if re.fullmatch(_REAL, text, re.A):
+        return _real(text)
+    if match := _BARE_EXPONENT.fullmatch(text):
+        return float(f"{match[1]}e{match[2]}")
+    if match := _COMPLEX.fullmatch(text):
+        return complex(_real(match[1] or "0"), _real(match[2] + (match[3] or "1")))
+    return None
+
+
+def _real(text: str) -> float:
+    return float(re.sub("[dqDQ]", "e", text))
+
+
+def at_line(path: str | Path, line: int, problem: str) -> InputError:
+    return InputError(f"{path}, line {line}: {problem}")

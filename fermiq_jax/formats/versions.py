@@ -1,0 +1,18 @@
+"""The version of each format that fermiq writes."""
+
+import numbers
+from pathlib import Path
+
+from fermiq_jax.errors import InputError
+
+FORMATS = {"result": 1, "checkpoint": 1, "samples": 1, "records": 1, "table": 1}
+
+
+def require_known(version: object, kind: str, path: str | Path) -> None:
+    if not isinstance(version, numbers.Integral) or int(version) < 1:
+        raise InputError(f"{path} has no format version, so it is not a fermiq {kind} file")
+    if int(version) > FORMATS[kind]:
+        raise InputError(
+            f"{path} has {kind} format {version}, newer than the {FORMATS[kind]} that this "
+            "release knows; upgrade fermiq"
+        )
