@@ -44,8 +44,12 @@ def on_each_device(function: Callable[..., PyTree], mesh: Mesh | None, *shared: 
 @eqx.filter_jit
 def accumulate(job: Job, key: Words, samples: int, mesh: Mesh | None) -> Totals:
     """The totals of draws 0 … samples − 1."""
-    with jax.numpy_rank_promotion("allow"):
-        return _totals(job, key, samples, mesh)
+    if mesh is None:
+        with jax.numpy_rank_promotion("allow"):
+            return _totals(job, key, samples, None)
+    flat = flat_mesh(mesh.devices.ravel())
+    with jax.numpy_rank_promotion("allow"), jax.sharding.use_abstract_mesh(flat.abstract_mesh):
+        return _totals(job, key, samples, flat)
 
 
 @eqx.filter_custom_jvp

@@ -62,6 +62,22 @@ def require_rejection(space: PhaseSpace, samples: int, instead: str) -> None:
         )
 
 
+def draw_cost(
+    space: PhaseSpace, state: State | None, observables: dict[str, Observable], method: str
+) -> tuple[int, int]:
+    """The size of one draw's largest array, and a rough count of its operations."""
+    costs = [(observable.floats, observable.work) for observable in observables.values()]
+    if method == "rejection" and isinstance(observables.get("mass"), Mass):
+        costs.append((space.dimension + 1, 2 * space.dimension))
+    elif method != "telescoping":
+        costs.append((4 * space.modes**2, 4 * (space.modes + 8 * bool(space.s)) ** 3))
+    if state is not None and _weighs(observables, method):
+        costs.append((state._floats(weighing=True), state._work(weighing=True)))
+    if state is not None and method == "direct":
+        costs.append((state._floats(weighing=False), state._work(weighing=False)))
+    return max(floats for floats, _ in costs), sum(work for _, work in costs)
+
+
 def mass_job(space: PhaseSpace, method: str, samples: int) -> Job:
     """For ∫ S dμ."""
     if space.is_pure:
@@ -72,12 +88,11 @@ def mass_job(space: PhaseSpace, method: str, samples: int) -> Job:
         )
     limits.require(space.modes, limits.MODES, "the number of modes", "modes")
     if method == "telescoping":
-        return _job(NoPoints(), {"mass": Telescope(space)}, 1, samples)
+        return _job(NoPoints(), space, None, {"mass": Telescope(space)}, method, samples)
     require_rejection(space, samples, "telescoping")
     log_peak = max(0.0, -space.s * space.modes / 2)
     mass = Mass(np.array(closed_forms.log_cube_volume(space.modes) + log_peak))
-    floats = space.dimension + 1
-    return _job(_rejection(space, -log_peak, None), {"mass": mass}, floats, samples)
+    return _job(_rejection(space, -log_peak, None), space, None, {"mass": mass}, method, samples)
 
 
 def state_job(
@@ -88,26 +103,28 @@ def state_job(
     samples: int,
 ) -> Job:
     """For averages over Q. With no state, they are over the base law."""
-    weighing = method != "direct" or any(o.needs_w for o in observables.values())
-    floats, weigher = 4 * space.modes**2, None
     sampler: Sampler
+    weigher = None
     if method == "rejection":
         require_rejection(space, samples, "importance")
-    if state is not None and weighing:
-        floats, weigher = state._floats(weighing=True), state._weigher(space.is_pure)
+    if state is not None and _weighs(observables, method):
+        weigher = state._weigher(space.is_pure)
     if method == "rejection":
         log_scale = closed_forms.log_cube_volume(space.modes) - space.log_mass
         sampler = _rejection(space, log_scale, weigher)
     elif method == "direct" and state is not None:
-        floats = max(floats, state._floats(weighing=False))
         sampler = Direct(space._law(state._needs_eigenvalues), prepare_sampler(state), weigher)
     else:
         sampler = Importance(space._law(), weigher)
-    return _job(sampler, observables, floats, samples)
+    return _job(sampler, space, state, observables, method, samples)
 
 
 def replay_job(stored: Stored, observables: dict[str, Observable]) -> Job:
-    return _job(Replay(stored), observables, 4 * stored.space.modes**2, len(stored))
+    return _job(Replay(stored), stored.space, None, observables, "stored", len(stored))
+
+
+def _weighs(observables: dict[str, Observable], method: str) -> bool:
+    return method != "direct" or any(observable.needs_w for observable in observables.values())
 
 
 def _rejection(space: PhaseSpace, log_scale: float, weigher: Weigher | None) -> Rejection:
@@ -115,7 +132,14 @@ def _rejection(space: PhaseSpace, log_scale: float, weigher: Weigher | None) -> 
     return Rejection(space.modes, k, s, scale, weigher)
 
 
-def _job(sampler: Sampler, observables: dict[str, Observable], floats: int, samples: int) -> Job:
-    floats = max(floats, *(observable.floats for observable in observables.values()))
+def _job(
+    sampler: Sampler,
+    space: PhaseSpace,
+    state: State | None,
+    observables: dict[str, Observable],
+    method: str,
+    samples: int,
+) -> Job:
+    floats, _ = draw_cost(space, state, observables, method)
     group = max(observable.group for observable in observables.values())
     return Job(sampler, observables, choose_plan(floats, samples, group))

@@ -43,6 +43,11 @@ class Observable(eqx.Module):
         return 0
 
     @property
+    def work(self) -> int:
+        """A rough count of operations for each draw."""
+        return 8 * self.floats
+
+    @property
     def group(self) -> int:
         """How many consecutive draws are summed before they are accumulated."""
         return 1

@@ -74,6 +74,16 @@ def with_error(mean: complex, error: complex) -> str:
     return f"{value:.{decimals}f}({digits})" + (f"e{power}" if power else "")
 
 
+def in_errors(mean: Any, error: Any, exact: Any) -> np.ndarray:
+    """(mean − exact) / error, for each part of a complex value. Rounding is no distance."""
+    mean, error, exact = map(np.asarray, (mean, error, exact))
+    if np.iscomplexobj(mean):
+        real, imaginary = (in_errors(*map(part, (mean, error, exact))) for part in (np.real, np.imag))
+        return real + 1j * imaginary
+    scale = np.abs(exact) if exact.ndim == 0 and exact else max(np.abs(exact).max(), 1)
+    return (mean - exact) / np.where(error < 1e-10 * scale, 1e-5 * scale, error)
+
+
 def judge_weights(method: str, samples: int, accepted: float, effective: float) -> None:
     """Refuse an estimate that rests on nothing, and warn of one that rests on little."""
     if method == "rejection" and accepted < min(2, samples):

@@ -114,6 +114,8 @@ class SampleWriter:
     def append(self, *columns: np.ndarray) -> None:
         stop = self.rows + len(columns[0])
         for name, values in zip(COLUMNS, columns, strict=True):
+            if stop > len(self.file[name]):
+                self.file[name].resize(stop, axis=0)
             self.file[name][self.rows : stop] = values
         self.rows = stop
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import jax
 
 from fermiq_jax.errors import InputError, suggest
+from fermiq_jax.kernels.arrays import real_dtype
 
 PLATFORMS = ("cpu", "gpu", "tpu")
 _chosen_platform: ContextVar[str | None] = ContextVar("platform", default=None)
@@ -15,6 +16,7 @@ _chosen_platform: ContextVar[str | None] = ContextVar("platform", default=None)
 _CPU_CACHED_FLOATS = 2**14
 _CPU_FEWEST_VECTORISED_LANES = 32
 _TILE_FLOATS = 2**24
+_CPU_LARGEST_SWEPT = {"float32": 128, "float64": 80}
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Plan:
 
     def sweeps_lanes(self, size: int) -> bool:
         """Whether elementwise sweeps beat a library call per matrix, at this matrix size."""
-        return size <= (80 if self.on_cpu else 16)
+        return size <= (_CPU_LARGEST_SWEPT[real_dtype().name] if self.on_cpu else 16)
 
 
 def choose_plan(floats_per_draw: int, draws: int | None = None, group: int = 1) -> Plan:

@@ -79,6 +79,10 @@ class Mixture(State):
     def _needs_eigenvalues(self) -> bool:
         return any(state._needs_eigenvalues for state in self.states)
 
+    @property
+    def _has_direct_draws(self) -> bool:
+        return all(state._has_direct_draws for state in self.states)
+
 
 class Family(eqx.Module):
     """Pytrees, with those of one shape stacked so that each shape is compiled once."""

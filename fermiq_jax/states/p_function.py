@@ -67,7 +67,7 @@ class PFunction(State):
         return lax.scan(add, jnp.zeros_like(shape), (self.weights, self.covariances))[0]
 
     def _dense(self) -> DensityMatrix:
-        if self.modes > limits.DENSITY_MODES:
+        if not self._has_direct_draws:
             raise InputError(
                 f"a P-function of more than {limits.DENSITY_MODES} modes has no direct sampler; "
                 "use method importance"
@@ -112,6 +112,10 @@ class PFunction(State):
 
     @property
     def _needs_eigenvalues(self) -> bool:
+        return self._has_direct_draws
+
+    @property
+    def _has_direct_draws(self) -> bool:
         return self.modes <= limits.DENSITY_MODES
 
 

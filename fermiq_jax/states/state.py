@@ -107,6 +107,10 @@ class State(eqx.Module):
         """Whether direct draws start from bare eigenvalues. Such states are costly to weigh."""
         return False
 
+    @property
+    def _has_direct_draws(self) -> bool:
+        return True
+
 
 def expansion_weigher(coefficients: Float[Array, "subsets"]) -> Weigher:
     """w = Σ_S ⟨i^r γ_S⟩ Pf X_S."""

@@ -1,0 +1,3 @@
+from fermiq_jax.cli.app import main
+
+main()

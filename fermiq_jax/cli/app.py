@@ -1,0 +1,186 @@
+"""The commands and their options. Each loads what it needs, so that --help answers at once."""
+
+import json
+import os
+import shutil
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fermiq_jax.cli import process
+from fermiq_jax.cli.text import columns, printable
+from fermiq_jax.errors import InputError
+from fermiq_jax.version import __version__
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+ConfigPath = Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML file.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a key, such as state.beta=2."),
+]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"fermiq {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def fermiq(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Monte Carlo sampling of fermionic Q-functions."""
+
+
+@app.command()
+@process.with_exit_status
+def run(
+    config: ConfigPath,
+    out: Annotated[
+        str | None, typer.Option(metavar="DIR", help="By default a new folder under runs/.")
+    ] = None,
+    settings: Settings = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print result.json, not a table.")] = False,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on from DIR's checkpoint.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace DIR's result.")] = False,
+    coordinator: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Where process 0 of several listens.")
+    ] = None,
+    processes: Annotated[int | None, typer.Option(min=1, help="How many there are.")] = None,
+    process_id: Annotated[int | None, typer.Option(help="Which this one is, from 0.")] = None,
+    cluster: Annotated[
+        str | None, typer.Option(metavar="slurm|mpi", help="Take those three from the scheduler.")
+    ] = None,
+    timeout: Annotated[
+        int, typer.Option(min=2, max=10**6, help="Seconds of silence after which a process is lost.")
+    ] = 60,
+) -> None:
+    """Estimate what a config asks for, and write DIR/result.json."""
+    from fermiq_jax.runs.config import load_sweep
+
+    sweep = load_sweep(config, settings or ())
+    process.start_jax()
+    from fermiq_jax.cli.reporters import choose_reporter
+    from fermiq_jax.cli.tables import result_table
+    from fermiq_jax.runs import hosts
+    from fermiq_jax.runs.results import RESULT_FILE
+    from fermiq_jax.runs.runner import run_sweep
+
+    if any(option is not None for option in (coordinator, processes, process_id, cluster)):
+        hosts.join(coordinator, processes, process_id, cluster, timeout)
+    with choose_reporter(quiet) as reporter:
+        result = run_sweep(sweep, out, resume, overwrite, reporter)
+    if not hosts.is_leader():
+        return
+    if as_json:
+        with (result.folder / RESULT_FILE).open() as file:
+            shutil.copyfileobj(file, sys.stdout)
+    else:
+        print(result_table(result))
+        print(printable(f"Wrote {result.folder / RESULT_FILE}"))
+
+
+@app.command()
+@process.with_exit_status
+def check(config: ConfigPath, settings: Settings = None) -> None:
+    """Validate a config, and show its runs, methods and memory."""
+    from fermiq_jax.runs.config import load_sweep
+
+    sweep = load_sweep(config, settings or ())
+    process.start_jax()
+    from fermiq_jax.cli.tables import outline_table
+    from fermiq_jax.runs.planning import Builder, outline_sweep
+
+    outlines = outline_sweep(sweep, Builder(read_records=True))
+    for message in dict.fromkeys(text for outline in outlines for text in outline.warnings):
+        process.complain("warning", message)
+    print(outline_table(outlines))
+
+
+@app.command()
+@process.with_exit_status
+def plot(
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="The folder of a finished run.")],
+    out: Annotated[str | None, typer.Option(help="Where to put them; by default DIR.")] = None,
+    suffix: Annotated[str, typer.Option("--format", help="png, pdf or svg.")] = "png",
+) -> None:
+    """Draw the pictures that suit a finished run."""
+    from fermiq_jax.runs.results import load
+
+    result = load(folder)
+    process.start_jax()
+    from fermiq_jax.plots import save_all
+
+    for path in save_all(result, out, suffix):
+        print(printable(str(path)))
+
+
+@app.command()
+@process.with_exit_status
+def verify() -> None:
+    """Recompute the paper's claims, one row each."""
+    process.start_jax()
+    from fermiq_jax.cli.tables import print_verdicts
+    from fermiq_jax.verify import CLAIMS
+
+    if not print_verdicts(CLAIMS):
+        raise typer.Exit(1)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of a config, for editors."""
+    from fermiq_jax.runs.schema import json_schema
+
+    print(json.dumps(json_schema(), indent=2))
+
+
+@app.command()
+@process.with_exit_status
+def info() -> None:
+    """Show versions, devices and precision."""
+    cache = process.start_jax()
+    from fermiq_jax.runs import machine
+    from fermiq_jax.runs.devices import choose_hardware, environment
+
+    facts = environment(choose_hardware())
+    facts |= {"memory": machine.in_bytes(machine.usable_memory()), "compile_cache": cache or "off"}
+    print(columns([[name.replace("_", " "), str(value)] for name, value in facts.items()]))
+
+
+@app.command()
+@process.with_exit_status
+def examples(
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="Where to put them.")] = "configs",
+) -> None:
+    """Write out the example configs."""
+    package = Path(__file__).parents[1]
+    places = package / "example_configs", package.parent / "configs"
+    files = sorted(next(place for place in places if place.is_dir()).iterdir())
+    targets = {file: Path(folder, file.name) for file in files if file.is_file()}
+    for file, target in targets.items():
+        if os.path.lexists(target) and target.read_bytes() != file.read_bytes():
+            raise InputError(f"{target} exists and differs from the example; name another folder")
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for file, target in targets.items():
+        target.write_bytes(file.read_bytes())
+        print(printable(str(target)))
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    app(prog_name="fermiq")

@@ -1,0 +1,93 @@
+"""What only the command may do to its process: set JAX up, and choose the exit status."""
+
+import functools
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from fermiq_jax.cli.text import printable
+from fermiq_jax.errors import FermiqWarning, InputError
+
+
+def complain(kind: str, message: object) -> None:
+    print(printable(f"{kind}: {message}"), file=sys.stderr, flush=True)
+
+
+def start_jax() -> Path | None:
+    """Make each core a device, and keep compiled kernels in the folder returned."""
+    import jax
+
+    from fermiq_jax.runs.devices import use_every_core
+
+    use_every_core()
+    if (cache := _private_cache()) is not None:
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        # A cache that is full or torn costs time, and nothing else.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    return cache
+
+
+def _private_cache() -> Path | None:
+    """Whoever can write to the cache can run code, so it must be the user's alone."""
+    chosen = os.environ.get("FERMIQ_CACHE")
+    if chosen in ("", "off"):
+        return None
+    try:
+        base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        path = Path(chosen) if chosen else Path(base, "fermiq")
+        path.mkdir(0o700, parents=True, exist_ok=True)
+        status = path.stat()
+    except (OSError, RuntimeError):
+        return None
+    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+        complain("warning", f"others can write to {path}, so it is not used; chmod 700 it")
+        return None
+    return path
+
+
+def with_exit_status(command: Callable[..., None]) -> Callable[..., None]:
+    """2 for bad input, 130 for an interruption and 1 for a failure of the machine."""
+
+    @functools.wraps(command)
+    def guarded(**options: Any) -> None:
+        previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("default", FermiqWarning)
+                warnings.showwarning = lambda message, *_: complain("warning", message)
+                return command(**options)
+        except InputError as error:
+            complain("error", error)
+            status = 2
+        except BrokenPipeError:
+            raise
+        except KeyboardInterrupt as error:
+            complain("interrupted", "; ".join(getattr(error, "__notes__", ["no draws were lost"])))
+            status = 130
+        except Exception as error:
+            if not isinstance(error, OSError | MemoryError) and not _is_device_failure(error):
+                raise
+            causes = [str(error) or "out of memory", *getattr(error, "__notes__", [])]
+            complain("error", "; ".join(causes))
+            status = 1
+        finally:
+            signal.signal(signal.SIGTERM, previous)
+        if _is_distributed():
+            # An orderly exit would wait for processes that may be gone.
+            os._exit(status)
+        sys.exit(status)
+
+    return guarded
+
+
+def _is_distributed() -> bool:
+    return "jax" in sys.modules and sys.modules["jax"].distributed.is_initialized()
+
+
+def _is_device_failure(error: Exception) -> bool:
+    return type(error).__name__ == "JaxRuntimeError" or (_is_distributed() and "Gloo" in str(error))

@@ -1,0 +1,73 @@
+"""Progress on standard error: a bar on a terminal, and occasional lines in a log."""
+
+import datetime
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from fermiq_jax.cli.process import complain
+from fermiq_jax.runs import hosts
+from fermiq_jax.runs.progress import Reporter
+
+_FIRST_LINE_SECONDS, _LONGEST_SILENCE = 5.0, 60.0
+
+
+class Quiet(Reporter):
+    def warn(self, message: str) -> None:
+        if hosts.is_leader():
+            complain("warning", message)
+
+
+class Timed(Quiet):
+    def start(self, label: str, done: int, total: int) -> None:
+        self.label, self.total = label, total
+        self.origin: tuple[float, int] | None = None
+
+    def pace(self, done: int) -> str:
+        """The rate and the time left, both counted from the end of the compilation."""
+        now = time.monotonic()
+        began, first = self.origin = self.origin or (now, done)
+        if done == first or now == began:
+            return ""
+        rate = (done - first) / (now - began)
+        left = datetime.timedelta(seconds=round(min((self.total - done) / rate, 1e12)))
+        return f"{rate:.3g} draws/s, {left} left"
+
+
+class Lines(Timed):
+    def __init__(self) -> None:
+        self.wait, self.printed = _FIRST_LINE_SECONDS, time.monotonic()
+
+    def advance(self, done: int) -> None:
+        if (pace := self.pace(done)) and time.monotonic() - self.printed >= self.wait:
+            complain(self.label, f"{done:,} of {self.total:,} ({done / self.total:.0%}), {pace}")
+            self.wait, self.printed = min(2 * self.wait, _LONGEST_SILENCE), time.monotonic()
+
+
+class Bar(Timed):
+    def __init__(self, display: Any) -> None:
+        self.display, self.row = display, display.add_task("preparing", total=None, pace="")
+
+    def start(self, label: str, done: int, total: int) -> None:
+        super().start(label, done, total)
+        self.display.reset(self.row, description=label, completed=done, total=total, pace="compiling")
+
+    def advance(self, done: int) -> None:
+        self.display.update(self.row, completed=done, pace=self.pace(done))
+
+
+@contextmanager
+def choose_reporter(quiet: bool) -> Iterator[Reporter]:
+    if quiet or not sys.stderr.isatty():
+        yield Quiet() if quiet else Lines()
+        return
+    from rich import console, progress
+
+    label, pace = (
+        progress.TextColumn(text, markup=False) for text in ("{task.description}", "{task.fields[pace]}")
+    )
+    parts = label, progress.BarColumn(), progress.TaskProgressColumn(), pace
+    with progress.Progress(*parts, console=console.Console(stderr=True), transient=True) as display:
+        yield Bar(display)

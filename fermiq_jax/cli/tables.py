@@ -1,0 +1,99 @@
+"""The tables that the commands print."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fermiq_jax.cli.text import columns
+from fermiq_jax.estimate.result import in_errors, with_error
+from fermiq_jax.runs.machine import in_bytes
+from fermiq_jax.runs.planning import Outline
+from fermiq_jax.runs.results import Record, Result, parameter_text
+
+if TYPE_CHECKING:
+    from fermiq_jax.verify.claim import Claim
+
+_LONGEST_LISTED = 8
+_LARGEST_RELATIVE_ERROR = 0.5
+
+
+def result_table(result: Result) -> str:
+    swept = list(result.config.sweep)
+    rejects = any("accepted" in entry for run in result.runs for entry in run.estimates.values())
+    header = ["estimate", "value", "exact", "distance", "method", "draws", "accepted" * rejects]
+    rows = [[*swept, *header]]
+    for run in result.runs:
+        lead = [parameter_text(run.parameters[name]) for name in swept]
+        for name, entry in run.estimates.items():
+            if _repeats_another(name, run.estimates):
+                continue
+            accepted = f"{entry.accepted:,}" if "accepted" in entry else ""
+            tail = [entry.method, f"{entry.samples:,}", accepted]
+            rows += [[*lead, *cells, *tail] for cells in _entry_rows(name, entry)]
+    spent = [sum(run.seconds[part] for run in result.runs) for part in ("compile", "sample")]
+    machine = result.environment
+    return (
+        f"{columns(rows)}\n\nDistances are in standard errors. Compiled in {spent[0]:.1f} s, sampled "
+        f"in {spent[1]:.2f} s ({machine.devices} x {machine.platform}, {machine.precision})."
+    )
+
+
+def _repeats_another(name: str, estimates: Record) -> bool:
+    """Of a volume and its logarithm, only the clearer is shown."""
+    plain = name.removeprefix("log_")
+    if not {plain, f"log_{plain}"} <= estimates.keys():
+        return False
+    wide = (estimates[f"log_{plain}"].error or 0) > _LARGEST_RELATIVE_ERROR
+    return wide == (name == plain)
+
+
+def _entry_rows(name: str, entry: Record) -> Iterator[list[str]]:
+    """A long array is shown by its entry farthest from the exact value, or else its largest."""
+    mean, error = (np.asarray(np.nan if a is None else a) for a in (entry.mean, entry.error))
+    known = entry.exact is not None
+    if known:
+        distance = in_errors(mean, error, entry.exact)
+        distance = np.where(abs(distance.imag) > abs(distance.real), distance.imag, distance.real)
+    indices, note = list(np.ndindex(mean.shape[:1])), ""
+    if mean.ndim > 1 or mean.size > _LONGEST_LISTED:
+        chosen = np.argmax(abs(distance if known else mean))
+        indices = [tuple(map(int, np.unravel_index(chosen, mean.shape)))]
+        note = f" ({'worst' if known else 'largest'} of {mean.size})"
+    for index in indices:
+        label = name + (str(list(index)).replace(" ", "") if index else "") + note
+        comparison = ["-", "-"]
+        if known:
+            comparison = [_number(np.asarray(entry.exact)[index]), f"{round(distance[index], 1) + 0:+.1f}"]
+        yield [label, with_error(mean[index], error[index]), *comparison]
+
+
+def _number(value: Any) -> str:
+    if np.iscomplexobj(value):
+        return f"{round(value.real, 5) + 0:g}{round(value.imag, 5) + 0:+g}i"
+    return f"{value:.7g}"
+
+
+def outline_table(outlines: Sequence[Outline]) -> str:
+    rows = [["run", *outlines[0].parameters, "draws", "memory", "methods"]]
+    for number, outline in enumerate(outlines):
+        methods = ", ".join(f"{name} by {method}" for name, method in outline.methods.items())
+        values = map(parameter_text, outline.parameters.values())
+        rows.append([str(number), *values, f"{outline.samples:,}", in_bytes(outline.memory), methods])
+    hardware = outlines[0].hardware
+    place = f"{hardware.mesh.size} x {hardware.platform}, {hardware.precision}"
+    return f"{columns(rows)}\n\nThe config is valid: {len(outlines)} run(s) on {place}."
+
+
+def print_verdicts(claims: Sequence["Claim"]) -> bool:
+    """Each row appears as soon as it is known. Returns whether all hold."""
+    width, held = max(len(claim.title) for claim in claims), 0
+    print(f"{'claim':{width}}  {'deviation':14}{'allowed':14}verdict")
+    for claim in claims:
+        found = claim.check()
+        held += found.holds
+        deviation, allowed = (f"{value:.2g} {found.unit}" for value in (found.size, found.allowed))
+        verdict = "pass" if found.holds else "FAIL"
+        print(f"{claim.title:{width}}  {deviation:14}{allowed:14}{verdict}", flush=True)
+    print(f"\n{held} of {len(claims)} claims hold.")
+    return held == len(claims)

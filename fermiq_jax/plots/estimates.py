@@ -1,0 +1,115 @@
+"""Estimates beside their exact values."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from fermiq_jax.estimate.result import in_errors
+from fermiq_jax.plots.layout import Unsuited, caption, chosen_run, literal, panels
+from fermiq_jax.runs.results import FOLLOWED, Record, Result, parameter_text
+
+_MATRICES = ("normal", "anomalous", "density_correlations")
+_MOST_LABELS = 10
+
+
+def convergence(result: Result, run: int = -1) -> Figure:
+    """Each estimate of a run against the number of draws, with a band of one standard error.
+
+    >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100))
+    >>> fq.plots.convergence(result).axes[0].get_ylabel()
+    'q_norm'
+    """
+    record = chosen_run(result, run)
+    if not record.get("history"):
+        raise Unsuited("this run has too few draws to show convergence; raise samples")
+    figure, axes = panels(len(record.history))
+    for ax, (name, trace) in zip(axes, record.history.items(), strict=True):
+        ax.fill_between(trace.samples, trace.mean - trace.error, trace.mean + trace.error, alpha=0.25)
+        ax.plot(trace.samples, trace.mean, marker=".", label="estimate ± 1 standard error")
+        if np.isfinite(exact := _followed(name, record.estimates[name])[2]):
+            ax.axhline(exact, color="black", linestyle="--", linewidth=1, label="exact")
+        ax.set(xscale="log", xlabel="draws", ylabel=_label(name))
+    axes[0].legend(fontsize="small")
+    figure.suptitle(caption(record, record.parameters), fontsize="medium")
+    return figure
+
+
+def sweep(result: Result) -> Figure:
+    """Estimates and exact values against the swept key with the most values.
+
+    >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100, sweep={"k": [0, 1]}))
+    >>> fq.plots.sweep(result).axes[0].get_xlabel()
+    'k'
+    """
+    swept = result.config.get("sweep")
+    if not swept:
+        raise Unsuited("this result has no sweep; add one to the config")
+    along = max(swept, key=lambda name: len(swept[name]))
+    numeric = all(isinstance(value, int | float) for value in swept[along])
+    ticks = swept[along] if numeric else list(range(len(swept[along])))
+    curves: dict[str, dict[str, list[tuple[float, ...]]]] = defaultdict(lambda: defaultdict(list))
+    for run in result.runs:
+        x = ticks[swept[along].index(run.parameters[along])]
+        for name, entry in run.estimates.items():
+            if f"log_{name}" not in run.estimates and (name in FOLLOWED or not np.ndim(entry.mean)):
+                others = caption(run, (other for other in swept if other != along))
+                curves[name][others].append((x, *_followed(name, entry)))
+    figure, axes = panels(len(curves))
+    for ax, (name, family) in zip(axes, curves.items(), strict=True):
+        for label, rows in family.items():
+            x, mean, error, exact = np.array(sorted(rows)).T
+            colour = ax.errorbar(x, mean, error, fmt="o", ms=4, capsize=2, label=label)[0].get_color()
+            ax.plot(x, exact, "_-", color=colour, linewidth=1, alpha=0.7)
+        ax.set(xlabel=literal(along), ylabel=_label(name))
+        if not numeric:
+            ax.set_xticks(ticks, [literal(parameter_text(value)) for value in swept[along]])
+    if 1 < len(axes[0].containers) <= _MOST_LABELS:
+        axes[0].legend(fontsize="small")
+    figure.suptitle("points: estimates; lines: exact, where known", fontsize="medium")
+    return figure
+
+
+def heat_maps(result: Result, run: int = -1) -> Figure:
+    """The (M, M) Green's functions of a run, over (mean − exact) / error for each entry.
+
+    >>> result = fq.run(dict(modes=1, estimate="greens_function", samples=100))
+    >>> fq.plots.heat_maps(result).axes[0].get_title()
+    'Re normal'
+    """
+    record, shown = chosen_run(result, run), []
+    for name in (name for name in _MATRICES if name in record.estimates):
+        entry = record.estimates[name]
+        shown.append((f"Re {name}", np.real, entry))
+        if np.abs(np.imag(entry.mean if entry.exact is None else entry.exact)).max() > 1e-9:
+            shown.append((f"Im {name}", np.imag, entry))
+    if not shown:
+        raise Unsuited("this run estimated no Green's function; add greens_function to estimate")
+    known = shown[0][2].exact is not None
+    figure, axes = panels(len(shown) * (1 + known), len(shown), (3.8, 3.1))
+    for column, (title, part, entry) in enumerate(shown):
+        _heat_map(axes[column], part(entry.mean), title, "RdBu_r", np.abs(entry.mean).max() or 1)
+        if known:
+            distance = part(in_errors(entry.mean, entry.error, entry.exact))
+            _heat_map(axes[len(shown) + column], distance, "residual / standard error", "PuOr", 4)
+    figure.suptitle(caption(record, record.parameters), fontsize="medium")
+    return figure
+
+
+def _heat_map(ax: Any, values: np.ndarray, title: str, colours: str, reach: float) -> None:
+    ax.figure.colorbar(ax.imshow(values, cmap=colours, vmin=-reach, vmax=reach), ax=ax)
+    ax.set(title=title, xlabel="j", ylabel="i")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+
+
+def _followed(name: str, entry: Record) -> list[float]:
+    fields = entry.mean, entry.error, entry.exact
+    return [np.nan if a is None else np.asarray(a)[FOLLOWED.get(name, ())].real for a in fields]
+
+
+def _label(name: str) -> str:
+    index = ", ".join("M-1" if i else "0" for i in FOLLOWED.get(name, ()))
+    return literal(f"{name}[{index}]" if index else name)

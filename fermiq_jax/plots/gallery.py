@@ -1,0 +1,37 @@
+"""Every picture that suits a result, as files."""
+
+from pathlib import Path
+
+from fermiq_jax.errors import InputError, suggest, warn
+from fermiq_jax.plots.estimates import convergence, heat_maps, sweep
+from fermiq_jax.plots.layout import Unsuited
+from fermiq_jax.plots.phase_space import eigenvalues, q_function
+from fermiq_jax.runs.results import Result
+from fermiq_jax.runs.schema import MASSES
+
+_SUFFIXES = ("png", "pdf", "svg")
+
+
+def save_all(result: Result, folder: str | Path | None = None, suffix: str = "png") -> list[Path]:
+    """Draw what suits the result, into its own folder by default. Of a sweep, the last run is shown.
+
+    >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100))
+    >>> [path.name for path in fq.plots.save_all(result)]
+    ['convergence.png', 'eigenvalues.png', 'q_function.png']
+    """
+    if (suffix := suffix.lower().lstrip(".")) not in _SUFFIXES:
+        raise InputError(f"unknown format {suffix!r}; {suggest(suffix, _SUFFIXES)}")
+    folder, written = Path(result.folder if folder is None else folder), []
+    folder.mkdir(parents=True, exist_ok=True)
+    has_state = not set(result.config.estimate) <= set(MASSES)
+    for draw in (convergence, sweep, heat_maps, eigenvalues, *[q_function] * has_state):
+        try:
+            figure = draw(result)
+        except Unsuited:
+            continue
+        except InputError as error:
+            warn(f"{draw.__name__} was not drawn: {error}")
+            continue
+        written.append(folder / f"{draw.__name__}.{suffix}")
+        figure.savefig(written[-1], dpi=130)
+    return written

@@ -1,0 +1,35 @@
+"""What the pictures share."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from fermiq_jax.errors import InputError
+from fermiq_jax.runs.results import Record, Result, parameter_text
+
+
+class Unsuited(InputError):
+    """The run has nothing that this picture could show."""
+
+
+def panels(count: int, across: int = 3, size: tuple[float, float] = (4.2, 3.2)) -> tuple[Figure, list[Any]]:
+    columns = min(count, across)
+    rows = -(-count // columns)
+    figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def chosen_run(result: Result, run: int) -> Record:
+    if not -len(result.runs) <= run < len(result.runs):
+        raise InputError(f"there is no run {run}; choose from 0 to {len(result.runs) - 1}", "run")
+    return result.runs[run]
+
+
+def literal(text: str) -> str:
+    """The user's text, which Matplotlib must not read as mathematics."""
+    return "".join(c if c.isprintable() else "?" for c in text).replace("$", r"\$")
+
+
+def caption(run: Record, names: Iterable[str]) -> str:
+    return literal(", ".join(f"{name} = {parameter_text(run.parameters[name])}" for name in names))

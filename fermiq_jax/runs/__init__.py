@@ -1,0 +1,1 @@
+"""Batch runs: from a config to a folder of results."""

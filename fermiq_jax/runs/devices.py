@@ -1,0 +1,104 @@
+"""The devices and the precision of a run."""
+
+import logging
+import os
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from fermiq_jax.errors import InputError
+from fermiq_jax.estimate.accumulate import flat_mesh
+from fermiq_jax.kernels.plan import kernels_for
+from fermiq_jax.runs import machine
+from fermiq_jax.version import __version__
+
+
+@dataclass(frozen=True)
+class Hardware:
+    mesh: Mesh
+    platform: str
+    precision: str
+
+    def local(self) -> "Hardware":
+        """This process's devices alone."""
+        return Hardware(flat_mesh(np.array(self.mesh.local_devices)), self.platform, self.precision)
+
+    @contextmanager
+    def sampling(self) -> Iterator[None]:
+        with jax.enable_x64(self.precision == "float64"):
+            yield
+
+    @contextmanager
+    def preparing(self) -> Iterator[None]:
+        """States, exact values and merging are in float64 on the host, whatever samples."""
+        place: Any = nullcontext()
+        with suppress(RuntimeError):
+            place = jax.default_device(jax.local_devices(backend="cpu")[0])
+        with place, jax.enable_x64(True), kernels_for(self.platform):
+            yield
+
+
+def use_every_core() -> None:
+    """Make each core a device, unless the user has chosen a count or JAX has started."""
+    chosen = "device_count" in os.environ.get("XLA_FLAGS", "")
+    if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
+        with suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", machine.usable_cores())
+
+
+def choose_hardware(kind: str = "auto", count: Any = "auto", precision: str = "auto") -> Hardware:
+    devices = _devices(kind)
+    if count != "auto":
+        if count > len(devices) or (count < len(devices) and jax.process_count() > 1):
+            fix = "write auto"
+            if len(devices) < machine.usable_cores() and devices[0].platform == "cpu":
+                fix += ', or set JAX\'s "jax_num_cpu_devices" before JAX starts'
+            found = f"there are {len(devices)} {devices[0].platform} devices"
+            raise InputError(f"{count} were asked for, but {found}; {fix}", "devices")
+        devices = devices[: count]
+    kind = devices[0].platform
+    if precision == "auto":
+        precision = "float64" if kind == "cpu" else "float32"
+    if (kind, precision) == ("tpu", "float64"):
+        raise InputError("a TPU has no float64; write float32", "precision")
+    return Hardware(flat_mesh(np.array(devices)), kind, precision)
+
+
+def _devices(kind: str) -> list[Any]:
+    logger = logging.getLogger("jax")
+    level = logger.level
+    try:
+        # JAX logs a traceback for each backend that it fails to start.
+        logger.setLevel(logging.CRITICAL)
+        return jax.devices(None if kind == "auto" else kind)
+    except (RuntimeError, AssertionError):
+        asked = jax.config.values["jax_platforms"] if kind == "auto" else kind
+        raise InputError(
+            f"JAX finds no {asked} device; install the extra cuda or tpu on a machine that has "
+            "one, or run on the cpu",
+            "platform",
+        ) from None
+    finally:
+        logger.setLevel(level)
+
+
+def environment(hardware: Hardware) -> dict[str, Any]:
+    return {
+        "fermiq": __version__,
+        "python": platform.python_version(),
+        **{name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")},
+        "system": f"{platform.system()} {platform.machine()}",
+        "processor": machine.processor(),
+        "platform": hardware.platform,
+        "device_kind": hardware.mesh.devices.flat[0].device_kind,
+        "devices": hardware.mesh.size,
+        "processes": jax.process_count(),
+        "precision": hardware.precision,
+    }

@@ -1,0 +1,88 @@
+"""Batches of draws, shared among devices and brought back to the host in order."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from fermiq_jax.estimate.accumulate import on_each_device
+from fermiq_jax.estimate.loop import Job
+from fermiq_jax.runs.devices import Hardware
+
+# (job, key, high, low, count), as `fold` takes them.
+Kernel = Callable[[Job, Array, Array, Array, Array], PyTree]
+
+_WORD = 2**32
+
+
+class Batch(NamedTuple):
+    start: int
+    stop: int
+
+
+def batches(start: int, stops: Iterable[int], size: int) -> Iterator[Batch]:
+    """Their edges do not depend on `start`, so a resumed run rounds as an unbroken one does."""
+    for stop in stops:
+        while start < stop:
+            edge = min(stop, (start // size + 1) * size, (start // _WORD + 1) * _WORD)
+            yield Batch(start, edge)
+            start = edge
+
+
+class Stream:
+    """Runs a kernel on every device. Each result has a first axis over the devices."""
+
+    def __init__(self, kernel: Kernel, job: Job, seed: int, hardware: Hardware) -> None:
+        self.hardware, self.group = hardware, job.group
+        self.function = _compiled(kernel, hardware.mesh, hardware.platform)
+        self.job, self.key = self.place((job, np.array(divmod(seed, _WORD), np.uint32)))
+
+    def place(self, tree: PyTree) -> PyTree:
+        everywhere = NamedSharding(self.hardware.mesh, PartitionSpec())
+
+        def copy(leaf: Any) -> Array:
+            leaf = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+            return jax.make_array_from_callback(leaf.shape, everywhere, lambda _: leaf)
+
+        with self.hardware.sampling():
+            return jax.tree.map(copy, tree)
+
+    def shares(self, batch: Batch) -> np.ndarray:
+        """Each device's first draw, and the end of the last one's."""
+        devices = self.hardware.mesh.size
+        share = -(-(batch.stop - batch.start) // (devices * self.group)) * self.group
+        return np.minimum(batch.start + share * np.arange(devices + 1), batch.stop)
+
+    def launch(self, batch: Batch, job: Job | None = None) -> PyTree:
+        edges = self.shares(batch)
+        table = np.stack([*np.divmod(edges[:-1], _WORD), np.diff(edges)], axis=1).astype(np.uint32)
+        with self.hardware.sampling():
+            return self.function(self.job if job is None else job, self.key, table)
+
+
+def fetched(launched: Iterable[tuple[Batch, PyTree]]) -> Iterator[tuple[Batch, PyTree]]:
+    """Stays one batch ahead, so that the devices work while the host merges."""
+    for (batch, pending), _ in itertools.pairwise(itertools.chain(launched, [None])):  # type: ignore[misc]
+        yield batch, jax.tree.map(np.asarray, pending)
+
+
+@functools.lru_cache(maxsize=16)
+def _compiled(kernel: Kernel, mesh: Mesh, platform: str) -> Callable[..., PyTree]:
+    def on_device(device: Array, job: Job, key: Array, table: Array) -> PyTree:
+        high, low, count = table[device]
+        return kernel(job, key, high, low, count.astype(np.int32))
+
+    def step(job: Job, key: Array, table: Array) -> PyTree:
+        return on_each_device(on_device, mesh, job, key, table)
+
+    options: dict[str, Any] = {}
+    if platform == "cpu":
+        options["compiler_options"] = {"xla_cpu_prefer_vector_width": 512}
+    if mesh.is_multi_process:
+        options["out_shardings"] = NamedSharding(mesh, PartitionSpec())
+    return jax.jit(step, **options)

@@ -1,0 +1,50 @@
+"""The Husimi function of one bosonic mode, as a sampler for the common loop."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
+
+from fermiq_jax.estimate.evaluate import run_job
+from fermiq_jax.estimate.loop import Job
+from fermiq_jax.estimate.observable import Entries, Observable, Parts, join_parts
+from fermiq_jax.estimate.samplers import Sample, Sampler
+from fermiq_jax.kernels.plan import choose_plan
+from fermiq_jax.kernels.tile import Stream, Tile
+from fermiq_jax.verify.claim import SAMPLES, Deviation, agrees
+
+# The (m, n) of each a^m a†^n.
+_ORDERS = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (2, 2))
+
+
+class Husimi(Sampler):
+    """Q(α) = |⟨α|ψ⟩|² / π, by importance from a wider Gaussian."""
+
+    psi: Complex[np.ndarray, "levels"]
+
+    def draw(self, tile: Tile) -> Sample:
+        parts = tile.normal(Stream.DIRECTIONS, 2).astype(float)
+        conjugate, size = parts[0] - 1j * parts[1], jnp.sum(parts**2, axis=0)
+        terms = (c * conjugate**n / math.sqrt(math.factorial(n)) for n, c in enumerate(self.psi))
+        q = jnp.exp(-size) * jnp.abs(sum(terms)) ** 2 / math.pi
+        return Sample(parts[None], jnp.zeros_like(q), q / (jnp.exp(-size / 2) / (2 * math.pi)))
+
+
+class AntinormalMoments(Observable):
+    def measure(self, sample: Sample, tile: Tile) -> Parts:
+        alpha: Float[Array, "lanes"] = sample.x[0, 0] + 1j * sample.x[0, 1]
+        values = jnp.stack([alpha**m * alpha.conj() ** n for m, n in _ORDERS])
+        return Parts(values.real, values.imag)
+
+    def finish(self, mean: Any, error: Any) -> Entries:
+        return {"moments": (join_parts(mean), join_parts(error))}
+
+
+def husimi_moments(key: PRNGKeyArray) -> list[Deviation]:
+    psi = np.array([0.6, 0.48j, 0.64])
+    job = Job(Husimi(psi), {"": AntinormalMoments()}, choose_plan(2 * len(_ORDERS)))
+    a, padded, power = np.diag(np.arange(1, 6) ** 0.5, 1), np.pad(psi, (0, 3)), np.linalg.matrix_power
+    exact = [padded.conj() @ power(a, m) @ power(a.T, n) @ padded for m, n in _ORDERS]
+    return [agrees(run_job(key, job, "importance", SAMPLES, None)["moments"], exact, 0.05)]

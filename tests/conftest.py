@@ -1,0 +1,63 @@
+"""Tests run in float64 on two CPU devices, and share compiled code through a scratch folder."""
+
+import os
+import shutil
+import tempfile
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+# Workers and subprocesses inherit the folder; only the process that made it removes it.
+_OWN_CACHE = None if "FERMIQ_CACHE" in os.environ else tempfile.mkdtemp(prefix="fermiq-tests-")
+if _OWN_CACHE:
+    os.environ["FERMIQ_CACHE"] = _OWN_CACHE
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
+# The suite's time goes to compiling, not to sampling.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_compilation_cache_dir", os.environ["FERMIQ_CACHE"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def pytest_unconfigure():
+    if _OWN_CACHE:
+        shutil.rmtree(_OWN_CACHE, ignore_errors=True)
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(0)
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one whenever JAX lowers a computation."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,138 @@
+"""Dense Fock-space operators, built from ladder matrices. Nothing here comes from the package."""
+
+import functools
+import itertools
+
+import numpy as np
+from scipy import linalg, stats
+
+
+@functools.cache
+def ladders(modes):
+    """a_j = Z…Z ⊗ |0⟩⟨1| ⊗ I…I."""
+    z, lower, one = np.diag([1.0, -1.0]), np.array([[0.0, 1.0], [0.0, 0.0]]), np.eye(2)
+    factors = ([z] * j + [lower] + [one] * (modes - j - 1) for j in range(modes))
+    return np.array([functools.reduce(np.kron, row) for row in factors])
+
+
+def majoranas(modes):
+    a = ladders(modes)
+    return np.concatenate([a + a.mT, 1j * (a - a.mT)])
+
+
+def modes_of(rho):
+    return len(rho).bit_length() - 1
+
+
+def mean(rho, *operators):
+    return np.trace(functools.reduce(np.matmul, operators, rho))
+
+
+def gaussian(x):
+    """Λ(X), as a product of one projector mixture for each normal mode of X."""
+    blocks, frame = linalg.schur(np.asarray(x, float))
+    gamma = np.tensordot(frame.T, majoranas(len(x) // 2), 1)
+    result = np.eye(2 ** (len(x) // 2), dtype=complex)
+    for p in np.flatnonzero(np.diag(blocks, -1)):
+        result += 1j * blocks[p, p + 1] * result @ gamma[p] @ gamma[p + 1]
+    return result / len(result)
+
+
+def weight(rho, x):
+    return len(rho) * mean(rho, gaussian(x)).real
+
+
+def covariance(rho):
+    gamma = majoranas(modes_of(rho))
+    return np.array([[(0.5j * mean(rho, p @ q - q @ p)).real for q in gamma] for p in gamma])
+
+
+def normal(rho):
+    return rdm(rho, 1)
+
+
+def anomalous(rho):
+    a = ladders(modes_of(rho))
+    return np.array([[mean(rho, p, q) for q in a] for p in a])
+
+
+def rdm(rho, order):
+    a = ladders(modes_of(rho))
+    strings = itertools.product(a, repeat=order)
+    lowered = np.array([functools.reduce(np.matmul, string) for string in strings])
+    strings = itertools.product(a.mT, repeat=order)
+    raised = np.array([functools.reduce(np.matmul, string, rho) for string in strings])
+    return np.einsum("pij,qji->pq", raised, lowered, optimize=True).reshape((len(a),) * 2 * order)
+
+
+def densities(rho):
+    a = ladders(modes_of(rho))
+    return np.array([[mean(rho, p, q).real for q in a.mT @ a] for p in a.mT @ a])
+
+
+def parity(modes):
+    return np.diag([(-1.0) ** state.bit_count() for state in range(2**modes)])
+
+
+def hamiltonian(h, delta=None, two_body=None):
+    a = ladders(len(h))
+    result = np.einsum("ij,iab,jbc->ac", h, a.mT, a, optimize=True) + 0j
+    if delta is not None:
+        pairs = np.einsum("ij,iab,jbc->ac", delta, a.mT, a.mT, optimize=True) / 2
+        result += pairs + pairs.conj().T
+    if two_body is not None:
+        for p, q, r, s in np.argwhere(two_body):
+            result += two_body[p, q, r, s] * a[p].T @ a[q].T @ a[r] @ a[s]
+    return result
+
+
+def thermal(h, beta):
+    levels, vectors = np.linalg.eigh(h)
+    levels -= levels[0]
+    weights = levels < 1e-9 if np.isinf(beta) else np.exp(-beta * levels)
+    return (vectors * weights) @ vectors.conj().T / weights.sum()
+
+
+def complex_normal(rng, *shape):
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+def random_quadratic(modes, seed=0):
+    h, delta = complex_normal(np.random.default_rng(seed), 2, modes, modes) / 2
+    return h + h.conj().T, delta - delta.T
+
+
+def random_two_body(modes, seed=0):
+    v = complex_normal(np.random.default_rng(seed), *(modes,) * 4) / 4
+    return v + v.T.conj()
+
+
+def random_point(modes, seed=0, pure=False):
+    rng = np.random.default_rng(seed)
+    zeta = np.ones(modes) if pure else rng.uniform(0.2, 0.95, modes)
+    frame = stats.ortho_group.rvs(2 * modes, random_state=rng)
+    return frame @ np.kron([[0, 1], [-1, 0]], np.diag(zeta)) @ frame.T
+
+
+def random_vector(modes, seed=0, sign=1):
+    psi = complex_normal(np.random.default_rng(seed), 2**modes) * (parity(modes).diagonal() == sign)
+    return psi / np.linalg.norm(psi)
+
+
+def projector(psi):
+    return np.outer(psi, psi.conj())
+
+
+def random_density(modes, seed=0):
+    parts = [projector(random_vector(modes, seed + i, sign)) for i, sign in enumerate((1, -1, 1))]
+    return np.tensordot([0.6, 0.3, 0.1], parts, 1)
+
+
+def wishart_draws(modes, k, count, seed=0):
+    """The base law at s = 0, as a whitened Wishart matrix."""
+    rng, n = np.random.default_rng(seed), 2 * modes
+    t = np.tril(complex_normal(rng, count, n, n), -1)
+    t[:, range(n), range(n)] = np.sqrt(2 * rng.gamma(n + k - np.arange(n), size=(count, n)))
+    w = t @ t.conj().mT
+    whiten = np.linalg.inv(np.linalg.cholesky(w.real))
+    return whiten @ w.imag @ whiten.mT

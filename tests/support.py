@@ -1,0 +1,72 @@
+"""Statistical assertions, and the states that many tests share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import oracle
+from scipy import stats
+
+import fermiq_jax as fq
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+# One count for most tests, so that they share their compiled kernels.
+SAMPLES = 40_000
+
+
+def assert_agrees(estimate, exact, largest_error):
+    """Within 4 standard errors (more for many entries), with errors too small to hide a fault."""
+    mean, error = np.asarray(estimate.mean), np.asarray(estimate.error)
+    exact = np.asarray(exact)
+    assert exact.shape in ((), mean.shape)
+    allowed = stats.norm.isf(stats.norm.sf(4) / mean.size)
+    rounding = 1e-9 if np.finfo(mean.dtype).bits == 64 else 1e-5
+    for part in (np.real, np.imag):
+        np.testing.assert_array_less(abs(part(mean - exact)), allowed * part(error) + rounding)
+        assert part(error).max() <= largest_error
+
+
+def assert_mean(values, exact, largest_error):
+    values = np.asarray(values)
+    error = values.std(axis=0, ddof=1) / len(values) ** 0.5
+    assert_agrees(fq.Estimate(values.mean(axis=0), error), exact, largest_error)
+
+
+def assert_close(actual, expected, tolerance=1e-10):
+    np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance, equal_nan=False)
+
+
+def reference(name):
+    """A config's `state` and its correlations, computed with OpenFermion 1.8.1."""
+
+    def join(entry):
+        is_complex = entry.keys() == {"real", "imag"}
+        return np.array(entry["real"]) + 1j * np.array(entry["imag"]) if is_complex else entry
+
+    return json.loads((DATA / "reference" / f"{name}.json").read_text(), object_hook=join)
+
+
+def example(kind, modes):
+    """A state of the package, and the oracle's density matrix of it."""
+    if kind == "gaussian":
+        x = oracle.random_point(modes, 7)
+        return fq.GaussianState(x), oracle.gaussian(x)
+    if kind == "vector":
+        psi = oracle.random_vector(modes, 7)
+        return fq.StateVector(psi), oracle.projector(psi)
+    if kind == "density":
+        rho = oracle.random_density(modes, 7)
+        return fq.DensityMatrix(rho), rho
+    if kind == "mixture":
+        (a, rho_a), (b, rho_b) = example("gaussian", modes), example("vector", modes)
+        return fq.Mixture([0.3, 0.7], [a, b]), 0.3 * rho_a + 0.7 * rho_b
+    # Λ is analytic in X, so its values at real points fix it at complex ones.
+    x, y = 0.5 * oracle.random_point(modes, 8), 0.2 * oracle.random_point(modes, 9)
+    nodes = np.linspace(-1, 1, modes + 1)
+    shares = np.linalg.solve(np.vander(nodes).T, np.vander([1j], modes + 1)[0]).real
+    rho = np.tensordot(shares, [oracle.gaussian(x + t * y) for t in nodes], 1)
+    return fq.PFunction([x + 1j * y, x - 1j * y]), rho
+
+
+KINDS = ["gaussian", "vector", "density", "mixture", "p_function"]
