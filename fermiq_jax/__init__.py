@@ -8,8 +8,43 @@ from typing import Any
 
 from fermiq_jax.version import __version__ as __version__
 
-_MODULES = {'closed_forms': 'space.closed_forms', 'estimate': 'estimate', 'exact': 'states.exact', 'fit': 'fit', 'interop': 'formats.interop', 'models': 'states.models', 'plots': 'plots'}
-_NAMES = {'errors': 'FermiqWarning InputError', 'estimate.result': 'Estimate GreensFunction', 'formats.fcidump': 'read_fcidump', 'formats.records': 'open_records save_records', 'formats.samples': 'open_samples', 'kernels.pfaffian': 'pfaffian slog_pfaffian', 'kernels.plan': 'kernels_for', 'runs.results': 'Result load', 'runs.runner': 'run', 'space.coordinates': 'correlations_from_x from_interleaved in_domain sigma_from_x to_interleaved x_from_correlations x_from_sigma x_from_zeta zeta_from_x', 'space.phase_space': 'PhaseSpace', 'states.dense': 'gaussian_operator', 'states.density': 'DensityMatrix', 'states.diagonalise': 'solve', 'states.gaussian': 'GaussianState', 'states.hamiltonians': 'InteractingHamiltonian QuadraticHamiltonian', 'states.mixture': 'Mixture', 'states.p_function': 'PFunction', 'states.q_function': 'log_q overlap sample_q', 'states.simulate': 'simulate_records', 'states.state': 'State', 'states.stored': 'Draws Records', 'states.vector': 'StateVector'}
+_MODULES = {
+    "closed_forms": "space.closed_forms",
+    "estimate": "estimate",
+    "exact": "states.exact",
+    "fit": "fit",
+    "interop": "formats.interop",
+    "models": "states.models",
+    "plots": "plots",
+}
+_NAMES = {
+    "errors": "FermiqWarning InputError",
+    "estimate.result": "Estimate GreensFunction",
+    "formats.fcidump": "read_fcidump",
+    "formats.records": "open_records save_records",
+    "formats.samples": "open_samples",
+    "kernels.pfaffian": "pfaffian slog_pfaffian",
+    "kernels.plan": "kernels_for",
+    "runs.results": "Result load",
+    "runs.runner": "run",
+    "space.coordinates": (
+        "correlations_from_x from_interleaved in_domain sigma_from_x to_interleaved "
+        "x_from_correlations x_from_sigma x_from_zeta zeta_from_x"
+    ),
+    "space.phase_space": "PhaseSpace",
+    "states.dense": "gaussian_operator",
+    "states.density": "DensityMatrix",
+    "states.diagonalise": "solve",
+    "states.gaussian": "GaussianState",
+    "states.hamiltonians": "InteractingHamiltonian QuadraticHamiltonian",
+    "states.mixture": "Mixture",
+    "states.p_function": "PFunction",
+    "states.q_function": "log_q overlap sample_q",
+    "states.simulate": "simulate_records",
+    "states.state": "State",
+    "states.stored": "Draws Records",
+    "states.vector": "StateVector",
+}
 _HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}
 
 __all__ = sorted([*_MODULES, *_HOMES])

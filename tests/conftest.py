@@ -7,6 +7,9 @@ import tempfile
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from typer.testing import CliRunner
+
+from fermiq_jax.cli.app import app
 
 # Workers and subprocesses inherit the folder; only the process that made it removes it.
 _OWN_CACHE = None if "FERMIQ_CACHE" in os.environ else tempfile.mkdtemp(prefix="fermiq-tests-")
@@ -20,7 +23,7 @@ jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_compilation_cache_dir", os.environ["FERMIQ_CACHE"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 settings.register_profile(
     "seeded",
@@ -61,3 +64,10 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def fermiq(tmp_path, monkeypatch):
+    """The command, run in this process and in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    return lambda *words: CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)

@@ -1,6 +1,10 @@
 """Statistical assertions, and the states that many tests share."""
 
+import contextlib
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -70,3 +74,17 @@ def example(kind, modes):
 
 
 KINDS = ["gaussian", "vector", "density", "mixture", "p_function"]
+
+
+@contextlib.contextmanager
+def start_fermiq(*words, largest_file=None, **options):
+    """The command in a process of its own, which ends with the block."""
+    limit = ["prlimit", f"--fsize={largest_file}"] if largest_file else []
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    command = [*limit, sys.executable, "-m", "fermiq_jax", *words]
+    with subprocess.Popen(command, env=environment, **pipes) as process:
+        try:
+            yield process
+        finally:
+            process.kill()

@@ -1,5 +1,7 @@
 """The commands and their options. Each loads what it needs, so that --help answers at once."""
 
+import atexit
+import gc
 import json
 import os
 import shutil
@@ -52,7 +54,9 @@ def run(
         str | None, typer.Option(metavar="DIR", help="By default a new folder under runs/.")
     ] = None,
     settings: Settings = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print result.json, not a table.")] = False,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print result.json, not a table.")
+    ] = False,
     quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from DIR's checkpoint.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace DIR's result.")] = False,
@@ -65,7 +69,8 @@ def run(
         str | None, typer.Option(metavar="slurm|mpi", help="Take those three from the scheduler.")
     ] = None,
     timeout: Annotated[
-        int, typer.Option(min=2, max=10**6, help="Seconds of silence after which a process is lost.")
+        int,
+        typer.Option(min=2, max=10**6, help="Seconds of silence after which a process is lost."),
     ] = 60,
 ) -> None:
     """Estimate what a config asks for, and write DIR/result.json."""
@@ -183,4 +188,7 @@ def examples(
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    # Importing JAX, and leaving it, would spend a second on searching for garbage.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     app(prog_name="fermiq")

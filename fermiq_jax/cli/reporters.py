@@ -41,9 +41,12 @@ class Lines(Timed):
         self.wait, self.printed = _FIRST_LINE_SECONDS, time.monotonic()
 
     def advance(self, done: int) -> None:
-        if (pace := self.pace(done)) and time.monotonic() - self.printed >= self.wait:
+        pace, now = self.pace(done), time.monotonic()
+        # The first batches are small, and their rate would mislead.
+        settled = done == self.total or (self.origin and now - self.origin[0] > 1)
+        if pace and settled and now - self.printed >= self.wait:
             complain(self.label, f"{done:,} of {self.total:,} ({done / self.total:.0%}), {pace}")
-            self.wait, self.printed = min(2 * self.wait, _LONGEST_SILENCE), time.monotonic()
+            self.wait, self.printed = min(2 * self.wait, _LONGEST_SILENCE), now
 
 
 class Bar(Timed):
@@ -52,7 +55,9 @@ class Bar(Timed):
 
     def start(self, label: str, done: int, total: int) -> None:
         super().start(label, done, total)
-        self.display.reset(self.row, description=label, completed=done, total=total, pace="compiling")
+        self.display.reset(
+            self.row, description=label, completed=done, total=total, pace="compiling"
+        )
 
     def advance(self, done: int) -> None:
         self.display.update(self.row, completed=done, pace=self.pace(done))
@@ -66,7 +71,8 @@ def choose_reporter(quiet: bool) -> Iterator[Reporter]:
     from rich import console, progress
 
     label, pace = (
-        progress.TextColumn(text, markup=False) for text in ("{task.description}", "{task.fields[pace]}")
+        progress.TextColumn(text, markup=False)
+        for text in ("{task.description}", "{task.fields[pace]}")
     )
     parts = label, progress.BarColumn(), progress.TaskProgressColumn(), pace
     with progress.Progress(*parts, console=console.Console(stderr=True), transient=True) as display:

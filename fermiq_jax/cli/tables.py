@@ -53,10 +53,13 @@ def _entry_rows(name: str, entry: Record) -> Iterator[list[str]]:
     mean, error = (np.asarray(np.nan if a is None else a) for a in (entry.mean, entry.error))
     known = entry.exact is not None
     if known:
-        distance = in_errors(mean, error, entry.exact)
+        exact = np.round(entry.exact, 12) + 0 if mean.ndim else np.asarray(entry.exact)
+        distance = in_errors(mean, error, exact)
         distance = np.where(abs(distance.imag) > abs(distance.real), distance.imag, distance.real)
     indices, note = list(np.ndindex(mean.shape[:1])), ""
-    if mean.ndim > 1 or mean.size > _LONGEST_LISTED:
+    if mean.size == 1:
+        indices = [(0,) * mean.ndim]
+    elif mean.ndim > 1 or mean.size > _LONGEST_LISTED:
         chosen = np.argmax(abs(distance if known else mean))
         indices = [tuple(map(int, np.unravel_index(chosen, mean.shape)))]
         note = f" ({'worst' if known else 'largest'} of {mean.size})"
@@ -64,7 +67,7 @@ def _entry_rows(name: str, entry: Record) -> Iterator[list[str]]:
         label = name + (str(list(index)).replace(" ", "") if index else "") + note
         comparison = ["-", "-"]
         if known:
-            comparison = [_number(np.asarray(entry.exact)[index]), f"{round(distance[index], 1) + 0:+.1f}"]
+            comparison = [_number(exact[index]), f"{round(distance[index], 1) + 0:+.1f}"]
         yield [label, with_error(mean[index], error[index]), *comparison]
 
 
@@ -79,7 +82,9 @@ def outline_table(outlines: Sequence[Outline]) -> str:
     for number, outline in enumerate(outlines):
         methods = ", ".join(f"{name} by {method}" for name, method in outline.methods.items())
         values = map(parameter_text, outline.parameters.values())
-        rows.append([str(number), *values, f"{outline.samples:,}", in_bytes(outline.memory), methods])
+        rows.append(
+            [str(number), *values, f"{outline.samples:,}", in_bytes(outline.memory), methods]
+        )
     hardware = outlines[0].hardware
     place = f"{hardware.mesh.size} x {hardware.platform}, {hardware.precision}"
     return f"{columns(rows)}\n\nThe config is valid: {len(outlines)} run(s) on {place}."

@@ -112,7 +112,9 @@ def _totals_jvp(primals: tuple, tangents: tuple) -> tuple[Totals, Totals]:
 
             return lax.scan(add, blank, jnp.arange(length, dtype=jnp.uint32))[0]
 
-        return add_up(lambda i: add_up(lambda j: tile_sums(i * inner + j), inner), -(-tiles // inner))
+        return add_up(
+            lambda i: add_up(lambda j: tile_sums(i * inner + j), inner), -(-tiles // inner)
+        )
 
     by_device = on_each_device(device_sums, mesh, leaves, moving, key, centres)
     zero = jnp.zeros_like(totals.tally[0])

@@ -211,7 +211,9 @@ def parity(
     >>> round(float(fq.estimate.parity(key, space, state).mean))
     1
     """
-    return evaluate(key, space, state, MajoranaStrings.parity(space), samples, method, mesh)["parity"]
+    return evaluate(key, space, state, MajoranaStrings.parity(space), samples, method, mesh)[
+        "parity"
+    ]
 
 
 def wehrl_entropy(

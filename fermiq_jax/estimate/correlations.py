@@ -193,7 +193,9 @@ class Rdm2(Observable):
         products = einsum("agl,bgl->abg", weighted, normal) * self.factors[2].astype(normal.dtype)
         single = weighted.sum(axis=-1) * (self.factors[1] / 2).astype(normal.dtype)
         delta = np.eye(m, dtype=normal.dtype).reshape(-1, 1, 1)
-        products = tile.stage(lambda: products + delta * single[None] + single[:, None] * delta[:, 0])
+        products = tile.stage(
+            lambda: products + delta * single[None] + single[:, None] * delta[:, 0]
+        )
         exchange = (
             products[np.add.outer(p * m, q), np.add.outer(q * m, p)]
             - products[np.add.outer(p * m, p), np.add.outer(q * m, q)]
@@ -203,7 +205,11 @@ class Rdm2(Observable):
         return tile.stage(lambda: Parts(values.real, values.imag))
 
     def finish(self, mean: Parts, error: Parts) -> Entries:
-        mean = Parts(mean.real - np.eye(len(mean.real), dtype=mean.real.dtype) / 4, mean.imag)
+        # The diagonal is real, and what rounding leaves there is no estimate.
+        diagonal = np.eye(len(mean.real), dtype=mean.real.dtype)
+        mean = Parts(mean.real - diagonal / 4, mean.imag * (1 - diagonal))
+        xp = error.imag.__array_namespace__()
+        error = Parts(error.real, xp.where(diagonal > 0, 0, error.imag))
         return {"rdm2": spread_estimate(join_parts(mean), join_parts(error), self.modes, 2)}
 
 

@@ -30,7 +30,9 @@ class Job(eqx.Module):
     def longest_fold(self) -> int:
         return min(_MOST_TILES * self.plan.lanes, _MOST_DRAWS)
 
-    def observe(self, tile: Tile) -> tuple[dict[str, tuple[PyTree, Array]], Float[Array, "3 lanes"]]:
+    def observe(
+        self, tile: Tile
+    ) -> tuple[dict[str, tuple[PyTree, Array]], Float[Array, "3 lanes"]]:
         """Each observable's group means and sizes, and each lane's part of the tally."""
         sample = self.sampler.draw(tile)
         weight = jnp.where(tile.wanted, 1.0 if sample.weight is None else sample.weight, 0)

@@ -82,5 +82,7 @@ def join_parts(tree: PyTree) -> PyTree:
 
 def inverse_factors(space: PhaseSpace, highest: int) -> Float[np.ndarray, "highest+1"]:
     """1 / λ_r for r = 0 … highest. There are no strings with r > M, and those entries are 0."""
-    logs = [-space.log_moment_factor(r) if r <= space.modes else -np.inf for r in range(highest + 1)]
+    logs = [
+        -space.log_moment_factor(r) if r <= space.modes else -np.inf for r in range(highest + 1)
+    ]
     return np.exp(logs)

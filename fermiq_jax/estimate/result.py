@@ -78,7 +78,9 @@ def in_errors(mean: Any, error: Any, exact: Any) -> np.ndarray:
     """(mean − exact) / error, for each part of a complex value. Rounding is no distance."""
     mean, error, exact = map(np.asarray, (mean, error, exact))
     if np.iscomplexobj(mean):
-        real, imaginary = (in_errors(*map(part, (mean, error, exact))) for part in (np.real, np.imag))
+        real, imaginary = (
+            in_errors(*map(part, (mean, error, exact))) for part in (np.real, np.imag)
+        )
         return real + 1j * imaginary
     scale = np.abs(exact) if exact.ndim == 0 and exact else max(np.abs(exact).max(), 1)
     return (mean - exact) / np.where(error < 1e-10 * scale, 1e-5 * scale, error)

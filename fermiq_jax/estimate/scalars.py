@@ -38,7 +38,9 @@ class Entropies(Observable):
         self.k, self.s = np.array(space.power), np.array(space.s)
         # ln S at a typical eigenvalue is taken out and put back, to keep it from the weights' noise.
         x = min((2 * space.modes - 1) * space.moment_factor(1), 1 - 1e-6)
-        self.typical_log_s = np.array(space.modes * (space.power * math.log1p(-x) - space.s * x / 2))
+        self.typical_log_s = np.array(
+            space.modes * (space.power * math.log1p(-x) - space.s * x / 2)
+        )
         self.log_mass = np.array(space.log_mass)
 
     def measure(self, sample: Sample, tile: Tile) -> tuple[Array, Array]:
@@ -70,7 +72,9 @@ def exact_entropies(space: PhaseSpace, state: State) -> dict[str, float | None]:
     relative = None
     if isinstance(state, GaussianState):
         z = np.linalg.svd(np.asarray(state.covariance), compute_uv=False)
-        a = (space.modes if space.is_pure else 2 * space.modes + space.power) - np.arange(space.modes)
+        a = (space.modes if space.is_pure else 2 * space.modes + space.power) - np.arange(
+            space.modes
+        )
         if not z.any():
             relative = 0.0
         elif z.min() > 1 - 1e-12 and not space.s:

@@ -81,7 +81,9 @@ def descend(
     history: list[float] = []
     for _ in range(whole_number(steps, "steps")):
         memory = strongly_typed(memory)
-        following, memory, value, slope = _compiled_step(objective, optimizer, params, memory, *data)
+        following, memory, value, slope = _compiled_step(
+            objective, optimizer, params, memory, *data
+        )
         history.append(float(value))
         if not math.isfinite(history[-1]):
             break

@@ -22,7 +22,9 @@ def tridiagonalise(a: Float[Array, "n n"]) -> tuple[Float[Array, "n-2 n"], Float
         g = jnp.where(negligible, index == row + 1, column / jnp.where(negligible, 1, scale))
         norm, head = safe_sqrt(jnp.sum(g * g)), g[row + 1]
         sign = jnp.where(head < 0, -1, 1).astype(a.dtype)
-        v = (g + jnp.where(index == row + 1, sign * norm, 0)) / jnp.sqrt(norm * (norm + sign * head))
+        v = (g + jnp.where(index == row + 1, sign * norm, 0)) / jnp.sqrt(
+            norm * (norm + sign * head)
+        )
         p = matmul(v, a)
         return a + (p[:, None] * v - v[:, None] * p), v
 

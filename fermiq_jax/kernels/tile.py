@@ -135,5 +135,7 @@ def map_matrices(
     if not len(flat):
         return jnp.zeros(x.shape[:-2], x.dtype)
     plan, unused_key = choose_plan(floats, len(flat)), jnp.zeros(2, jnp.uint32)
-    values = map_tiles(lambda tile: function(rows_of(flat, tile), tile), unused_key, len(flat), plan)
+    values = map_tiles(
+        lambda tile: function(rows_of(flat, tile), tile), unused_key, len(flat), plan
+    )
     return values.reshape(x.shape[:-2])

@@ -27,7 +27,9 @@ def convergence(result: Result, run: int = -1) -> Figure:
         raise Unsuited("this run has too few draws to show convergence; raise samples")
     figure, axes = panels(len(record.history))
     for ax, (name, trace) in zip(axes, record.history.items(), strict=True):
-        ax.fill_between(trace.samples, trace.mean - trace.error, trace.mean + trace.error, alpha=0.25)
+        ax.fill_between(
+            trace.samples, trace.mean - trace.error, trace.mean + trace.error, alpha=0.25
+        )
         ax.plot(trace.samples, trace.mean, marker=".", label="estimate ± 1 standard error")
         if np.isfinite(exact := _followed(name, record.estimates[name])[2]):
             ax.axhline(exact, color="black", linestyle="--", linewidth=1, label="exact")
@@ -61,7 +63,9 @@ def sweep(result: Result) -> Figure:
     for ax, (name, family) in zip(axes, curves.items(), strict=True):
         for label, rows in family.items():
             x, mean, error, exact = np.array(sorted(rows)).T
-            colour = ax.errorbar(x, mean, error, fmt="o", ms=4, capsize=2, label=label)[0].get_color()
+            colour = ax.errorbar(x, mean, error, fmt="o", ms=4, capsize=2, label=label)[
+                0
+            ].get_color()
             ax.plot(x, exact, "_-", color=colour, linewidth=1, alpha=0.7)
         ax.set(xlabel=literal(along), ylabel=_label(name))
         if not numeric:

@@ -13,7 +13,9 @@ class Unsuited(InputError):
     """The run has nothing that this picture could show."""
 
 
-def panels(count: int, across: int = 3, size: tuple[float, float] = (4.2, 3.2)) -> tuple[Figure, list[Any]]:
+def panels(
+    count: int, across: int = 3, size: tuple[float, float] = (4.2, 3.2)
+) -> tuple[Figure, list[Any]]:
     columns = min(count, across)
     rows = -(-count // columns)
     figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")

@@ -45,7 +45,9 @@ def eigenvalues(result: Result, run: int = -1) -> Figure:
     bins = np.linspace(zeta.min(), min(zeta.max(), 1), 8 + int(len(zeta) ** (1 / 3) * 1.5))
     shares = radial_law(space.modes, space.power, space.s).share_below(bins)
     figure, (ax,) = panels(1, size=(5.5, 3.6))
-    ax.hist(zeta.clip(0, 1), bins, weights=weights, density=True, alpha=0.5, label=f"{len(x):,} draws")
+    ax.hist(
+        zeta.clip(0, 1), bins, weights=weights, density=True, alpha=0.5, label=f"{len(x):,} draws"
+    )
     ax.plot((bins[1:] + bins[:-1]) / 2, np.diff(shares) / np.diff(bins), "k", lw=1, label="theory")
     ax.set(xlabel="|ζ|", ylabel="density", title=caption(record, ("modes", "k", "s")))
     ax.legend()
@@ -118,7 +120,7 @@ def _slices(space: PhaseSpace, states: dict[str, State]) -> Figure:
         frame = np.asarray(normal_form(state.covariance)[0])
         w = np.asarray(state.weight(frame @ np.asarray(jax.vmap(paired)(corners)) @ frame.T))
         planes.append(sides.T @ w.reshape(2, 2).T @ sides)
-    figure, axes = panels(len(states), _MOST_STATES, (3.0 + 1.4 / len(states), 3.3))
+    figure, axes = panels(len(states), _MOST_STATES, (3.0 + 1.4 / len(states), 3.7))
     levels = np.linspace(0, np.max(planes), 21)
     for ax, label, plane in zip(axes, states, planes, strict=True):
         image = ax.contourf(zeta, zeta, plane.clip(0), levels, cmap="magma")

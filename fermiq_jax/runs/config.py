@@ -65,7 +65,9 @@ def load_sweep(source: ConfigSource, overrides: Overrides = ()) -> Sweep:
         for name, value in _parsed(overrides):
             _override(document, name, value)
         axes = document.tree["sweep"]
-        limits.require(math.prod(map(len, axes.values())), limits.RUNS, "the number of runs", "sweep")
+        limits.require(
+            math.prod(map(len, axes.values())), limits.RUNS, "the number of runs", "sweep"
+        )
     except InputError as error:
         raise document.locate(error) from None
     context = {"folder": document.folder, "matrices": {}}
@@ -167,7 +169,9 @@ def _locate(document: Document, turns: dict[str, int], error: InputError) -> Inp
     """A swept value is found in the sweep, not where its key usually stands."""
     for name, turn in reversed(turns.items()):
         key = _key_path(name)
-        if error.key[: len(key)] == key or (error.key and "unknown key" in str(error) and key[: len(error.key)] == error.key):
+        if error.key[: len(key)] == key or (
+            error.key and "unknown key" in str(error) and key[: len(error.key)] == error.key
+        ):
             keys = ("sweep", name, turn), ("sweep", name), ("sweep",)
             place = next((document.places[k] for k in keys if k in document.places), document.name)
             return dataclasses.replace(document, places={(): place}).locate(error)

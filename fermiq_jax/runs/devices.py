@@ -62,7 +62,7 @@ def choose_hardware(kind: str = "auto", count: Any = "auto", precision: str = "a
                 fix += ', or set JAX\'s "jax_num_cpu_devices" before JAX starts'
             found = f"there are {len(devices)} {devices[0].platform} devices"
             raise InputError(f"{count} were asked for, but {found}; {fix}", "devices")
-        devices = devices[: count]
+        devices = devices[:count]
     kind = devices[0].platform
     if precision == "auto":
         precision = "float64" if kind == "cpu" else "float32"

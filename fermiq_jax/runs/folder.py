@@ -121,5 +121,7 @@ def _earlier_checkpoint(path: Path, resume: bool, overwrite: bool) -> bytes:
         if resume:
             problem = f"{path} holds {found[0]} but no {CHECKPOINT_FILE} to resume from"
             raise InputError(f"{problem}; use another --out, or --overwrite")
-        raise InputError(f"{path} holds {found[0]} already; add --resume or --overwrite, or use another --out")
+        raise InputError(
+            f"{path} holds {found[0]} already; add --resume or --overwrite, or use another --out"
+        )
     return b""

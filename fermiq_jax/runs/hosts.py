@@ -37,7 +37,9 @@ def join(
             heartbeat_timeout_seconds=timeout,
         )
     except (ValueError, KeyError) as error:
-        raise InputError(f"no {cluster} job was found ({error}); start with srun or mpirun") from None
+        raise InputError(
+            f"no {cluster} job was found ({error}); start with srun or mpirun"
+        ) from None
 
 
 def is_leader() -> bool:

@@ -18,7 +18,11 @@ def usable_cores() -> int:
 
 def usable_memory() -> float:
     """In bytes, and infinite where the system does not say."""
-    caps: list[float] = [math.inf, *_numbers("memory.max"), *_numbers("memory/memory.limit_in_bytes")]
+    caps: list[float] = [
+        math.inf,
+        *_numbers("memory.max"),
+        *_numbers("memory/memory.limit_in_bytes"),
+    ]
     with suppress(AttributeError, ValueError, OSError):
         caps.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with suppress(ImportError):
@@ -43,6 +47,8 @@ def in_bytes(size: float) -> str:
 def _numbers(*files: str) -> list[int]:
     """The limits in the given files of a container's control group."""
     try:
-        return [int(word) for name in files for word in Path("/sys/fs/cgroup", name).read_text().split()]
+        return [
+            int(word) for name in files for word in Path("/sys/fs/cgroup", name).read_text().split()
+        ]
     except (OSError, ValueError):
         return []

@@ -83,7 +83,10 @@ def outline_sweep(sweep: Sweep, builder: Builder) -> list[Outline]:
                 built = builder.build(run.config)
                 setting, tasks = plan_tasks(run.config, built.system)
                 working = max(_working_bytes(task, built.system, hardware) for task in tasks)
-            numbers = (QUANTITIES[n].numbers(setting.space.modes) for n in QUANTITIES.keys() & run.config.estimate)
+            numbers = (
+                QUANTITIES[n].numbers(setting.space.modes)
+                for n in QUANTITIES.keys() & run.config.estimate
+            )
             results += _BYTES_PER_NUMBER * sum(numbers)
             memory = _BASE_BYTES + working + results
             if memory > available:
@@ -92,7 +95,9 @@ def outline_sweep(sweep: Sweep, builder: Builder) -> list[Outline]:
                 raise InputError(f"this needs about {sizes} is available; {fix}", "estimate")
         methods = {name: task.method for task in tasks for name in task.names}
         notes = built.warnings + warnings
-        outlines.append(Outline(parameters(run, setting), methods, setting.samples, hardware, memory, notes))
+        outlines.append(
+            Outline(parameters(run, setting), methods, setting.samples, hardware, memory, notes)
+        )
     return outlines
 
 

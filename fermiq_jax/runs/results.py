@@ -46,7 +46,12 @@ class Result(Record):
         return self["runs"][0]["estimates"]
 
     def samples(self, run: int = 0, method: str | None = None) -> Any:
-        """The draws that a run saved, as from `fq.open_samples`."""
+        """The draws that a run saved, as from `fq.open_samples`: `.points` is (T, 2M, 2M).
+
+        >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100, save_samples=True))
+        >>> result.samples().weights.shape
+        (100,)
+        """
         from fermiq_jax.formats.samples import open_samples
 
         files = self["runs"][run].get("files", {})
@@ -123,5 +128,7 @@ def _indented(tree: Any, margin: str) -> str:
         lines = (f"{json.dumps(name)}: {_indented(value, inner)}" for name, value in tree.items())
         return "{" + inner + f",{inner}".join(lines) + margin + "}"
     if isinstance(tree, list) and tree and isinstance(tree[0], dict):
-        return "[" + inner + f",{inner}".join(_indented(item, inner) for item in tree) + margin + "]"
+        return (
+            "[" + inner + f",{inner}".join(_indented(item, inner) for item in tree) + margin + "]"
+        )
     return to_json(tree)

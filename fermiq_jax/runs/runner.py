@@ -104,7 +104,9 @@ def _run_all(
         samples, record = finished.get(str(number), (0, {}))
         if samples != point.config.samples:
             label = f"run {number + 1}/{len(outlines)}: " if len(outlines) > 1 else ""
-            place = Workplace(point.config, outline.hardware, folder, reporter, label, check_signals)
+            place = Workplace(
+                point.config, outline.hardware, folder, reporter, label, check_signals
+            )
             with point.locating(), outline.hardware.preparing():
                 record = _run_one(number, point, builder.build(point.config), place)
             finished[str(number)] = point.config.samples, record
@@ -131,7 +133,9 @@ def _run_one(number: int, point: Run, built: Built, place: Workplace) -> dict[st
             history |= history_of(task, totals, mark)
             seconds["compile"] += mark.compile_seconds
             seconds["sample"] += mark.sample_seconds
-            used[task.method] = max(used.get(task.method, (0, 0)), (mark.done, int(totals.tally[0])))
+            used[task.method] = max(
+                used.get(task.method, (0, 0)), (mark.done, int(totals.tally[0]))
+            )
         for method in streams:
             files[method] = f"samples-{number}-{method}.h5"
             save_draws(setting.space, built.source, method, *used[method], files[method], place)

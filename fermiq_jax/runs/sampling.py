@@ -136,7 +136,9 @@ class _Sampling:
             seen = [snapshot(task, totals, batch.stop)] if batch.stop in looks else []
             flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(totals)])
             seconds, history = time.perf_counter() - clock, (*mark.history, *seen)
-            mark = mark._replace(done=batch.stop, sample_seconds=seconds, history=history, totals=flat)
+            mark = mark._replace(
+                done=batch.stop, sample_seconds=seconds, history=history, totals=flat
+            )
             if batch.stop <= whole:
                 marks[self.name] = mark
             place.reporter.advance(mark.done)

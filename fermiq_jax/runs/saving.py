@@ -47,7 +47,11 @@ def save_draws(
     hardware = place.hardware.local()
     stream = Stream(_points, job, place.config.seed, hardware)
     attributes = {"modes": space.modes, "k": space.k, "s": space.s, "draws": draws}
-    attributes |= {"method": method, "seed": str(place.config.seed), "precision": hardware.precision}
+    attributes |= {
+        "method": method,
+        "seed": str(place.config.seed),
+        "precision": hardware.precision,
+    }
     done, rows = folder.checkpoint.saved.get(name, (0, 0))
     # A draft must never lie in the folder without a checkpoint that owns it.
     folder.save()

@@ -31,7 +31,9 @@ _WHOLE = {"type": "integer", "minimum": 1}
 Modes = v.checked(v.whole(1, limits.MODES), _WHOLE | {"maximum": limits.MODES})
 Sides = v.list_of(v.whole(1, limits.TWO_BODY_MODES), _WHOLE)
 Electrons = v.list_of(v.whole(0, limits.TWO_BODY_MODES), {"type": "integer", "minimum": 0})
-Count = v.checked(v.word_or("auto", v.whole(1, limits.SAMPLES)), {"anyOf": [_WHOLE, {"const": "auto"}]})
+Count = v.checked(
+    v.word_or("auto", v.whole(1, limits.SAMPLES)), {"anyOf": [_WHOLE, {"const": "auto"}]}
+)
 Samples = v.checked(v.whole(1, limits.SAMPLES), _WHOLE | {"maximum": limits.SAMPLES})
 Seed = v.checked(v.whole(0, 2**64 - 1), {"type": "integer", "minimum": 0})
 Power = v.checked(
@@ -196,7 +198,14 @@ def _by_type(*sections: type[Section]) -> WrapValidator:
 
 _Models = Quadratic | Kitaev | Bcs | Hubbard | Fcidump
 _States = (
-    InfiniteTemperature | Occupations | _Models | Gaussian | Mixture | PFunction | FockFile | Records
+    InfiniteTemperature
+    | Occupations
+    | _Models
+    | Gaussian
+    | Mixture
+    | PFunction
+    | FockFile
+    | Records
 )
 HamiltonianSection = Annotated[_Models, _by_type(*get_args(_Models))]
 StateSection = Annotated[_States, _by_type(*get_args(_States))]
@@ -255,7 +264,10 @@ def json_schema() -> dict[str, Any]:
 def plain(value: Any) -> Any:
     """A section as nested values. The top level spells out its defaults."""
     if isinstance(value, Section):
-        spelt = {"type", *(Config.model_fields if isinstance(value, Config) else value.model_fields_set)}
+        spelt = {
+            "type",
+            *(Config.model_fields if isinstance(value, Config) else value.model_fields_set),
+        }
         return {name: plain(item) for name, item in value if name in spelt and item is not None}
     if isinstance(value, list) and value and isinstance(value[0], Section):
         return [plain(item) for item in value]

@@ -162,7 +162,9 @@ def _stack(value: Any) -> np.ndarray:
     for index, item in enumerate(value):
         with under_key(index):
             matrices.append(_read(item, axes=2))
-            limits.require(16 * matrices[0].size * len(value), limits.ARRAY_BYTES, "their size in bytes")
+            limits.require(
+                16 * matrices[0].size * len(value), limits.ARRAY_BYTES, "their size in bytes"
+            )
             if matrices[-1].shape != matrices[0].shape:
                 raise InputError("this matrix and the first differ in size; make them equal")
     return np.array(matrices)

@@ -31,7 +31,9 @@ def _rows(entry: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
     split = isinstance(entry["mean"], dict)
     for part in ("real", "imag") if split else ("real",):
         fields = (entry[name] for name in ("mean", "error", "exact"))
-        arrays = np.broadcast_arrays(*(np.array(f[part] if split and f else f, object) for f in fields))
+        arrays = np.broadcast_arrays(
+            *(np.array(f[part] if split and f else f, object) for f in fields)
+        )
         for index in np.ndindex(arrays[0].shape):
             yield " ".join(map(str, index)), part, *(array[index] for array in arrays)
 

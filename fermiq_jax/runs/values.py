@@ -130,7 +130,9 @@ def several(reader: Reader, distinct: bool = False) -> Reader:
             if ";" not in value and re.search(r"\d,\d", value):
                 problem = f"the comma in {_shown(value)} could mark decimals or part two numbers"
                 raise InputError(f"{problem}; write a list, such as [0.5, 1]")
-            value = re.split(";" if ";" in value else r",|(?<=\d) *[x× ] *(?=\d)", value.strip(";,"))
+            value = re.split(
+                ";" if ";" in value else r",|(?<=\d) *[x× ] *(?=\d)", value.strip(";,")
+            )
         items = _each(reader, value if isinstance(value, list) else [value])
         return list(dict.fromkeys(items)) if distinct else items
 
@@ -196,7 +198,9 @@ def matrix(value: Any, info: ValidationInfo) -> Any:
 
 
 def matrix_or_zero(value: Any, info: ValidationInfo) -> Any:
-    return 0 if not isinstance(value, list) and parse_number(str(value)) == 0 else matrix(value, info)
+    return (
+        0 if not isinstance(value, list) and parse_number(str(value)) == 0 else matrix(value, info)
+    )
 
 
 def matrices(value: Any, info: ValidationInfo) -> Any:

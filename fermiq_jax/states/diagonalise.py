@@ -148,7 +148,9 @@ def _lanczos(operator: SectorHamiltonian, basis: np.ndarray) -> _Levels | None:
 
     def deflated(vector: np.ndarray) -> np.ndarray:
         # The offset keeps the relative tolerance meaningful for a level at zero.
-        return operator @ vector - 2 * norm * vector + 3 * norm * (found @ (found.conj().T @ vector))
+        return (
+            operator @ vector - 2 * norm * vector + 3 * norm * (found @ (found.conj().T @ vector))
+        )
 
     for _ in range(_MOST_SPARSE_LEVELS + 1):
         shifted = LinearOperator(operator.shape, deflated, dtype=operator.dtype)

@@ -161,7 +161,9 @@ def _smooth_weight_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[A
     along any line, so it can be interpolated from generic points near by."""
     (psi, x), (d_psi, d_x) = primals, tangents
     if isinstance(d_x, jax.custom_derivatives.SymbolicZero):
-        return _smooth_weight(psi, x), jax.jvp(lambda p: _reflected_weight(p, x), (psi,), (d_psi,))[1]
+        return _smooth_weight(psi, x), jax.jvp(lambda p: _reflected_weight(p, x), (psi,), (d_psi,))[
+            1
+        ]
     n = x.shape[-1]
     line = np.random.default_rng(0).normal(size=(n, n)) / (4 * n)
     nodes = chebyshev.chebpts1(n // 4 * 2 + 2)

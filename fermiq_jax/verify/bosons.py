@@ -45,6 +45,10 @@ class AntinormalMoments(Observable):
 def husimi_moments(key: PRNGKeyArray) -> list[Deviation]:
     psi = np.array([0.6, 0.48j, 0.64])
     job = Job(Husimi(psi), {"": AntinormalMoments()}, choose_plan(2 * len(_ORDERS)))
-    a, padded, power = np.diag(np.arange(1, 6) ** 0.5, 1), np.pad(psi, (0, 3)), np.linalg.matrix_power
+    a, padded, power = (
+        np.diag(np.arange(1, 6) ** 0.5, 1),
+        np.pad(psi, (0, 3)),
+        np.linalg.matrix_power,
+    )
     exact = [padded.conj() @ power(a, m) @ power(a.T, n) @ padded for m, n in _ORDERS]
     return [agrees(run_job(key, job, "importance", SAMPLES, None)["moments"], exact, 0.05)]

@@ -47,7 +47,9 @@ def moment_formula(key: PRNGKeyArray) -> list[Deviation]:
     """⟨{a a†}⟩ = C_M ∫ ζ Q dμ − Ī/2 with C_M = 2M − ½, and its extension to four operators."""
     modes, rho, a = 3, fock.density_matrix(3), fock.ladders(3)
     space, state, both = PhaseSpace(modes), DensityMatrix(rho), np.concatenate([a, a.mT])
-    commutators = np.einsum("xy,pyz,qxz->pq", rho, both, both) - np.einsum("xy,qzy,pzx->pq", rho, both, both)
+    commutators = np.einsum("xy,pyz,qxz->pq", rho, both, both) - np.einsum(
+        "xy,qzy,pzx->pq", rho, both, both
+    )
     zeta, constant = estimate.expectation(key, space, state, zeta_from_x, SAMPLES), 2 * modes - 0.5
     pairs = np.einsum("ab,pcb,qdc,rde,sea->pqrs", rho, a, a, a, a, optimize=True)
     return [
@@ -74,11 +76,16 @@ def pure_zeros(_: PRNGKeyArray) -> list[Deviation]:
 def p_function(key: PRNGKeyArray) -> list[Deviation]:
     """𝒱 Q = Σ P √det(I + ζ′ζ), for a real term and a complex pair."""
     pair = fock.point([0.3, 0.2], 1) + 1j * fock.point([0.2, 0.1], 2)
-    terms, shares = np.array([fock.point([0.8, 0.5]), pair, pair.conj()]), np.array([0.5, 0.25, 0.25])
+    terms, shares = (
+        np.array([fock.point([0.8, 0.5]), pair, pair.conj()]),
+        np.array([0.5, 0.25, 0.25]),
+    )
     x = np.asarray(PhaseSpace(2).sample(key, _POINTS))
     claimed = shares @ np.sqrt(np.linalg.det(np.eye(4) - terms[:, None] @ x))
     dense = DensityMatrix(np.tensordot(shares, gaussian_operator(terms), 1))
-    return [equal(_q_times_volume(state, x), claimed) for state in (PFunction(terms, shares), dense)]
+    return [
+        equal(_q_times_volume(state, x), claimed) for state in (PFunction(terms, shares), dense)
+    ]
 
 
 def _shape(x: Array) -> Array:
@@ -114,7 +121,9 @@ def single_mode(_: PRNGKeyArray) -> list[Deviation]:
     state, thermal = GaussianState.thermal(QuadraticHamiltonian(np.eye(1)), 1.5), math.tanh(0.75)
     zeta, weights = legendre.leggauss(8)
     x = np.multiply.outer(zeta, [[0, 1], [-1, 0]])
-    q = [np.exp(log_q(PhaseSpace(1, k), state, x) + closed_forms.log_zeta_measure(1)) for k in (0, 2)]
+    q = [
+        np.exp(log_q(PhaseSpace(1, k), state, x) + closed_forms.log_zeta_measure(1)) for k in (0, 2)
+    ]
     norm = math.sqrt(math.pi) * math.factorial(2) / (2 * math.gamma(2 + 1.5))
     return [
         equal(q[1], (1 - zeta**2) ** 2 * (1 + thermal * zeta) / (2 * norm)),

@@ -7,7 +7,10 @@ from jaxtyping import Complex, Float
 
 
 def ladders(modes: int) -> Float[np.ndarray, "m d d"]:
-    strings = ([np.diag([1.0, -1])] * j + [np.eye(2, k=1), np.eye(2 ** (modes - 1 - j))] for j in range(modes))
+    strings = (
+        [np.diag([1.0, -1])] * j + [np.eye(2, k=1), np.eye(2 ** (modes - 1 - j))]
+        for j in range(modes)
+    )
     return np.array([functools.reduce(np.kron, string) for string in strings])
 
 

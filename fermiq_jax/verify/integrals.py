@@ -50,9 +50,13 @@ def gaussian_integral(_: PRNGKeyArray) -> list[Deviation]:
     nodes, weights = hermite_e.hermegauss(10)
     found = []
     for modes in range(1, 5):
-        cartesian = closed_forms.log_measure(modes) + modes * (2 * modes - 1) * np.log(weights.sum())
+        cartesian = closed_forms.log_measure(modes) + modes * (2 * modes - 1) * np.log(
+            weights.sum()
+        )
         grid = np.array(list(itertools.product(range(len(nodes)), repeat=modes)))
-        gaps = (nodes[grid[:, i]] ** 2 - nodes[grid[:, j]] ** 2 for j in range(modes) for i in range(j))
+        gaps = (
+            nodes[grid[:, i]] ** 2 - nodes[grid[:, j]] ** 2 for j in range(modes) for i in range(j)
+        )
         radial = np.sum(math.prod(gaps) ** 2 * weights[grid].prod(axis=1))
         polar = closed_forms.log_angular_volume(modes) + np.log(radial)
         found.append(equal([cartesian, polar], closed_forms.log_gaussian_integral(modes)))
@@ -71,7 +75,9 @@ def _integrated_basis(key: PRNGKeyArray, k: float) -> Estimate:
 
 def resolution_of_unity(key: PRNGKeyArray) -> list[Deviation]:
     found, norm = _integrated_basis(key, 1), math.exp(closed_forms.log_normalization(2, 1))
-    return [agrees(Estimate(found.mean[:-1] / norm, found.error[:-1] / norm), np.eye(4).ravel(), 0.01)]
+    return [
+        agrees(Estimate(found.mean[:-1] / norm, found.error[:-1] / norm), np.eye(4).ravel(), 0.01)
+    ]
 
 
 def average_overlap(key: PRNGKeyArray) -> list[Deviation]:

@@ -56,9 +56,24 @@ def differential_identity(which: int, _: PRNGKeyArray) -> list[Deviation]:
     hole, a = _SIGNATURE - sigma, fock.ladders(_MODES)
     ai, aj, ci, cj = a[:, None], a[None], a.mT[:, None], a.mT[None]
     blocks, first, left, right = [
-        ([-cj @ basis @ ai, basis @ ai @ aj, ci @ cj @ basis, ci @ basis @ aj], sigma, sigma, sigma),
-        ([ai @ cj @ basis, ai @ basis @ aj, -cj @ basis @ ci, -basis @ aj @ ci], -sigma, hole, sigma),
-        ([basis @ ai @ cj, aj @ basis @ ai, -ci @ basis @ cj, -aj @ ci @ basis], -sigma, sigma, hole),
+        (
+            [-cj @ basis @ ai, basis @ ai @ aj, ci @ cj @ basis, ci @ basis @ aj],
+            sigma,
+            sigma,
+            sigma,
+        ),
+        (
+            [ai @ cj @ basis, ai @ basis @ aj, -cj @ basis @ ci, -basis @ aj @ ci],
+            -sigma,
+            hole,
+            sigma,
+        ),
+        (
+            [basis @ ai @ cj, -aj @ basis @ ai, ci @ basis @ cj, -aj @ ci @ basis],
+            -sigma,
+            sigma,
+            hole,
+        ),
         ([ai @ basis @ cj, ai @ aj @ basis, basis @ ci @ cj, -aj @ basis @ ci], -hole, hole, hole),
     ][which]
     # With m = −⟨aa⟩, the off-diagonal blocks change sign.

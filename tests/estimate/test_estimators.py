@@ -94,7 +94,12 @@ def test_correlations_of_every_order(key):
         (fq.estimate.density_correlations, [], oracle.densities(rho), 0.02),
         (fq.estimate.parity, [], 0.4, 0.04),
         (fq.estimate.majorana, [[5, 0, 3, 2]], -oracle.mean(rho, *gamma[[5, 0, 3, 2]]), 0.03),
-        (fq.estimate.correlation, ["1 1^ g3 2"], oracle.mean(rho, a[1], a[1].T, gamma[3], a[2]), 0.02),
+        (
+            fq.estimate.correlation,
+            ["1 1^ g3 2"],
+            oracle.mean(rho, a[1], a[1].T, gamma[3], a[2]),
+            0.02,
+        ),
         (
             fq.estimate.energy,
             [fq.InteractingHamiltonian(h, v, 2.0)],
@@ -105,7 +110,9 @@ def test_correlations_of_every_order(key):
         assert_agrees(estimator(key, space, state, *arguments, SAMPLES), exact, error)
 
 
-@pytest.mark.parametrize(("k", "method"), [(0, "importance"), (1.5, "importance"), ("pure", "direct")])
+@pytest.mark.parametrize(
+    ("k", "method"), [(0, "importance"), (1.5, "importance"), ("pure", "direct")]
+)
 def test_the_entropies_of_a_pure_state(key, k, method):
     space, state = fq.PhaseSpace(3, k), fq.GaussianState(oracle.random_point(3, pure=True))
     a = (3 if k == "pure" else 6 + k) - np.arange(1, 4)
@@ -132,7 +139,10 @@ def test_the_users_function_may_return_a_pytree(key):
     def f(x):
         return {"row": 7 * x[0], "both": 7 * (x[0, 1] + 1j * x[2, 3])}
 
-    found, x = fq.estimate.expectation(key, fq.PhaseSpace(2), state, f, SAMPLES), oracle.covariance(rho)
+    found, x = (
+        fq.estimate.expectation(key, fq.PhaseSpace(2), state, f, SAMPLES),
+        oracle.covariance(rho),
+    )
     for name, exact in f(x / 7).items():
         assert_agrees(fq.Estimate(found.mean[name], found.error[name]), exact, 0.02)
 

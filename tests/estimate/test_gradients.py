@@ -69,7 +69,9 @@ def test_derivatives_match_differences_at_a_fixed_key_without_recompiling(key, c
 
 def test_parameters_that_the_function_closes_over(key):
     def average(c):
-        return fq.estimate.integral(key, fq.PhaseSpace(1), lambda x: jnp.sin(c * x[0, 1]) ** 2, 1025)
+        return fq.estimate.integral(
+            key, fq.PhaseSpace(1), lambda x: jnp.sin(c * x[0, 1]) ** 2, 1025
+        )
 
     z = np.asarray(fq.PhaseSpace(1).sample(key, 1025))[:, 0, 1]
     expected = 8**0.5 * np.mean(z * np.sin(1.4 * z))

@@ -1,0 +1,64 @@
+"""Run fermiq from a clone, in an environment that this script makes. It needs only Python 3.11+.
+
+python3 scripts/bootstrap.py run configs/paper.yaml    any fermiq command
+python3 scripts/bootstrap.py test                      the tests; options go to pytest
+python3 scripts/bootstrap.py lint                      ruff, mypy and the order of imports
+python3 scripts/bootstrap.py bench                     the benchmarks
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+EXTRAS = {"test": "dev", "lint": "dev", "bench": "bench"}
+LINTERS = (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"])
+
+
+def environment(extra: str) -> Path:
+    """The folder of the environment's programs. It is installed again when a requirement changes."""
+    folder = ROOT / (f".venv-{extra}" if extra else ".venv")
+    programs = folder / ("Scripts" if os.name == "nt" else "bin")
+    recipe = b"".join((ROOT / name).read_bytes() for name in ("pyproject.toml", "constraints.txt"))
+    stamp, digest = folder / "installed", hashlib.sha256(recipe + bytes(ROOT)).hexdigest()
+    if not stamp.exists() or stamp.read_text() != digest:
+        print(f"Installing into {folder.name}, once. This takes a minute or two.", file=sys.stderr)
+        venv.create(folder, with_pip=True, symlinks=os.name != "nt")
+        # The pinned versions are those of Python 3.11, and some have no wheels for later ones.
+        pins = ["-c", "constraints.txt"] if sys.version_info < (3, 14) else []
+        install = ["install", "-q", "--disable-pip-version-check", *pins]
+        target = f".[{extra}]" if extra else "."
+        if subprocess.call([programs / "python", "-m", "pip", *install, "-e", target], cwd=ROOT):
+            sys.exit("pip could not install the requirements; see its message above")
+        stamp.write_text(digest)
+    return programs
+
+
+def main(arguments: list[str]) -> int:
+    if not arguments or sys.version_info < (3, 11):
+        sys.exit(__doc__)
+    command, rest = arguments[0], arguments[1:]
+    programs = environment(EXTRAS.get(command, ""))
+    python = str(programs / "python")
+    if command == "lint":
+        return max(subprocess.call([programs / name, *flags], cwd=ROOT) for name, *flags in LINTERS)
+    line = [python, "-m", "fermiq_jax", *arguments]
+    if command in EXTRAS:
+        os.chdir(ROOT)
+        module = (
+            ["pytest", "-q", "-n", "auto", "--maxprocesses=4"]
+            if command == "test"
+            else ["benchmarks"]
+        )
+        line = [python, "-m", *module, *rest]
+    if os.name == "nt":
+        return subprocess.call(line)
+    # Taking this process's place lets signals reach the run.
+    os.execv(python, line)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
