@@ -1,6 +1,6 @@
 """Monte Carlo sampling of fermionic Q-functions, in JAX.
 
-Names load on first use, so that the command answers at once and can choose devices before JAX starts.
+Names load on first use, so the command answers at once and chooses devices before JAX starts.
 """
 
 import importlib

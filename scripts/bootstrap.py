@@ -19,7 +19,7 @@ LINTERS = (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-im
 
 
 def environment(extra: str) -> Path:
-    """The folder of the environment's programs. It is installed again when a requirement changes."""
+    """The folder of the environment's programs. It is filled again if a requirement changes."""
     folder = ROOT / (f".venv-{extra}" if extra else ".venv")
     programs = folder / ("Scripts" if os.name == "nt" else "bin")
     recipe = b"".join((ROOT / name).read_bytes() for name in ("pyproject.toml", "constraints.txt"))

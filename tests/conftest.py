@@ -16,8 +16,9 @@ _OWN_CACHE = None if "FERMIQ_CACHE" in os.environ else tempfile.mkdtemp(prefix="
 if _OWN_CACHE:
     os.environ["FERMIQ_CACHE"] = _OWN_CACHE
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
-# The suite's time goes to compiling, not to sampling.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The suite's time goes to compiling, so it asks for quick, plain code. One test runs without this.
+_OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + _OLD_EMITTERS)
 
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)

@@ -6,6 +6,7 @@ import json
 import os
 import shutil
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
@@ -84,9 +85,11 @@ def run(
     from fermiq_jax.runs.results import RESULT_FILE
     from fermiq_jax.runs.runner import run_sweep
 
-    if any(option is not None for option in (coordinator, processes, process_id, cluster)):
-        hosts.join(coordinator, processes, process_id, cluster, timeout)
-    with choose_reporter(quiet) as reporter:
+    with ExitStack() as stack:
+        if any(option is not None for option in (coordinator, processes, process_id, cluster)):
+            stack.enter_context(process.guarded_stdout())
+            hosts.join(coordinator, processes, process_id, cluster, timeout)
+        reporter = stack.enter_context(choose_reporter(quiet))
         result = run_sweep(sweep, out, resume, overwrite, reporter)
     if not hosts.is_leader():
         return

@@ -5,7 +5,8 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +51,18 @@ def _private_cache() -> Path | None:
     return path
 
 
+@contextmanager
+def guarded_stdout() -> Iterator[None]:
+    """Gloo greets its peers on standard output, which belongs to the result."""
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(original, 1)
+        os.close(original)
+
+
 def with_exit_status(command: Callable[..., None]) -> Callable[..., None]:
     """2 for bad input, 130 for an interruption and 1 for a failure of the machine."""
 
@@ -67,7 +80,9 @@ def with_exit_status(command: Callable[..., None]) -> Callable[..., None]:
         except BrokenPipeError:
             raise
         except KeyboardInterrupt as error:
-            complain("interrupted", "; ".join(getattr(error, "__notes__", ["no draws were lost"])))
+            complain(
+                "interrupted", "; ".join(getattr(error, "__notes__", ["stopped before the end"]))
+            )
             status = 130
         except Exception as error:
             if not isinstance(error, OSError | MemoryError) and not _is_device_failure(error):

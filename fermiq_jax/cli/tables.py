@@ -32,10 +32,10 @@ def result_table(result: Result) -> str:
             tail = [entry.method, f"{entry.samples:,}", accepted]
             rows += [[*lead, *cells, *tail] for cells in _entry_rows(name, entry)]
     spent = [sum(run.seconds[part] for run in result.runs) for part in ("compile", "sample")]
-    machine = result.environment
+    place = "{devices} x {platform}, {precision}".format_map(result.environment)
     return (
-        f"{columns(rows)}\n\nDistances are in standard errors. Compiled in {spent[0]:.1f} s, sampled "
-        f"in {spent[1]:.2f} s ({machine.devices} x {machine.platform}, {machine.precision})."
+        f"{columns(rows)}\n\nDistances are in standard errors. Compiled in {spent[0]:.1f} s, "
+        f"sampled in {spent[1]:.2f} s ({place})."
     )
 
 
@@ -67,7 +67,7 @@ def _entry_rows(name: str, entry: Record) -> Iterator[list[str]]:
         label = name + (str(list(index)).replace(" ", "") if index else "") + note
         comparison = ["-", "-"]
         if known:
-            comparison = [_number(exact[index]), f"{round(distance[index], 1) + 0:+.1f}"]
+            comparison = [_number(exact[index]), f"{np.round(distance[index], 1) + 0:+.1f}"]
         yield [label, with_error(mean[index], error[index]), *comparison]
 
 

@@ -87,6 +87,7 @@ def _totals_jvp(primals: tuple, tangents: tuple) -> tuple[Totals, Totals]:
     devices, lanes = 1 if mesh is None else mesh.size, job.plan.lanes
     tiles = -(-samples // (lanes * devices))
     inner = math.isqrt(tiles - 1) + 1
+    structure: Any
     leaves, structure = jax.tree.flatten(job)
     changes = structure.flatten_up_to(tangents[0])
     moving = {i: change for i, change in enumerate(changes) if change is not None}
@@ -99,7 +100,7 @@ def _totals_jvp(primals: tuple, tangents: tuple) -> tuple[Totals, Totals]:
             def sums(varied: dict) -> PyTree:
                 rebuilt = structure.unflatten([varied.get(i, a) for i, a in enumerate(leaves)])
                 seen = rebuilt.observe(tile)[0]
-                return {name: _sums(*seen[name], centres[name]) for name in seen}
+                return {name: _sums(seen[name], centres[name]) for name in seen}
 
             with jax.numpy_rank_promotion("allow"):
                 return jax.jvp(sums, ({i: jnp.asarray(leaves[i]) for i in moving},), (moving,))[1]
@@ -125,7 +126,8 @@ def _totals_jvp(primals: tuple, tangents: tuple) -> tuple[Totals, Totals]:
     return totals, Totals(moments, jnp.zeros_like(totals.tally))
 
 
-def _sums(means: PyTree, sizes: Array, centres: PyTree) -> tuple[PyTree, PyTree]:
+def _sums(groups: tuple[PyTree, Array], centres: PyTree) -> tuple[PyTree, PyTree]:
+    means, sizes = groups
     first = jax.tree.map(lambda m: jnp.sum(sizes * m, axis=-1), means)
     second = jax.tree.map(lambda m, c: jnp.sum(sizes * (m - c[..., None]) ** 2, -1), means, centres)
     return first, second

@@ -64,7 +64,8 @@ def _packing(m: int) -> _Packing:
     x = np.arange(4 * m * m, dtype=np.int32).reshape(2 * m, 2 * m)
     a, b, c, d = x[:m, :m], x[:m, m:], x[m:, :m], x[m:, m:]
     recipes = (x, x, 2, 2), (c, b, 1, -1), (a, d, -1, -1), (b, c, -1, -1), (d, a, 1, -1)
-    sources, factors, matrices = [], [], []
+    sources: list[np.ndarray] = []
+    factors, matrices = [], []
     for which, (first, second, *quarters) in enumerate(recipes):
         symmetric = which == 1
         upper = np.triu_indices(len(first), 0 if symmetric else 1)

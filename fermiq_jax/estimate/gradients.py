@@ -28,7 +28,8 @@ def gradient(key: PRNGKeyArray, loss: Loss, params: PyTree, repeats: int = 64) -
 
     >>> def loss(key, n):
     ...     state = fq.GaussianState.from_occupations([n])
-    ...     return fq.estimate.energy(key, fq.PhaseSpace(1), state, fq.QuadraticHamiltonian([[2]]), 1000)
+    ...     level = fq.QuadraticHamiltonian([[2]])
+    ...     return fq.estimate.energy(key, fq.PhaseSpace(1), state, level, 1000)
     >>> round(float(fq.estimate.gradient(key, loss, 0.3).mean), 1)
     2.0
     """

@@ -115,7 +115,7 @@ def _rungs(space: PhaseSpace) -> tuple[Rungs, float]:
         stride = min(2 / law.couplings[-1], max(8, abs(s) / 2))
         following = space.s if abs(space.s - s) <= stride else s + math.copysign(stride, space.s)
         samplers.append(SpectrumSampler.build(law))
-        centre = samplers[-1].centres.sum(dtype=float)
+        centre = float(samplers[-1].centres.sum(dtype=float))
         slopes.append((following - s) / 2 * (-1 if law.mirrored else 1))
         taken_out -= (following - s) / 2 * (space.modes - centre if law.mirrored else centre)
         s = following

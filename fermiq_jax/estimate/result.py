@@ -58,7 +58,7 @@ class GreensFunction(NamedTuple):
     occupations: Estimate
 
 
-def with_error(mean: complex, error: complex) -> str:
+def with_error(mean: Any, error: Any) -> str:
     """The mean to the digits that its error allows, with the error in the last two: 1.0018(39)."""
     if np.iscomplexobj(mean):
         imaginary = with_error(abs(mean.imag), error.imag)

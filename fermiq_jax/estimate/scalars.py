@@ -36,7 +36,7 @@ class Entropies(Observable):
 
     def __init__(self, space: PhaseSpace) -> None:
         self.k, self.s = np.array(space.power), np.array(space.s)
-        # ln S at a typical eigenvalue is taken out and put back, to keep it from the weights' noise.
+        # ln S at a typical eigenvalue is taken out and put back, away from the weights' noise.
         x = min((2 * space.modes - 1) * space.moment_factor(1), 1 - 1e-6)
         self.typical_log_s = np.array(
             space.modes * (space.power * math.log1p(-x) - space.s * x / 2)
@@ -57,7 +57,7 @@ class Entropies(Observable):
 
 
 def mean_log_scaling(space: PhaseSpace) -> float:
-    """E[ln S] at s = 0. It is the same under every Q, as w is even in the eigenvalues on average."""
+    """E[ln S] at s = 0. It is the same under every Q, as w averages to 1 over rotations."""
     from scipy.special import digamma
 
     m = np.arange(1, 2 * space.modes)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from fermiq_jax.space.phase_space import whole_number
 
 Objective = Callable[..., Float[Array, ""]]
-Optimizer = optax.GradientTransformation
+Optimizer: TypeAlias = optax.GradientTransformation
 
 # One object, so that fits share their compiled steps.
 LBFGS = optax.lbfgs()

@@ -21,7 +21,7 @@ _AGREEMENT = 1e-6
 
 class Molecule(NamedTuple):
     hamiltonian: InteractingHamiltonian
-    electrons: int | tuple[int, int]
+    electrons: tuple[int, int]
 
 
 class _Record(NamedTuple):
@@ -195,7 +195,7 @@ def _core_energy(scalars: list[_Record], path: str | Path) -> float:
     return given[0].value.real if given else 0.0
 
 
-def _electrons(keys: _Header, orbitals: int) -> int | tuple[int, int]:
+def _electrons(keys: _Header, orbitals: int) -> tuple[int, int]:
     count = keys.whole("NELEC", 0)
     if count > 2 * orbitals:
         raise keys.fault("NELEC", f"NELEC={count} cannot fit in {orbitals} orbitals; correct it")
@@ -203,5 +203,7 @@ def _electrons(keys: _Header, orbitals: int) -> int | tuple[int, int]:
     up, down = (count + excess) // 2, (count - excess) // 2
     if up + down == count and min(up, down) >= 0 and max(up, down) <= orbitals:
         return up, down
-    warn(f"NELEC={count} conflicts with MS2={excess}; using the lowest state for NELEC alone")
-    return count
+    # The sector of least spin projection holds a member of every multiplet.
+    up, down = count - count // 2, count // 2
+    warn(f"NELEC={count} conflicts with MS2={excess}; using NELEC alone: {up} up and {down} down")
+    return up, down

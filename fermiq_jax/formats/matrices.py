@@ -25,7 +25,7 @@ def read_array(path: str | Path, axes: int, longest: int) -> Inexact[np.ndarray,
     if magic == b"\x93NUMPY":
         array = _map_npy(path)
     else:
-        table = parse_table(read_text(path, limits.TEXT_BYTES), path)
+        table = parse_table(read_text(path, limits.TEXT_BYTES), path, square=axes > 1)
         array = _vector(table, path) if axes == 1 else _matrices(table, axes)
     if axes == 1 and array.size == max(array.shape, default=1):
         array = array.reshape(-1)

@@ -30,11 +30,13 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def parse_table(text: str, path: Path) -> Table:
+def parse_table(text: str, path: Path, square: bool) -> Table:
     lines, scale = _lines(text)
     if not lines:
         raise InputError(f"{path} holds no numbers; check the path")
-    separator = _separator(lines[-1][1])
+    # A last row that is cut down to one number shows no separator.
+    cut = square and len(lines) > 1 and parse_number(lines[-1][1]) is not None
+    separator = _separator(lines[-1 - cut][1])
     rows = [_Row(number, _split(line, separator, path, number)) for number, line in lines]
     rows = [row for row in rows if any(row.cells)] or rows
     labelled = len(rows[-1].cells) > 1 and _is_label(rows[-1].cells[0])

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -29,7 +28,7 @@ def eliminate(tile: Tile, a: Float[Array, "n n lanes"], pivot: Pivot) -> Float[A
             mixed = tile.stage(lambda k, r: k[:, :1] * r[0] + k[:, 1:] * r[1], k, rows)
             return a - (columns[:, :1] * mixed[0] + columns[:, 1:] * mixed[1]), report
 
-        a, report = lax.scan(step, a, np.arange((size - rest) // 2, dtype=np.int32))
+        a, report = lax.scan(step, a, lax.iota(jnp.int32, (size - rest) // 2))
         a = a[size - rest :, size - rest :]
         reports.append(report)
     return jnp.concatenate(reports)

@@ -83,7 +83,8 @@ def heat_maps(result: Result, run: int = -1) -> Figure:
     >>> fq.plots.heat_maps(result).axes[0].get_title()
     'Re normal'
     """
-    record, shown = chosen_run(result, run), []
+    record = chosen_run(result, run)
+    shown: list[tuple[str, Any, Record]] = []
     for name in (name for name in _MATRICES if name in record.estimates):
         entry = record.estimates[name]
         shown.append((f"Re {name}", np.real, entry))

@@ -13,7 +13,7 @@ _SUFFIXES = ("png", "pdf", "svg")
 
 
 def save_all(result: Result, folder: str | Path | None = None, suffix: str = "png") -> list[Path]:
-    """Draw what suits the result, into its own folder by default. Of a sweep, the last run is shown.
+    """Draw what suits the result, into its own folder by default. A sweep shows its last run.
 
     >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100))
     >>> [path.name for path in fq.plots.save_all(result)]

@@ -11,6 +11,7 @@ from fermiq_jax.kernels.normal_form import normal_form, paired
 from fermiq_jax.plots.layout import Unsuited, caption, chosen_run, panels
 from fermiq_jax.runs.config import load_sweep
 from fermiq_jax.runs.results import Record, Result
+from fermiq_jax.runs.schema import Bcs, Kitaev, Quadratic
 from fermiq_jax.runs.systems import build_system
 from fermiq_jax.space.phase_space import PhaseSpace
 from fermiq_jax.space.radial import radial_law
@@ -18,7 +19,6 @@ from fermiq_jax.states.q_function import log_q
 from fermiq_jax.states.state import State
 
 _EIGENVALUES, _MOST_STATES = 100_000, 5
-_QUADRATIC = ("quadratic", "kitaev", "bcs")
 
 
 def eigenvalues(result: Result, run: int = -1) -> Figure:
@@ -84,7 +84,7 @@ def _states(result: Result, run: int) -> dict[str, State]:
         if all(name in varied or other.parameters[name] == chosen[name] for name in chosen)
     ]
     config = points[run].config
-    if len(family) == 1 and config.state.type in _QUADRATIC:
+    if len(family) == 1 and isinstance(config.state, Quadratic | Kitaev | Bcs):
         beta = float(config.state.beta)
         betas = [beta / 4, beta, 4 * beta] if 0 < abs(beta) < math.inf else [0.25, 1, math.inf]
         sections = (config.state.model_copy(update={"beta": value}) for value in betas)
@@ -118,7 +118,11 @@ def _slices(space: PhaseSpace, states: dict[str, State]) -> Figure:
     planes = []
     for state in states.values():
         frame = np.asarray(normal_form(state.covariance)[0])
-        w = np.asarray(state.weight(frame @ np.asarray(jax.vmap(paired)(corners)) @ frame.T))
+        w = np.asarray(
+            state.weight(
+                frame @ np.asarray([paired(jax.numpy.array(z)) for z in corners]) @ frame.T
+            )
+        )
         planes.append(sides.T @ w.reshape(2, 2).T @ sides)
     figure, axes = panels(len(states), _MOST_STATES, (3.0 + 1.4 / len(states), 3.7))
     levels = np.linspace(0, np.max(planes), 21)

@@ -116,7 +116,9 @@ def _run_all(
 
 
 def _run_one(number: int, point: Run, built: Built, place: Workplace) -> dict[str, Any]:
-    config, estimates, history, files = point.config, {}, {}, {}
+    config, files = point.config, {}
+    estimates: dict[str, Any] = {}
+    history: dict[str, Any] = {}
     warnings: list[str] = []
     used: dict[str, tuple[int, int]] = {}
     seconds = {"compile": 0.0, "sample": 0.0}

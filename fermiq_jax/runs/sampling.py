@@ -16,6 +16,7 @@ from fermiq_jax.errors import InputError, warn
 from fermiq_jax.estimate.evaluate import to_host
 from fermiq_jax.estimate.loop import Job, fold
 from fermiq_jax.estimate.moments import Totals
+from fermiq_jax.estimate.observable import Entries
 from fermiq_jax.estimate.result import TRUSTED_DRAWS
 from fermiq_jax.estimate.samplers import Replay
 from fermiq_jax.kernels.plan import Plan
@@ -85,8 +86,8 @@ def target_met(task: Task, totals: Totals, target: float) -> bool:
     )
 
 
-def _entries(task: Task, totals: Totals) -> dict[str, tuple[Any, Any]]:
-    entries = {}
+def _entries(task: Task, totals: Totals) -> Entries:
+    entries: Entries = {}
     with np.errstate(all="ignore"):
         for name, observable in task.observables.items():
             entries |= observable.finish(totals.moments[name].mean, totals.moments[name].error)
@@ -176,7 +177,8 @@ class _Sampling:
 
     def _merged(self, parts: Totals) -> Totals:
         leaves, structure = jax.tree.flatten(to_host(parts))
-        return functools.reduce(Totals.merge, map(structure.unflatten, zip(*leaves, strict=True)))
+        by_device = (jax.tree.unflatten(structure, own) for own in zip(*leaves, strict=True))
+        return functools.reduce(Totals.merge, by_device)
 
 
 def _restored(empty: Totals, mark: Mark) -> Totals:
@@ -187,4 +189,4 @@ def _restored(empty: Totals, mark: Mark) -> Totals:
     if mark.totals.shape != (ends[-1],):
         raise InputError("the checkpoint does not fit this run; start again with --overwrite")
     parts = zip(np.split(mark.totals, ends[:-1]), leaves, strict=True)
-    return structure.unflatten(part.reshape(np.shape(leaf))[()] for part, leaf in parts)
+    return jax.tree.unflatten(structure, [part.reshape(np.shape(leaf))[()] for part, leaf in parts])

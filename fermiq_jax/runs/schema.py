@@ -1,5 +1,4 @@
 """The keys of a config. Nothing here needs JAX, so mistakes are reported at once."""
-# mypy: disable-error-code="valid-type"
 
 from typing import Annotated, Any, Literal, get_args
 
@@ -28,30 +27,47 @@ AVERAGES = (
 )
 
 _WHOLE = {"type": "integer", "minimum": 1}
-Modes = v.checked(v.whole(1, limits.MODES), _WHOLE | {"maximum": limits.MODES})
-Sides = v.list_of(v.whole(1, limits.TWO_BODY_MODES), _WHOLE)
-Electrons = v.list_of(v.whole(0, limits.TWO_BODY_MODES), {"type": "integer", "minimum": 0})
-Count = v.checked(
-    v.word_or("auto", v.whole(1, limits.SAMPLES)), {"anyOf": [_WHOLE, {"const": "auto"}]}
-)
-Samples = v.checked(v.whole(1, limits.SAMPLES), _WHOLE | {"maximum": limits.SAMPLES})
-Seed = v.checked(v.whole(0, 2**64 - 1), {"type": "integer", "minimum": 0})
-Power = v.checked(
-    v.word_or("pure", v.at_least(-1, strictly=True)),
-    {"anyOf": [v.NUMBER | {"exclusiveMinimum": -1}, {"const": "pure"}]},
-)
-Target = v.checked(v.at_least(0, strictly=True), v.NUMBER | {"exclusiveMinimum": 0})
-Seconds = v.checked(v.at_least(0), v.NUMBER | {"minimum": 0})
-Estimates = v.list_of(
-    v.choice(*MASSES, *AVERAGES, normalisation="normalization"),
-    {"enum": [*MASSES, *AVERAGES]},
-    distinct=True,
-)
-Method = v.named("auto", "rejection", "telescoping", "importance", "direct")
-Precision = v.named("auto", "float32", "float64", single="float32", double="float64")
-Platform = v.named("auto", "cpu", "gpu", "tpu", cuda="gpu")
-BitOrder = v.named("openfermion", "qiskit")
-MajoranaOrder = v.named("block", "interleaved")
+Modes = Annotated[int, v.Checked(v.whole(1, limits.MODES), _WHOLE | {"maximum": limits.MODES})]
+Sides = Annotated[list[int], v.list_of(v.whole(1, limits.TWO_BODY_MODES), _WHOLE)]
+Electrons = Annotated[
+    list[int], v.list_of(v.whole(0, limits.TWO_BODY_MODES), {"type": "integer", "minimum": 0})
+]
+Count = Annotated[
+    int | Literal["auto"],
+    v.Checked(
+        v.word_or("auto", v.whole(1, limits.SAMPLES)), {"anyOf": [_WHOLE, {"const": "auto"}]}
+    ),
+]
+Samples = Annotated[
+    int, v.Checked(v.whole(1, limits.SAMPLES), _WHOLE | {"maximum": limits.SAMPLES})
+]
+Seed = Annotated[int, v.Checked(v.whole(0, 2**64 - 1), {"type": "integer", "minimum": 0})]
+Power = Annotated[
+    float | Literal["pure"],
+    v.Checked(
+        v.word_or("pure", v.at_least(-1, strictly=True)),
+        {"anyOf": [v.NUMBER | {"exclusiveMinimum": -1}, {"const": "pure"}]},
+    ),
+]
+Target = Annotated[
+    float, v.Checked(v.at_least(0, strictly=True), v.NUMBER | {"exclusiveMinimum": 0})
+]
+Seconds = Annotated[float, v.Checked(v.at_least(0), v.NUMBER | {"minimum": 0})]
+Estimates = Annotated[
+    list[str],
+    v.list_of(
+        v.choice(*MASSES, *AVERAGES, normalisation="normalization"),
+        {"enum": [*MASSES, *AVERAGES]},
+        distinct=True,
+    ),
+]
+Method = Annotated[str, v.named("auto", "rejection", "telescoping", "importance", "direct")]
+Precision = Annotated[
+    str, v.named("auto", "float32", "float64", single="float32", double="float64")
+]
+Platform = Annotated[str, v.named("auto", "cpu", "gpu", "tpu", cuda="gpu")]
+BitOrder = Annotated[str, v.named("openfermion", "qiskit")]
+MajoranaOrder = Annotated[str, v.named("block", "interleaved")]
 
 
 class Section(BaseModel):
@@ -122,7 +138,7 @@ class Hubbard(Thermal):
     hopping: v.Real = 1.0
     interaction: v.Real
     periodic: v.Flag = False
-    electrons: Electrons = None
+    electrons: Electrons | None = None
 
 
 class Fcidump(Section):
@@ -154,7 +170,7 @@ class PFunction(Section):
 
     type: Literal["p_function"]
     covariances: v.Matrices
-    weights: v.Scalars = None
+    weights: v.Scalars | None = None
 
 
 class FockFile(Section):
@@ -214,17 +230,19 @@ StateSection = Annotated[_States, _by_type(*get_args(_States))]
 class Config(Section):
     """A fermiq run."""
 
-    modes: Modes = Field(None, description="M. Optional where the state fixes it.")
+    modes: Modes | None = Field(None, description="M. Optional where the state fixes it.")
     k: Power = Field(0.0, description="The power of the determinant in S, or pure.")
     s: v.Real = Field(0.0, description="The strength of the Gaussian factor in S.")
     state: StateSection = Field(InfiniteTemperature(), description="The state whose Q is sampled.")
-    hamiltonian: HamiltonianSection = Field(  # type: ignore[assignment]
+    hamiltonian: HamiltonianSection | None = Field(
         None, description="For energy. By default the state's own."
     )
     estimate: Estimates = Field(description="What to estimate.")
     method: Method = Field("auto", description="How to draw.")
     samples: Samples = Field(10**6, description="Draws; the cap when target_error is set.")
-    target_error: Target = Field(None, description="Stop once every standard error is below this.")
+    target_error: Target | None = Field(
+        None, description="Stop once every standard error is below this."
+    )
     seed: Seed = Field(0, description="Draw i depends on this and on i alone.")
     precision: Precision = Field("auto", description="auto is float64 on a CPU, else float32.")
     batch: Count = Field("auto", description="Draws between two merges.")

@@ -46,7 +46,7 @@ class Stream:
         everywhere = NamedSharding(self.hardware.mesh, PartitionSpec())
 
         def copy(leaf: Any) -> Array:
-            leaf = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf)))
+            leaf = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.asarray(leaf).dtype))
             return jax.make_array_from_callback(leaf.shape, everywhere, lambda _: leaf)
 
         with self.hardware.sampling():

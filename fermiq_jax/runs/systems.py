@@ -88,8 +88,8 @@ def _model(section: Any) -> tuple[Hamiltonian, Any]:
         case schema.Bcs():
             return models.bcs(_numbers(section.energies), _numbers(section.gap), section.mu), None
         case schema.Hubbard():
-            couplings = section.hopping, section.interaction
-            model = models.hubbard(section.shape, *couplings, section.mu, section.periodic)
+            t, u = section.hopping, section.interaction
+            model = models.hubbard(section.shape, t, u, section.mu, section.periodic)
             return model, section.electrons
     from fermiq_jax.formats.fcidump import read_fcidump
 

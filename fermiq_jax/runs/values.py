@@ -1,15 +1,16 @@
-"""The kinds of value in a config, read from text or from Python, and kept in a form fit for JSON."""
+"""The kinds of value in a config, read from text or Python and kept in a form fit for JSON."""
 
 import math
 import numbers
 import os
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import PlainValidator, ValidationInfo, WithJsonSchema
+from pydantic import PlainValidator, ValidationInfo
 
 from fermiq_jax.errors import InputError, suggest, under_key
 from fermiq_jax.formats.text import existing_file, parse_number
@@ -27,8 +28,18 @@ class FilePath(str):
     """The absolute path of an input file."""
 
 
-def checked(reader: Callable[..., Any], schema: dict[str, Any]) -> Any:
-    return Annotated[Any, PlainValidator(reader), WithJsonSchema(schema)]
+@dataclass(frozen=True, eq=False)
+class Checked:
+    """Tells pydantic how to read a value, and how to describe it to editors."""
+
+    reader: Callable[..., Any]
+    schema: dict[str, Any]
+
+    def __get_pydantic_core_schema__(self, _: Any, handler: Any) -> Any:
+        return PlainValidator(self.reader).__get_pydantic_core_schema__(Any, handler)
+
+    def __get_pydantic_json_schema__(self, *_: Any) -> dict[str, Any]:
+        return dict(self.schema)
 
 
 def _shown(value: Any) -> str:
@@ -103,8 +114,8 @@ def choice(*names: str, **synonyms: str) -> Reader:
     return read
 
 
-def named(*names: str, **synonyms: str) -> Any:
-    return checked(choice(*names, **synonyms), {"enum": list(names)})
+def named(*names: str, **synonyms: str) -> Checked:
+    return Checked(choice(*names, **synonyms), {"enum": list(names)})
 
 
 def word_or(word: str, reader: Reader) -> Reader:
@@ -139,8 +150,8 @@ def several(reader: Reader, distinct: bool = False) -> Reader:
     return read
 
 
-def list_of(reader: Reader, item: dict[str, Any], distinct: bool = False) -> Any:
-    return checked(several(reader, distinct), {"anyOf": [item, {"type": "array", "items": item}]})
+def list_of(reader: Reader, item: dict[str, Any], distinct: bool = False) -> Checked:
+    return Checked(several(reader, distinct), {"anyOf": [item, {"type": "array", "items": item}]})
 
 
 def _each(reader: Reader, values: list[Any]) -> list[Any]:
@@ -212,13 +223,13 @@ def matrices(value: Any, info: ValidationInfo) -> Any:
 
 _MATRIX = {"type": ["array", "string"], "items": {"type": "array", "items": _SCALAR}}
 
-Real = checked(real, NUMBER)
-Scalar = checked(scalar, _SCALAR)
-Flag = checked(flag, {"type": "boolean"})
-Beta = checked(inverse_temperature, _SCALAR)
-Reals = list_of(real, NUMBER)
-Scalars = list_of(scalar, _SCALAR)
-File = checked(file_path, {"type": "string"})
-Matrix = checked(matrix, _MATRIX)
-MatrixOrZero = checked(matrix_or_zero, {"anyOf": [_MATRIX, {"const": 0}]})
-Matrices = checked(matrices, {"type": ["array", "string"], "items": _MATRIX})
+Real = Annotated[float, Checked(real, NUMBER)]
+Scalar = Annotated[float | str, Checked(scalar, _SCALAR)]
+Flag = Annotated[bool, Checked(flag, {"type": "boolean"})]
+Beta = Annotated[float | str, Checked(inverse_temperature, _SCALAR)]
+Reals = Annotated[list[float], list_of(real, NUMBER)]
+Scalars = Annotated[list[float | str], list_of(scalar, _SCALAR)]
+File = Annotated[str, Checked(file_path, {"type": "string"})]
+Matrix = Annotated[Any, Checked(matrix, _MATRIX)]
+MatrixOrZero = Annotated[Any, Checked(matrix_or_zero, {"anyOf": [_MATRIX, {"const": 0}]})]
+Matrices = Annotated[Any, Checked(matrices, {"type": ["array", "string"], "items": _MATRIX})]

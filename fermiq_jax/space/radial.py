@@ -65,7 +65,7 @@ class RadialLaw:
 @functools.lru_cache(maxsize=32)
 def radial_law(modes: int, k: float, s: float) -> RadialLaw:
     reach = np.arcsinh([-100.0, 60 + 50 / (k + 1)])
-    nodes, spacing = np.linspace(*reach, _GRID, retstep=True)
+    nodes, spacing = np.linspace(reach[0], reach[1], _GRID, retstep=True)
     logits = np.sinh(nodes)
     log_x, log_rest = -np.logaddexp(0, -logits), -np.logaddexp(0, logits)
     log_weight = log_x / 2 + (k + 1) * log_rest - s * np.exp(log_x) / 2

@@ -44,7 +44,7 @@ class SpectrumSampler(eqx.Module):
             overlaps = tile.stage(_combine, basis.swapaxes(0, 1), vector)
             return tile.stage(lambda b, c, v: v - _combine(b, c), basis, overlaps, vector)
 
-        def propose(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def propose(state: tuple) -> tuple:
             attempt, found, logits, basis = state
             fresh = tile.fork(attempt)
             logit = tile.stage(self._quantile, fresh.normal(Stream.RADIAL_PROPOSAL, 1)[0])
@@ -73,7 +73,7 @@ class SpectrumSampler(eqx.Module):
         """(p_0 … p_{M−1}) at a point, normalised. Running logarithms keep it from overflowing."""
         t = jax.nn.sigmoid(self.direction * logit)
 
-        def advance(carry: tuple[Array, ...], step: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        def advance(carry: tuple, step: tuple) -> tuple[tuple, tuple]:
             (previous, current, log_size), (centre, behind, ahead) = carry, step
             following = ((t - centre) * current - behind * previous) / ahead
             size = jnp.maximum(jnp.abs(following), jnp.abs(current))

@@ -41,8 +41,8 @@ class DensityMatrix(State):
     modes: int = eqx.field(static=True)
 
     def __init__(self, rho: ArrayLike, order: str = "openfermion") -> None:
-        if len(shape := getattr(rho, "shape", ())) == 2:
-            checks.modes_of_dimension(shape[-1], limits.DENSITY_MODES, "rho")
+        if isinstance(rho, np.ndarray | jax.Array) and rho.ndim == 2:
+            checks.modes_of_dimension(rho.shape[-1], limits.DENSITY_MODES, "rho")
         rho = checks.hermitian(rho, "rho")
         if rho.ndim != 2:
             raise InputError(f"rho must be one matrix, not of shape {rho.shape}", "rho")

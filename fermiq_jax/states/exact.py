@@ -69,7 +69,8 @@ def parity(state: State) -> Float[Array, ""]:
 def energy(state: State, hamiltonian: Hamiltonian) -> Float[Array, ""]:
     """⟨H⟩, a scalar.
 
-    >>> float(fq.exact.energy(fq.GaussianState.from_occupations([1]), fq.QuadraticHamiltonian([[2]])))
+    >>> full = fq.GaussianState.from_occupations([1])
+    >>> float(fq.exact.energy(full, fq.QuadraticHamiltonian([[2]])))
     2.0
     """
     quadratic, two_body = split_hamiltonian(hamiltonian, state.modes)

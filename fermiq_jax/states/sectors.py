@@ -45,7 +45,8 @@ class SectorHamiltonian(LinearOperator):
         pairs = np.array(list(itertools.combinations(range(modes), 2)), int).reshape(-1, 2)
         p, q = pairs.T
         parts = (h, np.arange(modes)[:, None]), (-4 * two_body[p, q][:, p, q], pairs)
-        self.terms = [t for part in parts if (t := _term(*part, basis, modes)) is not None]
+        terms = (_term(couplings, sets, basis, modes) for couplings, sets in parts)
+        self.terms = [term for term in terms if term is not None]
 
     def _matvec(self, vector: np.ndarray) -> np.ndarray:
         vector = vector.ravel()

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -42,8 +43,15 @@ class State(eqx.Module):
     True
     """
 
-    modes: eqx.AbstractVar[int]
-    covariance: eqx.AbstractVar[Float[Array, "n n"]]
+    if TYPE_CHECKING:
+        # A subclass may give either as a field or as a property.
+        @property
+        def modes(self) -> int: ...
+        @property
+        def covariance(self) -> Float[Array, "n n"]: ...
+    else:
+        modes: eqx.AbstractVar[int]
+        covariance: eqx.AbstractVar[Float[Array, "n n"]]
 
     @property
     def normal(self) -> Complex[Array, "m m"]:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 import jax
@@ -23,7 +23,12 @@ _ORTHOGONALITY = 1e-4
 class Stored(eqx.Module):
     """A batch in memory. The estimators take one in place of a state."""
 
-    space: eqx.AbstractVar[PhaseSpace]
+    if TYPE_CHECKING:
+
+        @property
+        def space(self) -> PhaseSpace: ...
+    else:
+        space: eqx.AbstractVar[PhaseSpace]
 
     @abc.abstractmethod
     def __len__(self) -> int: ...
@@ -217,7 +222,7 @@ def _checked_records(o: np.ndarray, bits: np.ndarray, first: int) -> tuple[np.nd
     return o, bits
 
 
-def _require_all(valid: np.ndarray, first: int, fault: str, key: str) -> None:
+def _require_all(valid: np.ndarray | np.bool, first: int, fault: str, key: str) -> None:
     if not valid.all():
         record = first + int(np.argmin(valid))
         raise InputError(f"record {record} (from 0) has {fault}; correct or remove it", key)

@@ -119,8 +119,8 @@ def spread_rdm(
         where = tuple(subsets[:, permutation].T)
         place[where], sign[where] = np.arange(len(subsets)), (-1) ** (swaps * signed)
     full = values.reshape(len(subsets), -1)[place.ravel()][:, place.ravel()]
-    signs = jnp.outer(sign.ravel(), sign.ravel()).astype(values.dtype)
-    return (full * signs).reshape((modes,) * 2 * order)
+    signs = np.outer(sign, sign)
+    return (full * signs.astype(values.dtype)).reshape((modes,) * 2 * order)
 
 
 def _is_product(operator: Any) -> bool:

@@ -37,7 +37,7 @@ def vector_weight(
         return (longer, longer + coupling * tile.stage(apply_pauli, bond, shorter)), None
 
     rotated, _ = lax.scan(reflect, start, vectors * 0.5**0.5)
-    links = np.arange(len(couplings), dtype=np.int32), couplings
+    links = lax.iota(jnp.int32, len(couplings)), couplings
     (_, result), _ = lax.scan(lengthen, (rotated, rotated), links)
     return inner(rotated, result)
 

@@ -43,7 +43,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path)
-    code = "import sys, fermiq_jax.cli.app as a; print(a.__file__); sys.argv[1:] = ['examples']; a.main()"
+    code = "import fermiq_jax.cli.app as a; print(a.__file__); a.app(['examples'])"
     assert python(code, cwd=tmp_path).startswith(str(tmp_path))
     assert sorted(os.listdir(tmp_path / "configs")) == sorted(os.listdir(ROOT / "configs"))
 

@@ -49,7 +49,7 @@ KERNELS = {
     **{f"direct {kind}": (by("direct", SPACE), kind, 3) for kind in KINDS[2:]},
 }
 # Both platforms implement these themselves.
-DEVICE_CALLS = re.compile(r"cu(solver|blas)\w*|Qr|Eigh|LuDecomposition|ProductOfElementary\w*")
+DEVICE_CALLS = re.compile(r"cu(solver|blas|_lu)\w*|Qr|Eigh|LuDecomposition|ProductOfElementary\w*")
 
 
 @pytest.mark.parametrize(("platform", "target"), [("gpu", "cuda"), ("tpu", "tpu")])

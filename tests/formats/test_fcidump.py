@@ -40,8 +40,10 @@ def integrals(seed, unrestricted, is_complex):
 
 def dense(h, eri):
     a = oracle.ladders(4).reshape(2, 2, 16, 16).swapaxes(0, 1)
-    two = np.einsum("stijkl,siba,tkcb,tlcd,sjde->ae", eri, a, a, a, a, optimize=True)
-    return np.einsum("sij,siba,sjbc->ac", h, a, a) + two / 2
+    hops = a.mT[:, :, None] @ a[:, None]
+    two = np.einsum("stijkl,sijab,tklbc->ac", eri, hops, hops, optimize=True)
+    # a†_i a†_k a_l a_j = E_ij E_kl − δ_jk E_il.
+    return np.tensordot(h - np.einsum("ssijjl->sil", eri) / 2, hops, 3) + two / 2
 
 
 def records(h, eri, layout, unique, is_complex):

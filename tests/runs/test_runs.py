@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
-from support import ROOT, SAMPLES, assert_agrees, assert_close, example, reference
+from support import ROOT, SAMPLES, assert_agrees, assert_close, example, reference, start_fermiq
 
 import fermiq_jax as fq
 from fermiq_jax.runs import sampling
@@ -93,6 +93,15 @@ def test_the_paper_config(fermiq):
             assert_agrees(entry, entry.exact, entry.exact / 2)
 
 
+def test_the_kitaev_config_on_fully_optimised_kernels(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    config = ROOT / "configs" / "kitaev.yaml"
+    with start_fermiq("run", config, "--out", "o", "--set", "samples=2e5") as process:
+        assert "occupations" in process.communicate()[0]
+    found = fq.load("o").estimates
+    assert_agrees(found.covariance, found.covariance.exact, 0.025)
+
+
 def test_batches_and_devices_change_nothing_and_the_library_agrees():
     whole = fq.run(CHAIN)
     assert whole.environment.devices == 2
@@ -113,7 +122,7 @@ def test_batches_cover_every_draw_and_never_cross_two_to_the_32():
     ]
 
 
-def test_float32_sums_stay_accurate_past_two_to_the_32(monkeypatch):
+def test_counts_are_exact_past_two_to_the_32():
     """A checkpoint at 2³² − 2²⁰ stands in for the earlier draws."""
     config = {"modes": 1, "k": 1, "estimate": "normalization", "method": "rejection"}
     config |= {"precision": "float32", "samples": 2**20}
@@ -133,7 +142,7 @@ def test_float32_sums_stay_accurate_past_two_to_the_32(monkeypatch):
         config | {"samples": 2**32 + 2**20 + 3}, "o", resume=True
     ).estimates.normalization
     assert found.accepted == found.samples == 2**32 + 2**20 + 3
-    assert_close(found.error, (4 / 45 * 2 / found.samples) ** 0.5 * np.ones(()), 2e-8)
+    assert_close(found.error, (4 / 45 * 2 / found.samples) ** 0.5, 2e-8)
 
 
 def test_a_sweep_over_the_state_compiles_once(compilations):
@@ -176,9 +185,9 @@ def test_six_digit_rounding_is_repaired_aloud():
 
 
 def test_a_volume_that_no_double_holds_is_given_as_its_logarithm():
-    found = fq.run({"modes": 40, "estimate": "volume", "samples": 2000}).estimates
+    found = fq.run({"modes": 26, "estimate": "volume", "samples": 8000}).estimates
     assert list(found) == ["log_volume"]
-    assert_agrees(found.log_volume, fq.PhaseSpace(40).log_volume, 1)
+    assert_agrees(found.log_volume, fq.PhaseSpace(26).log_volume, 1)
     assert math.exp(found.log_volume.exact) == 0
 
 

@@ -1,0 +1,10 @@
+import sys
+
+from fermiq_jax.runs.devices import use_every_core
+
+# Before any library starts JAX.
+use_every_core()
+
+from benchmarks.suite import main  # noqa: E402
+
+sys.exit(main())

@@ -1,0 +1,95 @@
+"""Timing, and the row of the table that each measurement makes."""
+
+import statistics
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+import fermiq_jax as fq
+from fermiq_jax.estimate.result import in_errors
+
+
+@dataclass(frozen=True)
+class Effort:
+    seconds: float
+    repeats: int
+    quick: bool = False
+
+
+FULL, QUICK = Effort(1.0, 5), Effort(0.02, 2, quick=True)
+
+
+@dataclass
+class Row:
+    """`values` has one entry for each repeat. `ratio` is to `against`, measured in the same run."""
+
+    job: str
+    code: str
+    values: list[float]
+    unit: str = "draws/s"
+    compile_seconds: float | None = None
+    correct: bool | None = None
+    ratio: float | None = None
+    against: str = ""
+    target: str = ""
+
+    @property
+    def median(self) -> float:
+        return statistics.median(self.values)
+
+    def beside(self, other: "Row", target: str = "") -> "Row":
+        self.ratio, self.against, self.target = self.median / other.median, other.code, target
+        return self
+
+
+def chain(modes: int) -> dict[str, Any]:
+    return {"type": "kitaev", "sites": modes, "pairing": 0.7, "mu": 0.4, "beta": 1.5}
+
+
+def chain_covariance(modes: int) -> np.ndarray:
+    hamiltonian = fq.models.kitaev(modes, pairing=0.7, mu=0.4)
+    return np.asarray(fq.GaussianState.thermal(hamiltonian, 1.5).covariance, float)
+
+
+def agrees(mean: Any, error: Any, exact: Any, draws: float = np.inf) -> bool:
+    """Within 4.5 standard errors, widened for many entries and for few draws."""
+    distance = in_errors(mean, error, exact)
+    allowed = stats.t.isf(stats.norm.sf(4.5) / distance.size, max(draws / 4, 1))
+    return bool(np.abs([distance.real, distance.imag]).max() < allowed)
+
+
+def count_agrees(accepted: int, draws: int, modes: int) -> bool:
+    share = np.exp(fq.closed_forms.log_volume(modes) - fq.closed_forms.log_cube_volume(modes))
+    return bool(stats.binomtest(accepted, draws, share).pvalue > 1e-5)
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    value = function()
+    return time.perf_counter() - start, value
+
+
+def run(config: dict[str, Any]) -> fq.Result:
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore", fq.FermiqWarning)
+        return fq.run(config, folder)
+
+
+def run_rate(job: str, code: str, config: dict[str, Any], pilot: int, effort: Effort) -> Row:
+    """Draws per second of a batch run. A pilot compiles it and sets the size of the repeats."""
+    compiled = run(config | {"samples": pilot}).runs[0].seconds.compile
+    samples = pilot
+    for _ in range(0 if effort.quick else 2):
+        spent = run(config | {"samples": samples}).runs[0].seconds.sample
+        samples = max(pilot, int(samples * effort.seconds / spent))
+    runs = run(config | {"samples": samples, "sweep": {"seed": range(effort.repeats)}}).runs
+    entries = [entry for each in runs for entry in each.estimates.values()]
+    correct = all(agrees(e.mean, e.error, e.exact, e.effective_samples) for e in entries)
+    rates = [samples / each.seconds.sample for each in runs]
+    return Row(job, code, rates, "draws/s", compiled, correct)

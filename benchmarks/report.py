@@ -1,0 +1,76 @@
+"""The measurements as JSON, a Markdown table and a plot."""
+
+import dataclasses
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from benchmarks.harness import Row
+
+HEADER = (
+    "| job | code | median (range) | ratio | target | compile, s | answer |\n"
+    "|---|---|---|---|---|---|---|"
+)
+
+
+def _met(row: Row) -> bool:
+    sense, bound = row.target.split()
+    value = row.median if row.ratio is None else row.ratio
+    return value >= float(bound) if sense == "≥" else value <= float(bound)
+
+
+def line(row: Row) -> str:
+    spread = f" ({min(row.values):.3g} to {max(row.values):.3g})" if len(row.values) > 1 else ""
+    cells = [
+        row.job,
+        row.code,
+        f"{row.median:.3g} {row.unit}{spread}",
+        "" if row.ratio is None else f"{float(f'{row.ratio:.3g}'):g} × {row.against}",
+        row.target and row.target + ("" if _met(row) else ", **missed**"),
+        "" if row.compile_seconds is None else f"{row.compile_seconds:.1f}",
+        {True: "right", False: "**wrong**", None: ""}[row.correct],
+    ]
+    return f"| {' | '.join(cells)} |"
+
+
+def write(folder: Path, rows: list[Row], machine: dict[str, Any]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    records = [
+        dataclasses.asdict(row) | {"values": [v if math.isfinite(v) else None for v in row.values]}
+        for row in rows
+    ]
+    (folder / "benchmarks.json").write_text(
+        json.dumps({"environment": machine, "rows": records}, indent=1)
+    )
+    facts = ", ".join(f"{name} {value}" for name, value in machine.items())
+    (folder / "benchmarks.md").write_text(
+        "\n".join([facts, "", HEADER, *map(line, rows), ""]), "utf-8"
+    )
+    _plot(rows, machine).savefig(folder / "benchmarks.png", dpi=110)
+
+
+def _plot(rows: list[Row], machine: dict[str, Any]) -> Figure:
+    jobs: dict[str, dict[str, Row]] = {}
+    for row in rows:
+        if row.unit.endswith("/s") and row.job.startswith(
+            ("rejection", "greens", "draws", "2-RDM")
+        ):
+            jobs.setdefault(row.job, {})[row.code] = row
+    heights = [len(codes) + 2 for codes in jobs.values()] or [1]
+    figure = Figure((8, 1 + sum(heights) * 0.22), layout="constrained")
+    axes = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    for ax, (job, codes) in zip(axes, jobs.items(), strict=False):
+        medians = [row.median for row in codes.values()]
+        spans = [
+            [row.median - min(row.values), max(row.values) - row.median] for row in codes.values()
+        ]
+        ax.barh(list(codes), medians, xerr=list(zip(*spans, strict=True)), log=True)
+        ax.invert_yaxis()
+        ax.set_title(job, loc="left", fontsize="medium")
+    axes[-1].set_xlabel("draws or points per second")
+    where = machine["processor"] if machine["platform"] == "cpu" else machine["device_kind"]
+    figure.suptitle(f"{machine['devices']} × {where}, JAX {machine['jax']}", fontsize="medium")
+    return figure

@@ -1,0 +1,55 @@
+"""Measure fermiq beside other codes, on whatever device is present."""
+
+import argparse
+import os
+from importlib import metadata
+from pathlib import Path
+
+import jax
+
+from benchmarks import accuracy, footprint, many_body, report, rivals, throughput
+from benchmarks.harness import FULL, QUICK
+from fermiq_jax.runs.devices import choose_hardware, environment
+
+GROUPS = {
+    group.__name__: group
+    for group in (
+        throughput.headline,
+        throughput.variants,
+        throughput.scaling,
+        rivals.volumes,
+        rivals.draws_from_q,
+        many_body.two_body,
+        many_body.interacting,
+        accuracy.rounding,
+        footprint.start_up,
+        footprint.memory,
+    )
+}
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """The status is 1 if one of fermiq's answers is wrong. A missed target is only reported."""
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small sizes, to see that it works")
+    parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS)
+    parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
+    options = parser.parse_args(arguments)
+    # The commands that this starts need room on a GPU too.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    machine = environment(choose_hardware())
+    del machine["precision"]
+    machine |= {name: metadata.version(name) for name in ("vegas", "blackjax", "pfapack")}
+    rows = []
+    print(report.HEADER)
+    for name in options.only:
+        if not options.quick:
+            jax.clear_caches()
+        for row in GROUPS[name](QUICK if options.quick else FULL):
+            rows.append(row)
+            print(report.line(row), flush=True)
+    report.write(options.out, rows, machine)
+    print(f"\nWrote {options.out}")
+    return int(
+        any(row.correct is False and row.code not in ("vegas", "BlackJAX NUTS") for row in rows)
+    )
