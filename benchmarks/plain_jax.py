@@ -1,4 +1,7 @@
-"""The NumPy baselines, rewritten as a `vmap` over `jnp.linalg`, in float32 on every device."""
+"""The NumPy baselines, rewritten as a `vmap` over `jnp.linalg`, in float32.
+
+On a CPU it uses one device, as jaxlib itself spreads a batch of matrices over the cores.
+"""
 
 import functools
 
@@ -36,7 +39,8 @@ def _sums(name: str, draws: int, key: PRNGKeyArray, state: Array) -> tuple[Array
 
 def rate(job: str, name: str, modes: int, effort: Effort) -> Row:
     exact, draws = chain_covariance(modes), (2**16 if effort.quick else 2**20) // modes**2
-    states = [jax.device_put(exact.astype(np.float32), device) for device in jax.devices()]
+    devices = jax.devices()[: 1 if jax.default_backend() == "cpu" else None]
+    states = [jax.device_put(exact.astype(np.float32), device) for device in devices]
 
     def once(repeat: int) -> np.ndarray:
         keys = jax.random.split(jax.random.key(repeat), len(states))

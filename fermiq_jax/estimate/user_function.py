@@ -12,7 +12,8 @@ from jaxtyping import Array, PyTree
 from fermiq_jax.errors import InputError
 from fermiq_jax.estimate.observable import Entries, Observable, Parts, join_parts
 from fermiq_jax.estimate.samplers import Sample
-from fermiq_jax.kernels.arrays import real_dtype
+from fermiq_jax.kernels.arrays import lanes_first, lanes_last, real_dtype
+from fermiq_jax.kernels.library_calls import each_matrix
 from fermiq_jax.kernels.tile import Tile
 
 
@@ -22,6 +23,7 @@ class _Program:
 
     fingerprint: tuple[Any, ...]
     outputs: Any
+    calls_lapack: bool
     jaxpr: Any = field(compare=False)
 
 
@@ -44,7 +46,7 @@ class UserFunction(Observable):
         opaque = "callback" in text or "custom_jvp" in str(traced) or "custom_vjp" in str(traced)
         identity = (id(f), _Held(f)) if opaque else getattr(f, "__code__", type(f))
         fingerprint = (identity, text, str(traced.jaxpr))
-        self.program = _Program(fingerprint, jax.tree.structure(shapes), traced.jaxpr)
+        self.program = _Program(fingerprint, jax.tree.structure(shapes), "lapack" in text, traced.jaxpr)
 
     @property
     def floats(self) -> int:
@@ -54,6 +56,8 @@ class UserFunction(Observable):
         def evaluate(x: Array) -> list[Array]:
             return jax.core.eval_jaxpr(self.program.jaxpr, self.closure, x)
 
+        if self.program.calls_lapack:
+            return jax.tree.map(lanes_last, each_matrix(evaluate, lanes_first(sample.x)))
         return tile.stage(jax.vmap(evaluate, in_axes=-1, out_axes=-1), sample.x)
 
     def finish(self, mean: list[Any], error: list[Any]) -> Entries:

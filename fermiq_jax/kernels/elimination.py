@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from fermiq_jax.kernels.arrays import lanes_first, lanes_last, matmul, safe_sqrt
+from fermiq_jax.kernels.library_calls import log_determinant
 from fermiq_jax.kernels.rotation import block_sizes
 from fermiq_jax.kernels.tile import Tile
 
@@ -37,7 +38,7 @@ def eliminate(tile: Tile, a: Float[Array, "n n lanes"], pivot: Pivot) -> Float[A
 def root_determinant(tile: Tile, a: Float[Array, "n n lanes"]) -> Float[Array, "lanes"]:
     """√det a, where a + aᵀ is positive semidefinite, so that no pivoting is needed."""
     if not tile.plan.sweeps_lanes(len(a)):
-        return jnp.exp(jnp.linalg.slogdet(lanes_first(a))[1] / 2)
+        return jnp.exp(log_determinant(lanes_first(a)) / 2)
 
     def invert(p: Array, _: Array) -> tuple[Array, Array]:
         determinant = p[0, 0] * p[1, 1] - p[0, 1] * p[1, 0]

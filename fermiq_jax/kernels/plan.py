@@ -35,9 +35,13 @@ class Plan:
         return size <= (_CPU_LARGEST_SWEPT[real_dtype().name] if self.on_cpu else 16)
 
 
+def current_platform() -> str:
+    return _chosen_platform.get() or jax.default_backend()
+
+
 def choose_plan(floats_per_draw: int, draws: int | None = None, group: int = 1) -> Plan:
     """A CPU wants a tile that stays in cache, an accelerator one that fills the device."""
-    platform = _chosen_platform.get() or jax.default_backend()
+    platform = current_platform()
     lanes = min(_TILE_FLOATS // floats_per_draw, 2**17)
     if platform == "cpu":
         cached = max(_CPU_CACHED_FLOATS // floats_per_draw, _CPU_FEWEST_VECTORISED_LANES)

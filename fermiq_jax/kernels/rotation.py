@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from fermiq_jax.kernels.arrays import lanes_first, lanes_last, matmul, total
+from fermiq_jax.kernels.library_calls import each_matrix
 from fermiq_jax.kernels.tile import Stream, Tile
 
 
@@ -85,9 +86,7 @@ class Reflections(eqx.Module):
         v = lanes_first(self.vectors(tile, np.arange(self.largest, 1, -1), n))
         v = jnp.pad(v, ((0, 0), (n - self.largest, 1), (0, 0)))
         if tile.plan.on_cpu:
-            head = jnp.diagonal(v, axis1=1, axis2=2)
-            unit = v / jnp.where(head == 0, 1, head)[..., None]
-            o = lax.linalg.householder_product(unit.mT, head**2)
+            o = each_matrix(_product_of_reflections, v)
         else:
             # The compact WY form, since accelerators do not batch the product of reflections.
             identity = jnp.eye(n, dtype=v.dtype)
@@ -98,6 +97,11 @@ class Reflections(eqx.Module):
         even, odd = o[..., ::2], o[..., 1::2]
         half = matmul(even * t[..., ::2] - jnp.roll(even, -1, -1) * t[..., 1::2], odd.mT)
         return tile.stage(lambda a: a - a.swapaxes(0, 1), tile.stage(lanes_last, half))
+
+
+def _product_of_reflections(v: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    head = jnp.diagonal(v)
+    return lax.linalg.householder_product(v.T / jnp.where(head == 0, 1, head)[None], head**2)
 
 
 def _start(lengths: np.ndarray) -> np.ndarray:

@@ -51,6 +51,8 @@ def use_every_core() -> None:
     if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
         with suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", machine.usable_cores())
+            # Threads of its own would halve the speed of the LAPACK that JAX has yet to load.
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def choose_hardware(kind: str = "auto", count: Any = "auto", precision: str = "auto") -> Hardware:

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import as_inexact, matmul
+from fermiq_jax.kernels.library_calls import each_matrix, log_determinant
 
 
 def as_points(x: ArrayLike, modes: int | None = None) -> Inexact[Array, "*batch n n"]:
@@ -39,14 +40,14 @@ def in_domain(
     x = as_points(x)
     rounding = rounding_tolerance(x.dtype)
     tolerance = rounding if tolerance is None else tolerance
-    factor = jnp.linalg.cholesky(_identity_like(x) * (1 + tolerance) + matmul(x, x))
+    factor = each_matrix(jnp.linalg.cholesky, _identity_like(x) * (1 + tolerance) + matmul(x, x))
     positive = jnp.all(jnp.diagonal(factor, axis1=-2, axis2=-1) > 0, axis=-1)
     return positive & jnp.all(jnp.abs(x + x.mT) <= max(tolerance, rounding), axis=(-2, -1))
 
 
 def log_det(x: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
     """ln det(I + X²)."""
-    return jnp.linalg.slogdet(_identity_like(x) + matmul(x, x))[1]
+    return log_determinant(_identity_like(x) + matmul(x, x))
 
 
 def correlation_parts(x: Inexact[Array, "n n *lanes"]) -> tuple[Array, Array, Array, Array]:

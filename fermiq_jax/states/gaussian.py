@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 from fermiq_jax import limits
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.kernels.arrays import as_inexact, concrete, matmul
+from fermiq_jax.kernels.library_calls import log_determinant
 from fermiq_jax.space.coordinates import as_points, x_from_correlations
 from fermiq_jax.space.phase_space import whole_number
 from fermiq_jax.states import checks
@@ -119,7 +120,7 @@ class GaussianState(State):
         """
         covariance, x = jnp.broadcast_arrays(self.covariance, as_points(x, self.modes))
         identity = jnp.broadcast_to(jnp.eye(2 * self.modes, dtype=x.dtype), x.shape)
-        return jnp.linalg.slogdet(identity - matmul(covariance, x))[1] / 2
+        return log_determinant(identity - matmul(covariance, x)) / 2
 
     def _weight(self, x: Array) -> Array:
         return pfaffian_weight(self.covariance, x)

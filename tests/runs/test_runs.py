@@ -102,6 +102,15 @@ def test_the_kitaev_config_on_fully_optimised_kernels(monkeypatch):
     assert_agrees(found.covariance, found.covariance.exact, 0.025)
 
 
+def test_library_kernels_on_every_core_at_once_do_not_deadlock():
+    config = ROOT / "configs" / "kitaev.yaml"
+    larger = "--set", "state.sites=44", "--set", "samples=512"
+    with start_fermiq("run", config, "--out", "o", *larger) as process:
+        process.communicate(timeout=200)
+    found = fq.load("o").estimates
+    assert_agrees(found.energy, found.energy.exact, 8)
+
+
 def test_batches_and_devices_change_nothing_and_the_library_agrees():
     whole = fq.run(CHAIN)
     assert whole.environment.devices == 2
