@@ -46,7 +46,9 @@ class UserFunction(Observable):
         opaque = "callback" in text or "custom_jvp" in str(traced) or "custom_vjp" in str(traced)
         identity = (id(f), _Held(f)) if opaque else getattr(f, "__code__", type(f))
         fingerprint = (identity, text, str(traced.jaxpr))
-        self.program = _Program(fingerprint, jax.tree.structure(shapes), "lapack" in text, traced.jaxpr)
+        self.program = _Program(
+            fingerprint, jax.tree.structure(shapes), "lapack" in text, traced.jaxpr
+        )
 
     @property
     def floats(self) -> int:

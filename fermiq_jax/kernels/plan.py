@@ -13,7 +13,7 @@ from fermiq_jax.kernels.arrays import real_dtype
 PLATFORMS = ("cpu", "gpu", "tpu")
 _chosen_platform: ContextVar[str | None] = ContextVar("platform", default=None)
 
-_CPU_CACHED_FLOATS = 2**14
+_CPU_CACHED_BYTES = 3 * 2**16
 _CPU_FEWEST_VECTORISED_LANES = 32
 _TILE_FLOATS = 2**24
 _CPU_LARGEST_SWEPT = {"float32": 128, "float64": 80}
@@ -44,8 +44,8 @@ def choose_plan(floats_per_draw: int, draws: int | None = None, group: int = 1) 
     platform = current_platform()
     lanes = min(_TILE_FLOATS // floats_per_draw, 2**17)
     if platform == "cpu":
-        cached = max(_CPU_CACHED_FLOATS // floats_per_draw, _CPU_FEWEST_VECTORISED_LANES)
-        lanes = min(lanes, cached, 1024)
+        cached = _CPU_CACHED_BYTES // (floats_per_draw * real_dtype().itemsize)
+        lanes = min(lanes, max(cached, _CPU_FEWEST_VECTORISED_LANES), 1024)
     if draws is not None:
         lanes = min(lanes, 2 * draws - 1)
     return Plan(platform, 1 << (max(lanes, group, 1).bit_length() - 1))

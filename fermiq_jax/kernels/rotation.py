@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from fermiq_jax.kernels.arrays import lanes_first, lanes_last, matmul, total
+from fermiq_jax.kernels.arrays import inverse_root, lanes_first, lanes_last, matmul, total
 from fermiq_jax.kernels.library_calls import each_matrix
 from fermiq_jax.kernels.tile import Stream, Tile
 
@@ -50,7 +50,7 @@ class Reflections(eqx.Module):
             return jnp.sqrt(matmul(jnp.ones(size, g.dtype), g * g))
 
         def scaled(g: Array, norm: Array) -> Array:
-            shift, scale = jnp.copysign(norm, head), lax.rsqrt(norm * (norm + jnp.abs(head)))
+            shift, scale = jnp.copysign(norm, head), inverse_root(norm * (norm + jnp.abs(head)))
             return (g + jnp.where(pivot, shift[:, None], 0)) * scale[:, None]
 
         return tile.stage(scaled, g, tile.stage(length, g))

@@ -32,7 +32,7 @@ class Hardware:
 
     @contextmanager
     def sampling(self) -> Iterator[None]:
-        with jax.enable_x64(self.precision == "float64"):
+        with jax.enable_x64(self.precision == "float64"), kernels_for(self.platform):
             yield
 
     @contextmanager

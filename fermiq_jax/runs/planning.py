@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from fermiq_jax.errors import InputError, collect_warnings, under_key
-from fermiq_jax.kernels.plan import choose_plan
 from fermiq_jax.runs import machine
 from fermiq_jax.runs.config import Run, Sweep
 from fermiq_jax.runs.devices import Hardware, choose_hardware, use_every_core
@@ -106,8 +105,7 @@ def parameters(run: Run, setting: Setting) -> dict[str, Any]:
 
 
 def _working_bytes(task: Task, system: System, hardware: Hardware) -> float:
-    group = max(observable.group for observable in task.observables.values())
-    floats = _LIVE_ARRAYS * task.floats * choose_plan(task.floats, task.samples, group).lanes
+    floats = _LIVE_ARRAYS * task.floats * task.plan(hardware).lanes
     tiles = floats * np.dtype(hardware.precision).itemsize * len(hardware.mesh.local_devices)
     # Diagonalising holds some dozens of vectors, or a few dense matrices.
     in_fock_space = isinstance(system.outline, State) and system.outline._needs_eigenvalues

@@ -56,7 +56,7 @@ def milestones(fine: bool) -> Iterator[int]:
 
 def sample(task: Task, source: Any, place: Workplace, name: str) -> tuple[Totals, Mark]:
     """The task's totals. Its mark in the checkpoint, under `name`, is kept up to date."""
-    job = task.job(source)
+    job = dataclasses.replace(task.job(source), plan=task.plan(place.hardware))
     if place.config.batch != "auto":
         job = _narrowed(job, -(-place.config.batch // place.hardware.mesh.size))
     while True:

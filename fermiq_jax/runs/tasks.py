@@ -7,6 +7,8 @@ from fermiq_jax.errors import InputError, warn
 from fermiq_jax.estimate import methods
 from fermiq_jax.estimate.loop import Job
 from fermiq_jax.estimate.observable import Observable
+from fermiq_jax.kernels.plan import Plan, choose_plan
+from fermiq_jax.runs.devices import Hardware
 from fermiq_jax.runs.quantities import QUANTITIES, Setting
 from fermiq_jax.runs.schema import MASSES, Config
 from fermiq_jax.runs.systems import System
@@ -36,6 +38,11 @@ class Task:
     @property
     def is_mass(self) -> bool:
         return self.names[0] in MASSES
+
+    def plan(self, hardware: Hardware) -> Plan:
+        group = max(observable.group for observable in self.observables.values())
+        with hardware.sampling():
+            return choose_plan(self.floats, self.samples, group)
 
     def job(self, source: State | StoredFile) -> Job:
         if self.is_mass:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from fermiq_jax.kernels.arrays import real_dtype, total
+from fermiq_jax.kernels.arrays import inverse_root, real_dtype, total
 from fermiq_jax.kernels.beta import BetaTable
 from fermiq_jax.kernels.rotation import Reflections
 from fermiq_jax.kernels.tile import Tile
@@ -63,7 +63,7 @@ def paired_couplings(zeta: Float[Array, "m lanes"]) -> Float[Array, "2*m-1 lanes
 def _tridiagonal_couplings(logits: Array) -> Array:
     """t_p² = b_p (1 − b_{p−1})."""
     before = jnp.pad(logits[:-1], ((1, 0), (0, 0)), constant_values=-jnp.inf)
-    return jax.lax.rsqrt((1 + jnp.exp(-logits)) * (1 + jnp.exp(before)))
+    return inverse_root((1 + jnp.exp(-logits)) * (1 + jnp.exp(before)))
 
 
 @functools.lru_cache(maxsize=64)

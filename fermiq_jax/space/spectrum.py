@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Float32
 
-from fermiq_jax.kernels.arrays import total
+from fermiq_jax.kernels.arrays import inverse_root, total
 from fermiq_jax.kernels.tile import Stream, Tile
 from fermiq_jax.kernels.variates import NORMAL_RANGE
 from fermiq_jax.space.radial import RadialLaw
@@ -51,7 +51,9 @@ class SpectrumSampler(eqx.Module):
             outside = project(basis, project(basis, self._unit_polynomials(tile, logit)))
             chance = tile.stage(_combine, outside, outside)
             kept = fresh.uniform(Stream.RADIAL_ACCEPT, 1)[0] < chance
-            here, unit = tile.stage(lambda: (kept & (slots == found), outside * lax.rsqrt(chance)))
+            here, unit = tile.stage(
+                lambda: (kept & (slots == found), outside * inverse_root(chance))
+            )
             logits, basis = jnp.where(here, logit, logits), jnp.where(here[:, None], unit, basis)
             return attempt + 1, found + kept, logits, basis
 
@@ -83,7 +85,7 @@ class SpectrumSampler(eqx.Module):
         steps = self.centres, jnp.roll(self.couplings, 1), self.couplings
         _, (values, logs) = lax.scan(advance, (zero, zero + 1, zero), steps)
         values = tile.stage(lambda: values * jnp.exp(logs - logs.max(axis=0)))
-        return tile.stage(lambda v: v * lax.rsqrt(_combine(v, v)), values)
+        return tile.stage(lambda v: v * inverse_root(_combine(v, v)), values)
 
 
 def _combine(rows: Array, weights: Array) -> Array:

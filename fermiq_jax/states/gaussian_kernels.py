@@ -32,16 +32,24 @@ def pfaffian_weight(
 
 def gaussian_weigher(covariance: Float[Array, "n n"], on_edge: bool) -> Weigher:
     if len(covariance) <= _LARGEST_BY_EXPANSION:
-        return Partial(_expanded_weight, covariance)
+        return Partial(_expanded_weight, _stacked_minors(covariance))
     return Partial(_edge_weight if on_edge else _determinant_weight, covariance)
 
 
-def _expanded_weight(covariance: Array, x: Array, tile: Tile) -> Array:
+def _even_minors(x: Array) -> list[Array]:
+    n, minor = len(x), pfaffian_expander(lambda p, q: x[p, q])
+    return [minor(s) for size in range(2, n + 1, 2) for s in itertools.combinations(range(n), size)]
+
+
+@jax.jit
+def _stacked_minors(covariance: Float[Array, "n n"]) -> Float[Array, "subsets"]:
+    return jnp.stack(_even_minors(covariance))
+
+
+def _expanded_weight(coefficients: Float[Array, "subsets"], x: Array, tile: Tile) -> Array:
     """w = Σ_S Pf X′_S Pf X_S."""
-    n = len(x)
-    subsets = [s for size in range(2, n + 1, 2) for s in itertools.combinations(range(n), size)]
-    theirs, ours = (pfaffian_expander(lambda p, q, a=a: a[p, q]) for a in (covariance, x))  # type: ignore[misc]
-    return 1 + total(theirs(subset).astype(x.dtype) * ours(subset) for subset in subsets)
+    terms = zip(coefficients.astype(x.dtype), _even_minors(x), strict=True)
+    return 1 + total(theirs * ours for theirs, ours in terms)
 
 
 def _determinant_weight(covariance: Array, x: Array, tile: Tile) -> Array:

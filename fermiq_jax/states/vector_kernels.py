@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from fermiq_jax.kernels.arrays import lanes_first, lanes_last
+from fermiq_jax.kernels.arrays import inverse_root, lanes_first, lanes_last
 from fermiq_jax.kernels.fock import Pauli, Vectors, apply_linear, apply_pauli, inner, split_parts
 from fermiq_jax.kernels.normal_form import tridiagonalise
 from fermiq_jax.kernels.rotation import Reflections
@@ -80,7 +80,7 @@ class VectorSampler(QSampler):
             empty, full = jnp.split(psi, 2, axis=1)
             low, high = tile.stage(lambda a, b: (inner(a, a), inner(b, b)), empty, full)
             bits.append(thresholds[j] * (low + high) < high)
-            scale = lax.rsqrt(jnp.where(bits[-1], high, low))
+            scale = inverse_root(jnp.where(bits[-1], high, low))
             psi = jnp.where(bits[-1], full, empty) * scale
         return jnp.stack(bits)
 
