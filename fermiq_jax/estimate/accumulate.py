@@ -15,12 +15,6 @@ from fermiq_jax.estimate.loop import Job, fold
 from fermiq_jax.estimate.moments import Moments, Totals
 from fermiq_jax.kernels.tile import Tile, Words, block_of_draws
 
-AXIS = "draws"
-
-
-def flat_mesh(devices: Any) -> Mesh:
-    return Mesh(devices, (AXIS,), axis_types=(AxisType.Auto,))
-
 
 def on_each_device(function: Callable[..., PyTree], mesh: Mesh | None, *shared: PyTree) -> PyTree:
     """function(device index, *shared) on every device, stacked along a new first axis."""
@@ -44,12 +38,15 @@ def on_each_device(function: Callable[..., PyTree], mesh: Mesh | None, *shared: 
 @eqx.filter_jit
 def accumulate(job: Job, key: Words, samples: int, mesh: Mesh | None) -> Totals:
     """The totals of draws 0 … samples − 1."""
-    if mesh is None:
-        with jax.numpy_rank_promotion("allow"):
+    with jax.numpy_rank_promotion("allow"):
+        if mesh is None:
             return _totals(job, key, samples, None)
-    flat = flat_mesh(mesh.devices.ravel())
-    with jax.numpy_rank_promotion("allow"), jax.sharding.use_abstract_mesh(flat.abstract_mesh):
-        return _totals(job, key, samples, flat)
+        # The merge over devices is written for axes whose sharding JAX chooses.
+        automatic = Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+        with jax.sharding.use_abstract_mesh(automatic.abstract_mesh):
+            totals = _totals(job, key, samples, automatic)
+    explicit = jax.sharding.get_abstract_mesh().explicit_axes
+    return jax.sharding.reshard(totals, PartitionSpec()) if explicit else totals
 
 
 @eqx.filter_custom_jvp

@@ -15,6 +15,7 @@ from fermiq_jax import limits
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.fit.descent import Fit, Optimizer, antisymmetric_from, descend
 from fermiq_jax.kernels.arrays import as_inexact, einsum, lanes_first, matmul, skew
+from fermiq_jax.kernels.library_calls import each_matrix
 from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.state import State, require_modes
 from fermiq_jax.states.stored import Stored, StoredFile
@@ -121,7 +122,7 @@ def _information(params: PyTree, model: Model, data: Stored) -> tuple[Array, Arr
         return ravel_pytree(jax.grad(lambda m: eqx.combine(m, fixed).log_weight(x))(moving))[0]
 
     def term(x: Array, weights: Array) -> tuple[Array, Array, Array]:
-        scores = matmul(jax.vmap(slope)(x), jacobian).real
+        scores = matmul(each_matrix(slope, x), jacobian).real
         weighted = weights[:, None] * scores
         return weighted.sum(axis=0), *(einsum("ta,tb->ab", weighted, s) for s in (scores, weighted))  # type: ignore[return-value]
 

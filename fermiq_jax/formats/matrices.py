@@ -77,12 +77,13 @@ def _vector(table: Table, path: Path) -> np.ndarray:
     values = table.values
     if len(values) == 1 or values.shape[1] == 1:
         return values
-    whole = table.separator == "," and not table.header and (values == values.real.round()).all()
-    named_parts = [name[:2] for name in table.header[-2:]] == ["re", "im"]
-    if values.shape[1] == 2 + named_parts and counts_up(values[:, 0]) and not whole:
+    whole = table.separator == "," and not table.headings and (values == values.real.round()).all()
+    starts = ([name[:2] for name in heading[-2:]] for heading in table.headings)
+    parts = next((pair for pair in starts if sorted(pair) == ["im", "re"]), [])
+    if values.shape[1] == 2 + bool(parts) and counts_up(values[:, 0]) and not whole:
         values = values[:, 1:]
-    if values.shape[1] == 2 and named_parts:
-        return values[:, 0] + 1j * values[:, 1]
+    if values.shape[1] == 2 and parts:
+        return values[:, parts.index("re")] + 1j * values[:, parts.index("im")]
     if values.shape[1] == 2:
         meanings = "decimal commas, " if whole else ""
         raise InputError(

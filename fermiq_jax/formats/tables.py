@@ -11,17 +11,18 @@ from jaxtyping import Inexact
 from fermiq_jax.errors import InputError
 from fermiq_jax.formats.text import FORTRAN_PAIR, UNSIGNED, at_line, parse_number
 
-_COMMENT = re.compile(r"^\s*(?:%|!|//|sep=).*|(?:^|\s)#(?![A-Z/0]+[!?]|N/A).*")
+_COMMENT = re.compile(r"^\s*(?:%|!|//|```|sep=).*|(?:^|\s)#(?![A-Z/0]+[!?]|N/A).*")
 _MATLAB_SCALE = re.compile(r"\s*(\S+)\s+\*\s*")
 _IMAGINARY = rf"{UNSIGNED}\*?(?:im|i|j)\b"
 _SPACED_SUM = re.compile(rf"(?<=[\d.]) +([+-]) +(?={_IMAGINARY})", re.I)
 _NUMPY_PADDING = re.compile(rf"(?<=[\d.]) +([+-])(?={_IMAGINARY})", re.I)
-_LIKE_A_VALUE = re.compile(r"[+-]?(?:\.?\d|nan$|inf(?:inity)?$|n/?a$|#)|.\.\d", re.I)
+_BRACKETED_REAL = re.compile(r"\([-+\d\s._eEdD]*\d[\s.]*\)")
+_LIKE_A_VALUE = re.compile(r"\(?[+-]?(?:\.?\d|nan$|inf(?:inity)?$|n/?a$|#)|.\.\d", re.I)
 
 
 class Table(NamedTuple):
     values: Inexact[np.ndarray, "rows columns"]
-    header: list[str]
+    headings: list[list[str]]
     separator: str
 
 
@@ -39,7 +40,8 @@ def parse_table(text: str, path: Path, square: bool) -> Table:
     separator = _separator(lines[-1 - cut][1])
     rows = [_Row(number, _split(line, separator, path, number)) for number, line in lines]
     rows = [row for row in rows if any(row.cells)] or rows
-    labelled = len(rows[-1].cells) > 1 and _is_label(rows[-1].cells[0])
+    corner = rows[-1].cells[0] if len(rows[-1].cells) > 1 else "0"
+    labelled = _is_label(corner) and not _is_number(corner)
     start = 0
     while start < len(rows) - 1 and _is_heading(rows[start].cells, rows[-1].cells, labelled):
         start += 1
@@ -50,8 +52,8 @@ def parse_table(text: str, path: Path, square: bool) -> Table:
         if len(row.cells) != len(data[0].cells):
             sizes = f"{len(row.cells)} numbers, but line {data[0].line} has {len(data[0].cells)}"
             raise at_line(path, row.line, f"the table is ragged: {sizes}; make the rows equal")
-    header = [cell.lower() for cell in rows[start - 1].cells] if start else []
-    return Table(np.array(values) * scale, header, separator)
+    headings = [[cell.lower() for cell in row.cells] for row in rows[:start]]
+    return Table(np.array(values) * scale, headings, separator)
 
 
 def _lines(text: str) -> tuple[list[tuple[int, str]], float | complex]:
@@ -104,7 +106,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _is_label(cell: str) -> bool:
-    return cell in ("i", "j") or not (_is_number(cell) or _LIKE_A_VALUE.match(cell))
+    return cell.lower() in ("i", "j", "im") or not (_is_number(cell) or _LIKE_A_VALUE.match(cell))
 
 
 def _is_heading(cells: list[str], last: list[str], labelled: bool) -> bool:
@@ -139,6 +141,10 @@ def _uses_decimal_comma(rows: list[_Row], separator: str, path: Path) -> bool:
 
 def _numbers(row: _Row, decimal_comma: bool, path: Path) -> np.ndarray:
     cells = [cell.replace(",", ".") for cell in row.cells] if decimal_comma else row.cells
+    bracketed = next((cell for cell in cells if _BRACKETED_REAL.fullmatch(cell)), None)
+    if bracketed:
+        problem = f"the brackets in {bracketed[:40]} could mark a negative number"
+        raise at_line(path, row.line, f"{problem}; write its sign")
     for kind in (float, complex):
         try:
             quick = np.array([kind(cell) for cell in cells])

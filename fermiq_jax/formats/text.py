@@ -77,7 +77,8 @@ def parse_number(text: str) -> float | complex | None:
 def _parse(text: str) -> float | complex | None:
     if match := FORTRAN_PAIR.fullmatch(text):
         return complex(_real(match[1]), _real(match[2]))
-    if text.startswith("(") and text.endswith(")"):
+    # Around a real number, brackets could be an accountant's minus sign.
+    if re.fullmatch(r"\(.*[ij]\)", text):
         text = text[1:-1]
     if re.fullmatch(_REAL, text, re.A):
         return _real(text)

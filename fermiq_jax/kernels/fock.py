@@ -51,7 +51,8 @@ def hermitian_strings(indices: Int[Array, "count size"], modes: int) -> Pauli:
 
 def all_strings(modes: int) -> tuple[Pauli, Int[Array, "subsets"]]:
     """i^⌊|S|/2⌋ γ_S for every subset S in the order of `subsets`, and whether |S| is even."""
-    string = Pauli(*(jnp.zeros(1, jnp.int32),) * 3)
+    # XLA would otherwise spend seconds on folding the table into a constant.
+    string = Pauli(*(lax.optimization_barrier(jnp.zeros(1, jnp.int32)),) * 3)
     for index in reversed(range(2 * modes)):
         longer = Pauli.majorana(index, modes).times(string)
         string = Pauli(*(jnp.concatenate(pair) for pair in zip(string, longer, strict=True)))

@@ -11,10 +11,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import AxisType, Mesh
 
 from fermiq_jax.errors import InputError
-from fermiq_jax.estimate.accumulate import flat_mesh
 from fermiq_jax.kernels.plan import kernels_for
 from fermiq_jax.runs import machine
 from fermiq_jax.version import __version__
@@ -28,7 +27,7 @@ class Hardware:
 
     def local(self) -> "Hardware":
         """This process's devices alone."""
-        return Hardware(flat_mesh(np.array(self.mesh.local_devices)), self.platform, self.precision)
+        return Hardware(_mesh(self.mesh.local_devices), self.platform, self.precision)
 
     @contextmanager
     def sampling(self) -> Iterator[None]:
@@ -70,7 +69,11 @@ def choose_hardware(kind: str = "auto", count: Any = "auto", precision: str = "a
         precision = "float64" if kind == "cpu" else "float32"
     if (kind, precision) == ("tpu", "float64"):
         raise InputError("a TPU has no float64; write float32", "precision")
-    return Hardware(flat_mesh(np.array(devices)), kind, precision)
+    return Hardware(_mesh(devices), kind, precision)
+
+
+def _mesh(devices: list[Any]) -> Mesh:
+    return Mesh(np.array(devices), ("draws",), (AxisType.Auto,))
 
 
 def _devices(kind: str) -> list[Any]:

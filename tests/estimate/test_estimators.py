@@ -189,6 +189,7 @@ def test_float32_is_unbiased_for_pure_states(key, float32, modes, k, samples):
 def test_a_mesh_changes_nothing(key):
     space, state = fq.PhaseSpace(4, 0.5), example("gaussian", 4)[0]
     alone = fq.estimate.greens_function(key, space, state, SAMPLES)
-    shared = fq.estimate.greens_function(key, space, state, SAMPLES, mesh=jax.make_mesh((2,), "d"))
+    with jax.set_mesh(mesh := jax.make_mesh((2,), ("d",))):
+        shared = fq.estimate.greens_function(key, space, state, SAMPLES, mesh=mesh)
     assert_close(shared.normal.mean, alone.normal.mean)
     assert_close(shared.normal.error, alone.normal.error)

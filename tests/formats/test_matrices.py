@@ -44,6 +44,7 @@ def read(tmp_path_factory):
         "# saved by numpy\n" + CLEAN,
         ",0,1\n0,1.5,-0.25\n1,-0.25,1000\n",
         "0,1\n" + CLEAN,
+        f"```csv\n{CLEAN}```\n",
         ",a,b\na,1.5,-0.25\nb,-0.25,1000\n",
         "[[ 1.5  -0.25]\n [-0.25 1000. ]]\n",
         "h = [1.5 -0.25; -0.25 1e3];\n",
@@ -68,7 +69,10 @@ def test_complex_matrices_as_programs_write_them(read, content):
     assert read(content).tolist() == COMPLEX
 
 
-@pytest.mark.parametrize("content", ["0.6\n0.8j\n", "0.6 0.8j", "real,imag\n0.6,0\n0,0.8\n"])
+@pytest.mark.parametrize(
+    "content",
+    ["0.6\n0.8j\n", "0.6 0.8j", "real,imag\n0.6,0\n0,0.8\n", "Im;Re\n(au);(au)\n0;0,6\n0,8;0"],
+)
 def test_vectors(read, content):
     assert read(content, axes=1).tolist() == [0.6, 0.8j]
 
@@ -80,6 +84,7 @@ def test_vectors(read, content):
         ("1,nan\n3,4\n", "line 1.*not a finite number"),
         ("1,2\n3,#DIV/0!\n", "line 2"),
         ("1\t1,500\n2\t3\n", "decimals or thousands"),
+        ("(0.25),1\n1,2\n", "line 1.*negative number"),
         ("1,2,3\n4,5,6\n", "square"),
         ("", "no numbers"),
         (pickle.dumps(np.eye(2)), "pickle"),
@@ -88,6 +93,10 @@ def test_vectors(read, content):
 def test_what_is_damaged_or_ambiguous_is_named(read, content, cause):
     with pytest.raises(fq.InputError, match=cause):
         read(content)
+
+
+def test_a_bare_imaginary_unit(read):
+    assert read("0,-i\ni,0").tolist() == [[0, -1j], [1j, 0]]
 
 
 def test_npy_files(tmp_path):
