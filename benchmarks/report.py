@@ -22,13 +22,19 @@ def _met(row: Row) -> bool:
     return value >= float(bound) if sense == "≥" else value <= float(bound)
 
 
+def _short(value: float) -> str:
+    text = f"{value:.3g}"
+    return f"{float(text):g}" if value < 1e5 else text.replace("e+0", "e")
+
+
 def line(row: Row) -> str:
-    spread = f" ({min(row.values):.3g} to {max(row.values):.3g})" if len(row.values) > 1 else ""
+    low, high = map(_short, (min(row.values), max(row.values)))
+    spread = "" if low == high else f" ({low} to {high})"
     cells = [
         row.job,
         row.code,
-        f"{row.median:.3g} {row.unit}{spread}",
-        "" if row.ratio is None else f"{float(f'{row.ratio:.3g}'):g} × {row.against}",
+        f"{_short(row.median)} {row.unit}{spread}" if math.isfinite(row.median) else "no answer",
+        "" if row.ratio is None else f"{_short(row.ratio)} × {row.against}",
         row.target and row.target + ("" if _met(row) else ", **missed**"),
         "" if row.compile_seconds is None else f"{row.compile_seconds:.1f}",
         {True: "right", False: "**wrong**", None: ""}[row.correct],

@@ -67,7 +67,7 @@ def variants(effort: Effort) -> Iterator[Row]:
 
 def scaling(effort: Effort) -> Iterator[Row]:
     """Time per draw over M³. The sizes straddle each change of kernel."""
-    sizes = (3,) if effort.quick else (16, 24, 32, 40, 41, 48, 64, 65, 96, 128)
+    sizes = (3,) if effort.quick else (16, 24, 32, 40, 41, 48, 49, 64, 96, 128)
     brief = Effort(effort.seconds, min(effort.repeats, 3), effort.quick)
     for precision in precisions(effort):
         first = None
@@ -75,4 +75,5 @@ def scaling(effort: Effort) -> Iterator[Row]:
             config = greens_function(modes, precision=precision)
             row = run_rate(f"scaling, {precision}", f"M = {modes}", config, pilot(modes), brief)
             row.values, row.unit = [1e9 / rate / modes**3 for rate in row.values], "ns/M³"
-            yield row.beside(first := first or row, "≤ 1")
+            yield row if first is None else row.beside(first, "≤ 1")
+            first = first or row

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from fermiq_jax.estimate.loop import Job
 from fermiq_jax.estimate.mass import Mass, Telescope
 from fermiq_jax.estimate.observable import Observable
 from fermiq_jax.estimate.samplers import Direct, Importance, NoPoints, Rejection, Replay, Sampler
-from fermiq_jax.kernels.plan import choose_plan
+from fermiq_jax.kernels.plan import Plan, choose_plan
 from fermiq_jax.space import closed_forms
 from fermiq_jax.space.phase_space import PhaseSpace
 from fermiq_jax.states.q_function import prepare_sampler
@@ -62,10 +63,21 @@ def require_rejection(space: PhaseSpace, samples: int, instead: str) -> None:
         )
 
 
+class Cost(NamedTuple):
+    """Of one draw: the size of its largest array, and a rough count of its operations."""
+
+    floats: int
+    work: int
+    group: int
+    matrix_size: int
+
+    def plan(self, samples: int) -> Plan:
+        return choose_plan(self.floats, samples, self.group, self.matrix_size)
+
+
 def draw_cost(
     space: PhaseSpace, state: State | None, observables: dict[str, Observable], method: str
-) -> tuple[int, int]:
-    """The size of one draw's largest array, and a rough count of its operations."""
+) -> Cost:
     costs = [(observable.floats, observable.work) for observable in observables.values()]
     if method == "rejection" and isinstance(observables.get("mass"), Mass):
         costs.append((space.dimension + 1, 2 * space.dimension))
@@ -75,7 +87,9 @@ def draw_cost(
         costs.append((state._floats(weighing=True), state._work(weighing=True)))
     if state is not None and method == "direct":
         costs.append((state._floats(weighing=False), state._work(weighing=False)))
-    return max(floats for floats, _ in costs), sum(work for _, work in costs)
+    floats, work = zip(*costs, strict=True)
+    group = max(observable.group for observable in observables.values())
+    return Cost(max(floats), sum(work), group, 0 if method == "telescoping" else 2 * space.modes)
 
 
 def mass_job(space: PhaseSpace, method: str, samples: int) -> Job:
@@ -140,6 +154,4 @@ def _job(
     method: str,
     samples: int,
 ) -> Job:
-    floats, _ = draw_cost(space, state, observables, method)
-    group = max(observable.group for observable in observables.values())
-    return Job(sampler, observables, choose_plan(floats, samples, group))
+    return Job(sampler, observables, draw_cost(space, state, observables, method).plan(samples))

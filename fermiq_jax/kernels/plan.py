@@ -16,7 +16,7 @@ _chosen_platform: ContextVar[str | None] = ContextVar("platform", default=None)
 _CPU_CACHED_BYTES = 3 * 2**16
 _CPU_FEWEST_VECTORISED_LANES = 32
 _TILE_FLOATS = 2**24
-_CPU_LARGEST_SWEPT = {"float32": 128, "float64": 80}
+_CPU_LARGEST_SWEPT = {"float32": 96, "float64": 80}
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,19 @@ def current_platform() -> str:
     return _chosen_platform.get() or jax.default_backend()
 
 
-def choose_plan(floats_per_draw: int, draws: int | None = None, group: int = 1) -> Plan:
-    """A CPU wants a tile that stays in cache, an accelerator one that fills the device."""
+def choose_plan(
+    floats_per_draw: int, draws: int | None = None, group: int = 1, size: int = 0
+) -> Plan:
+    """A CPU wants a tile that stays in cache, an accelerator one that fills the device.
+
+    `size` is that of the matrices drawn.
+    """
     platform = current_platform()
     lanes = min(_TILE_FLOATS // floats_per_draw, 2**17)
     if platform == "cpu":
         cached = _CPU_CACHED_BYTES // (floats_per_draw * real_dtype().itemsize)
-        lanes = min(lanes, max(cached, _CPU_FEWEST_VECTORISED_LANES), 1024)
+        swept = Plan(platform, lanes).sweeps_lanes(size)
+        lanes = min(lanes, max(cached, _CPU_FEWEST_VECTORISED_LANES if swept else 8), 1024)
     if draws is not None:
         lanes = min(lanes, 2 * draws - 1)
     return Plan(platform, 1 << (max(lanes, group, 1).bit_length() - 1))

@@ -105,7 +105,7 @@ def parameters(run: Run, setting: Setting) -> dict[str, Any]:
 
 
 def _working_bytes(task: Task, system: System, hardware: Hardware) -> float:
-    floats = _LIVE_ARRAYS * task.floats * task.plan(hardware).lanes
+    floats = _LIVE_ARRAYS * task.cost.floats * task.plan(hardware).lanes
     tiles = floats * np.dtype(hardware.precision).itemsize * len(hardware.mesh.local_devices)
     # Diagonalising holds some dozens of vectors, or a few dense matrices.
     in_fock_space = isinstance(system.outline, State) and system.outline._needs_eigenvalues

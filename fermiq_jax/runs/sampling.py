@@ -156,7 +156,7 @@ class _Sampling:
     def _batch_size(self) -> int:
         job, hardware, asked = self.job, self.place.hardware, self.place.config.batch
         if asked == "auto":
-            share = max(_WORK_PER_BATCH[hardware.platform] // self.task.work, job.plan.lanes)
+            share = max(_WORK_PER_BATCH[hardware.platform] // self.task.cost.work, job.plan.lanes)
             asked = hardware.mesh.size << share.bit_length() - 1
         most = self.file.batch_rows if self.file else hardware.mesh.size * job.longest_fold
         return max(min(asked, most) // job.group, 1) * job.group

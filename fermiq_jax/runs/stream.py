@@ -18,6 +18,11 @@ from fermiq_jax.runs.devices import Hardware
 Kernel = Callable[[Job, Array, Array, Array, Array], PyTree]
 
 _WORD = 2**32
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Every core is a device already, and sharing a tile among threads costs a third of the speed.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 
 class Batch(NamedTuple):
@@ -82,7 +87,7 @@ def _compiled(kernel: Kernel, mesh: Mesh, platform: str) -> Callable[..., PyTree
 
     options: dict[str, Any] = {}
     if platform == "cpu":
-        options["compiler_options"] = {"xla_cpu_prefer_vector_width": 512}
+        options["compiler_options"] = _CPU_OPTIONS
     if mesh.is_multi_process:
         options["out_shardings"] = NamedSharding(mesh, PartitionSpec())
     return jax.jit(step, **options)

@@ -7,7 +7,7 @@ from fermiq_jax.errors import InputError, warn
 from fermiq_jax.estimate import methods
 from fermiq_jax.estimate.loop import Job
 from fermiq_jax.estimate.observable import Observable
-from fermiq_jax.kernels.plan import Plan, choose_plan
+from fermiq_jax.kernels.plan import Plan
 from fermiq_jax.runs.devices import Hardware
 from fermiq_jax.runs.quantities import QUANTITIES, Setting
 from fermiq_jax.runs.schema import MASSES, Config
@@ -21,15 +21,12 @@ RECORDS = "records"
 
 @dataclass(frozen=True)
 class Task:
-    """`floats` is the size of one draw's largest array, and `work` a rough count of operations."""
-
     names: tuple[str, ...]
     method: str
     space: PhaseSpace
     samples: int
     observables: dict[str, Observable]
-    floats: int
-    work: int
+    cost: methods.Cost
 
     @property
     def label(self) -> str:
@@ -40,9 +37,8 @@ class Task:
         return self.names[0] in MASSES
 
     def plan(self, hardware: Hardware) -> Plan:
-        group = max(observable.group for observable in self.observables.values())
         with hardware.sampling():
-            return choose_plan(self.floats, self.samples, group)
+            return self.cost.plan(self.samples)
 
     def job(self, source: State | StoredFile) -> Job:
         if self.is_mass:
@@ -74,8 +70,8 @@ def plan_tasks(config: Config, system: System) -> tuple[Setting, list[Task]]:
         if method == "rejection":
             methods.require_rejection(space, samples, "importance")
         state = source if isinstance(source, State) else None
-        floats, work = methods.draw_cost(space, state, observables, method)
-        tasks.append(Task(tuple(observables), method, space, samples, observables, floats, work))
+        cost = methods.draw_cost(space, state, observables, method)
+        tasks.append(Task(tuple(observables), method, space, samples, observables, cost))
     if config.save_samples:
         _check_saving(tasks, space, source)
     return setting, tasks
@@ -95,8 +91,8 @@ def _mass_tasks(config: Config, space: PhaseSpace) -> list[Task]:
             tasks[domain] = dataclasses.replace(tasks[domain], names=MASSES)
             continue
         observables = methods.mass_job(domain, method, config.samples).observables
-        floats, work = methods.draw_cost(domain, None, observables, method)
-        tasks[domain] = Task((name,), method, domain, config.samples, observables, floats, work)
+        cost = methods.draw_cost(domain, None, observables, method)
+        tasks[domain] = Task((name,), method, domain, config.samples, observables, cost)
     return list(tasks.values())
 
 

@@ -170,7 +170,7 @@ class PhaseSpace:
         limits.require(self.modes, limits.MODES, "the number of modes", "modes")
         size = samples * entries * real_dtype().itemsize
         limits.require(size, limits.ARRAY_BYTES, "the size of the batch in bytes", "samples")
-        return samples, choose_plan(max(floats, entries), samples)
+        return samples, choose_plan(max(floats, entries), samples, size=2 * self.modes)
 
 
 def whole_number(value: Any, name: str, least: int = 1) -> int:
