@@ -77,9 +77,9 @@ KINDS = ["gaussian", "vector", "density", "mixture", "p_function"]
 
 
 @contextlib.contextmanager
-def start_fermiq(*words, largest_file=None, **options):
+def start_fermiq(*words, ulimit=None, **options):
     """The command in a process of its own, which ends with the block."""
-    limit = ["prlimit", f"--fsize={largest_file}"] if largest_file else []
+    limit = ["bash", "-c", f'ulimit {ulimit}; exec "$@"', "bash"] if ulimit else []
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     command = [*limit, sys.executable, "-m", "fermiq_jax", *words]

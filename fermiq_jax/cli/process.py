@@ -88,6 +88,8 @@ def with_exit_status(command: Callable[..., None]) -> Callable[..., None]:
             if not isinstance(error, OSError | MemoryError) and not _is_device_failure(error):
                 raise
             causes = [str(error) or "out of memory", *getattr(error, "__notes__", [])]
+            if "Gloo" in causes[0]:
+                causes = ["another process was lost", *causes, "start them all again with --resume"]
             complain("error", "; ".join(causes))
             status = 1
         finally:

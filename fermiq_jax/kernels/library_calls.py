@@ -4,6 +4,7 @@ On a CPU, jaxlib 0.10 spreads a batched LAPACK call over its thread pool, and wa
 those threads. As many such calls at once as there are threads never end. Single matrices are safe.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -26,7 +27,17 @@ def each_matrix(function: Callable[[Array], Out], a: Float[Array, "*batch n n"])
 
 def log_determinant(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
     """ln |det a|."""
-    return each_matrix(_log_determinant, a)
+    return _compiled(_log_determinant, current_platform(), a)
+
+
+def cholesky(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    return _compiled(jnp.linalg.cholesky, current_platform(), a)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _compiled(function: Callable[[Array], Array], platform: str, a: Array) -> Array:
+    """Outside `jit`, the loop would be compiled at every call. The platform is part of the key."""
+    return each_matrix(function, a)
 
 
 def _log_determinant(a: Float[Array, "n n"]) -> Float[Array, ""]:

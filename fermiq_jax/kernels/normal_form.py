@@ -1,5 +1,6 @@
 """Orthogonal reductions of one real antisymmetric matrix."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -32,6 +33,7 @@ def tridiagonalise(a: Float[Array, "n n"]) -> tuple[Float[Array, "n-2 n"], Float
     return vectors, jnp.diagonal(t, 1)
 
 
+@jax.jit
 def normal_form(a: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n/2"]]:
     """(O, z) with a = O B Oᵀ, B[2j, 2j+1] = z[j] ≥ 0 in descending order and O orthogonal.
 

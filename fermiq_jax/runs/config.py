@@ -16,7 +16,6 @@ from fermiq_jax import limits
 from fermiq_jax.errors import InputError, KeyPath, under_key
 from fermiq_jax.runs.document import (
     Document,
-    dotted,
     from_python,
     parse_yaml,
     plain_name,
@@ -169,13 +168,12 @@ def _locate(document: Document, turns: dict[str, int], error: InputError) -> Inp
     """A swept value is found in the sweep, not where its key usually stands."""
     for name, turn in reversed(turns.items()):
         key = _key_path(name)
-        if error.key[: len(key)] == key or (
-            error.key and "unknown key" in str(error) and key[: len(error.key)] == error.key
-        ):
+        misspelt = str(error).startswith("unknown key") and key[: len(error.key)] == error.key
+        if misspelt or error.key[: len(key)] == key:
             keys = ("sweep", name, turn), ("sweep", name), ("sweep",)
             place = next((document.places[k] for k in keys if k in document.places), document.name)
             return dataclasses.replace(document, places={(): place}).locate(error)
-    at = ", ".join(f"{dotted(_key_path(name))} value {turn + 1}" for name, turn in turns.items())
     if any(turns.values()):
+        at = ", ".join(f"value {turn + 1} of {name}" for name, turn in turns.items())
         error = InputError(f"{error} (in the sweep, at {at})", *error.key)
     return document.locate(error)

@@ -31,7 +31,7 @@ def require_disk(space: PhaseSpace, method: str, draws: int, place: Workplace) -
     size = rows * ((4 * space.modes**2 + 2) * np.dtype(place.hardware.precision).itemsize + 8)
     if place.folder.writes and size > (free := shutil.disk_usage(place.folder.path).free):
         problem = f"the draws would take {in_bytes(size)}, and the disk has {in_bytes(free)} free"
-        raise InputError(f"{problem}; lower samples, or do not save them", "save_samples")
+        raise InputError(f"{problem}; make room, or save fewer", "save_samples")
 
 
 def save_draws(
@@ -58,6 +58,8 @@ def save_draws(
         "precision": hardware.precision,
     }
     done, rows = folder.checkpoint.saved.get(name, (0, 0))
+    if not rows:
+        require_disk(space, method, draws, place)
     # A draft must never lie in the folder without a checkpoint that owns it.
     folder.save()
     with closing(SampleWriter(folder.path / name, attributes, kept, rows)) as writer:

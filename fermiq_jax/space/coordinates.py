@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import as_inexact, matmul
-from fermiq_jax.kernels.library_calls import each_matrix, log_determinant
+from fermiq_jax.kernels.library_calls import cholesky, log_determinant
 
 
 def as_points(x: ArrayLike, modes: int | None = None) -> Inexact[Array, "*batch n n"]:
@@ -40,7 +40,7 @@ def in_domain(
     x = as_points(x)
     rounding = rounding_tolerance(x.dtype)
     tolerance = rounding if tolerance is None else tolerance
-    factor = each_matrix(jnp.linalg.cholesky, _identity_like(x) * (1 + tolerance) + matmul(x, x))
+    factor = cholesky(_identity_like(x) * (1 + tolerance) + matmul(x, x))
     positive = jnp.all(jnp.diagonal(factor, axis1=-2, axis2=-1) > 0, axis=-1)
     return positive & jnp.all(jnp.abs(x + x.mT) <= max(tolerance, rounding), axis=(-2, -1))
 

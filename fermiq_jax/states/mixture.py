@@ -46,6 +46,7 @@ class Mixture(State):
         return self.states[0].modes
 
     @property
+    @eqx.filter_jit
     def covariance(self) -> Float[Array, "n n"]:
         """X_pq = (i/2)⟨[γ_p, γ_q]⟩."""
         return self._average(lambda state: state.covariance)
@@ -63,9 +64,11 @@ class Mixture(State):
     def _sampler(self) -> QSampler:
         return MixtureSampler(self.weights, Family([state._sampler() for state in self.states]))
 
+    @eqx.filter_jit
     def _moments(self, indices: Int[np.ndarray, "count size"]) -> Float[Array, "count"]:
         return self._average(lambda state: state._moments(indices).real)
 
+    @eqx.filter_jit
     def _rdm(self, order: int) -> Complex[Array, "..."]:
         return self._average(lambda state: state._rdm(order))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
 from fermiq_jax import limits
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import concrete, lanes_first
+from fermiq_jax.kernels.arrays import concrete, einsum, lanes_first
 from fermiq_jax.kernels.subsets import all_pfaffians
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.states import checks
@@ -56,7 +57,11 @@ class PFunction(State):
     @property
     def covariance(self) -> Float[Array, "n n"]:
         """X_pq = (i/2)⟨[γ_p, γ_q]⟩."""
-        return self._average(lambda x: x).real
+        return self._mean.real
+
+    @property
+    def _mean(self) -> Inexact[Array, "n n"]:
+        return einsum("k,kpq->pq", self.weights, self.covariances)
 
     def _average(self, function: Callable[[Array], Array]) -> Array:
         @jax.checkpoint
@@ -66,20 +71,24 @@ class PFunction(State):
         shape = jax.eval_shape(lambda: self.weights[0] * function(self.covariances[0]))
         return lax.scan(add, jnp.zeros_like(shape), (self.weights, self.covariances))[0]
 
+    @eqx.filter_jit
+    def _coefficients(self) -> Inexact[Array, "subsets"]:
+        return self._average(all_pfaffians)
+
     def _dense(self) -> DensityMatrix:
         if not self._has_direct_draws:
             raise InputError(
                 f"a P-function of more than {limits.DENSITY_MODES} modes has no direct sampler; "
                 "use method importance"
             )
-        return DensityMatrix(operator_of(self._average(all_pfaffians)))
+        return DensityMatrix(operator_of(self._coefficients()))
 
     def _require_state(self) -> None:
         try:
             if self.modes <= limits.DENSITY_MODES:
                 self._dense()
                 return
-            mean = np.asarray(self._average(lambda x: x))
+            mean = np.asarray(self._mean)
             if np.abs(mean.imag).max() > checks.SIX_DIGITS:
                 raise InputError("it is not Hermitian; list each complex term's conjugate too")
             if np.linalg.norm(mean.real, 2) > 1 + checks.NORM_TOLERANCE:
@@ -89,15 +98,17 @@ class PFunction(State):
 
     def _weigher(self, on_edge: bool) -> Weigher:
         if self.modes <= _LARGEST_BY_EXPANSION:
-            return expansion_weigher(self._average(all_pfaffians).real)
+            return expansion_weigher(self._coefficients().real)
         return jax.tree_util.Partial(_summed_weight, self)
 
     def _sampler(self) -> QSampler:
         return self._dense()._sampler()
 
+    @eqx.filter_jit
     def _moments(self, indices: Int[np.ndarray, "count size"]) -> Float[Array, "count"]:
         return self._average(lambda x: minors(x, indices)).real
 
+    @eqx.filter_jit
     def _rdm(self, order: int) -> Complex[Array, "..."]:
         return self._average(wick_rdm2) if order == 2 else super()._rdm(order)
 

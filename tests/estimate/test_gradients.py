@@ -78,9 +78,10 @@ def test_parameters_that_the_function_closes_over(key):
     assert_close(jax.grad(lambda c: average(c).mean)(0.7), expected, 1e-6)
 
 
-def test_new_values_do_not_recompile_outside_jit(key, compilations):
+@pytest.mark.parametrize("method", ["importance", "direct"])
+def test_new_values_do_not_recompile_outside_jit(key, compilations, method):
     def both(beta, k):
-        return energy(key, thermal_state(H, DELTA, beta), k)
+        return energy(key, thermal_state(H, DELTA, beta), k, method=method)
 
     first = both(1.0, 0.0)
     compilations.clear()

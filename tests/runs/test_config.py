@@ -2,11 +2,12 @@ import contextlib
 import json
 
 import jsonschema
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from ruamel.yaml import YAML
-from support import ROOT
+from support import ROOT, start_fermiq
 
 import fermiq_jax as fq
 from fermiq_jax.runs.config import load_sweep
@@ -107,6 +108,17 @@ def test_bad_configs_get_one_message(fermiq, tmp_path, content, message):
     assert done.stderr.count("\n") == 1
     assert message in done.stderr
     assert not (tmp_path / "runs").exists()
+
+
+@pytest.mark.parametrize("content", [BOMB, ENERGY + "  h: huge.npy"], ids=["aliases", "array"])
+def test_huge_inputs_are_refused_under_a_memory_cap(tmp_path, content):
+    (tmp_path / "c.yaml").write_text(content)
+    with (tmp_path / "huge.npy").open("wb") as file:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (10**5, 10**5)}
+        np.lib.format.write_array_header_1_0(file, header)
+    with start_fermiq("run", "c.yaml", cwd=tmp_path, ulimit="-v 8000000") as process:
+        complaint = process.communicate()[1]
+    assert (process.returncode, "c.yaml, line" in complaint) == (2, True)
 
 
 def test_a_run_too_large_for_memory_is_refused(monkeypatch):

@@ -14,8 +14,8 @@ from fermiq_jax.runs.checkpoint import Checkpoint
 CONFIG = {
     "state": {"type": "quadratic", "h": "h.csv", "beta": 1},
     "estimate": "greens_function",
-    "samples": 60_000,
-    "batch": 2048,
+    "samples": 300_000,
+    "batch": 4096,
     "checkpoint_seconds": 0,
     "save_samples": True,
     "sweep": {"k": [0, 1]},
@@ -113,7 +113,7 @@ def test_what_cannot_be_resumed_is_refused_and_nothing_is_lost(folder, fermiq):
 def test_a_full_disk_leaves_the_last_good_checkpoint(folder):
     fq.run("c.yaml", "o", overrides={"samples": 5000})
     before = contents(folder / "o")
-    with start_fermiq("run", "c.yaml", "--out", "o", "--resume", largest_file=1000) as process:
+    with start_fermiq("run", "c.yaml", "--out", "o", "--resume", ulimit="-f 1") as process:
         complaint = process.communicate()[1]
     assert (process.returncode, contents(folder / "o")) == (1, before)
     assert "--resume" in complaint
