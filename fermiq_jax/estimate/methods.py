@@ -26,7 +26,7 @@ WEIGHTED_METHODS = ("importance", "rejection")
 STATE_METHODS = ("importance", "rejection", "direct")
 
 # Between these and TRUSTED_DRAWS, a run goes ahead with a warning.
-_FEWEST_ACCEPTED, _FEWEST_EFFECTIVE = 10, 0.25
+_FEWEST_ACCEPTED, _FEWEST_EFFECTIVE = 10, 2
 
 
 def choose_method(method: str, able: Sequence[str], what: str, default: str | None = None) -> str:
@@ -56,7 +56,7 @@ def require_rejection(space: PhaseSpace, samples: int, instead: str) -> None:
         )
     k, s = min(2 * space.power, limits.K), max(-limits.S, min(2 * space.s, limits.S))
     effective = math.exp(log_draws + 2 * space.log_mass - PhaseSpace(space.modes, k, s).log_mass)
-    if effective < _FEWEST_EFFECTIVE:
+    if effective < min(_FEWEST_EFFECTIVE, samples / 4):
         raise InputError(
             f"at this k and s, S is so peaked that rejection's {samples:,} draws would count as "
             f"{effective:.2g}, too few for an error bar; {fix}",
