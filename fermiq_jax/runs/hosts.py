@@ -26,6 +26,8 @@ def join(
         raise InputError("--process-id counts from 0, and must be less than --processes")
     # JAX would otherwise take SIGTERM for itself.
     jax.config.update("jax_enable_preemption_service", False)
+    # In JAX 0.12, a kernel loaded from the cache never meets its freshly compiled peers.
+    jax.config.update("jax_enable_compilation_cache", False)
     try:
         jax.distributed.initialize(
             coordinator,
