@@ -81,15 +81,35 @@ def run(config: dict[str, Any]) -> fq.Result:
         return fq.run(config, folder)
 
 
-def run_rate(job: str, code: str, config: dict[str, Any], pilot: int, effort: Effort) -> Row:
+class BatchRate:
     """Draws per second of a batch run. A pilot compiles it and sets the size of the repeats."""
-    compiled = run(config | {"samples": pilot}).runs[0].seconds.compile
-    samples = pilot
-    for _ in range(0 if effort.quick else 2):
-        spent = run(config | {"samples": samples}).runs[0].seconds.sample
-        samples = max(pilot, int(samples * effort.seconds / spent))
-    runs = run(config | {"samples": samples, "sweep": {"seed": range(effort.repeats)}}).runs
-    entries = [entry for each in runs for entry in each.estimates.values()]
-    correct = all(agrees(e.mean, e.error, e.exact, e.effective_samples) for e in entries)
-    rates = [samples / each.seconds.sample for each in runs]
-    return Row(job, code, rates, "draws/s", compiled, correct)
+
+    def __init__(
+        self, job: str, code: str, config: dict[str, Any], pilot: int, effort: Effort
+    ) -> None:
+        compiled = run(config | {"samples": pilot}).runs[0].seconds.compile
+        samples = pilot
+        for _ in range(0 if effort.quick else 2):
+            spent = run(config | {"samples": samples}).runs[0].seconds.sample
+            samples = max(pilot, int(samples * effort.seconds / spent))
+        self.config = config | {"samples": samples}
+        self.row = Row(job, code, [], "draws/s", compiled, correct=True)
+
+    def repeat(self) -> None:
+        done = run(self.config | {"seed": len(self.row.values)}).runs[0]
+        self.row.values.append(self.config["samples"] / done.seconds.sample)
+        self.row.correct = self.row.correct and all(
+            agrees(e.mean, e.error, e.exact, e.effective_samples) for e in done.estimates.values()
+        )
+
+
+def in_turns(rates: list[BatchRate], effort: Effort) -> list[Row]:
+    """The repeats take turns, so that a drift in the machine's speed spares their ratios."""
+    for _ in range(effort.repeats):
+        for rate in rates:
+            rate.repeat()
+    return [rate.row for rate in rates]
+
+
+def run_rate(job: str, code: str, config: dict[str, Any], pilot: int, effort: Effort) -> Row:
+    return in_turns([BatchRate(job, code, config, pilot, effort)], effort)[0]

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 
 from benchmarks import baselines, plain_jax, yardstick
-from benchmarks.harness import Effort, Row, chain, run_rate
+from benchmarks.harness import BatchRate, Effort, Row, chain, in_turns, run_rate
+from fermiq_jax.kernels.plan import CPU_LARGEST_SWEPT
 
 # The least multiples of NumPy that are wanted, in float32 and in float64.
 TARGETS = {
@@ -28,7 +29,7 @@ def greens_function(modes: int, **changes: Any) -> dict[str, Any]:
 
 
 def pilot(modes: int) -> int:
-    return max(10**6 // modes**3, 512)
+    return max(10**6 // modes**3, 256)
 
 
 def headline(effort: Effort) -> Iterator[Row]:
@@ -49,31 +50,34 @@ def headline(effort: Effort) -> Iterator[Row]:
 
 
 def variants(effort: Effort) -> Iterator[Row]:
-    changes = {
-        "direct": ({"method": "direct"}, "≥ 0.5"),
+    changes: dict[str, tuple[dict[str, Any], str]] = {
+        "importance": ({}, ""),
         "k = 0.5": ({"k": 0.5}, "≥ 0.67"),
-        "s = 5": ({"s": 5}, ""),
-        "one device": ({"devices": 1}, "≤ 0.625" if jax.device_count() == 2 else ""),
     }
+    if not effort.quick:
+        changes["direct"] = {"method": "direct"}, "≥ 0.5"
+        changes["s = 5"] = {"s": 5}, ""
+        changes["one device"] = {"devices": 1}, "≤ 0.625" if jax.device_count() == 2 else ""
     for modes in (3,) if effort.quick else (3, 8, 32):
-        job = f"greens_function, M = {modes}"
-        yield (usual := run_rate(job, "importance", greens_function(modes), pilot(modes), effort))
-        for code, (change, target) in (
-            list(changes.items())[1:2] if effort.quick else changes.items()
-        ):
-            row = run_rate(job, code, greens_function(modes, **change), pilot(modes), effort)
-            yield row.beside(usual, target)
+        job = f"variants, M = {modes}"
+        rates = [
+            BatchRate(job, code, greens_function(modes, **change), pilot(modes), effort)
+            for code, (change, _) in changes.items()
+        ]
+        usual, *others = in_turns(rates, effort)
+        yield usual
+        yield from (row.beside(usual, changes[row.code][1]) for row in others)
 
 
 def scaling(effort: Effort) -> Iterator[Row]:
-    """Time per draw over M³. The sizes straddle each change of kernel."""
-    sizes = (3,) if effort.quick else (16, 24, 32, 40, 41, 48, 49, 64, 96, 128)
-    brief = Effort(effort.seconds, min(effort.repeats, 3), effort.quick)
+    """Time per draw over M³. The sizes straddle the change of kernel."""
     for precision in precisions(effort):
-        first = None
-        for modes in sizes:
-            config = greens_function(modes, precision=precision)
-            row = run_rate(f"scaling, {precision}", f"M = {modes}", config, pilot(modes), brief)
+        last = CPU_LARGEST_SWEPT[precision] // 2
+        sizes = (3,) if effort.quick else (16, 32, last, last + 1, 64, 128)
+        configs = {modes: greens_function(modes, precision=precision) for modes in sizes}
+        job = f"scaling, {precision}"
+        rates = [BatchRate(job, f"M = {m}", c, pilot(m), effort) for m, c in configs.items()]
+        rows = in_turns(rates, effort)
+        for modes, row in zip(sizes, rows, strict=True):
             row.values, row.unit = [1e9 / rate / modes**3 for rate in row.values], "ns/M³"
-            yield row if first is None else row.beside(first, "≤ 1")
-            first = first or row
+            yield row if row is rows[0] else row.beside(rows[0], "≤ 1")

@@ -16,7 +16,7 @@ _chosen_platform: ContextVar[str | None] = ContextVar("platform", default=None)
 _CPU_CACHED_BYTES = 3 * 2**16
 _CPU_FEWEST_VECTORISED_LANES = 32
 _TILE_FLOATS = 2**24
-_CPU_LARGEST_SWEPT = {"float32": 96, "float64": 80}
+CPU_LARGEST_SWEPT = {"float32": 120, "float64": 88}
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Plan:
 
     def sweeps_lanes(self, size: int) -> bool:
         """Whether elementwise sweeps beat a library call per matrix, at this matrix size."""
-        return size <= (_CPU_LARGEST_SWEPT[real_dtype().name] if self.on_cpu else 16)
+        return size <= (CPU_LARGEST_SWEPT[real_dtype().name] if self.on_cpu else 16)
 
 
 def current_platform() -> str:

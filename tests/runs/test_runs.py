@@ -104,7 +104,7 @@ def test_the_kitaev_config_on_fully_optimised_kernels(monkeypatch):
 
 def test_library_kernels_on_every_core_at_once_do_not_deadlock():
     config = ROOT / "configs" / "kitaev.yaml"
-    larger = "--set", "state.sites=44", "--set", "samples=512"
+    larger = "--set", "state.sites=48", "--set", "samples=512"
     with start_fermiq("run", config, "--out", "o", *larger) as process:
         process.communicate(timeout=200)
     found = fq.load("o").estimates
