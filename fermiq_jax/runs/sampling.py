@@ -30,8 +30,8 @@ from fermiq_jax.runs.stream import Batch, Stream, batches, fetched
 from fermiq_jax.runs.tasks import Task
 from fermiq_jax.states.stored import StoredFile
 
-# About a tenth of a second on one CPU core, or on an accelerator.
-_WORK_PER_BATCH = {"cpu": 2**26, "gpu": 2**32, "tpu": 2**32}
+# A few tenths of a second on one CPU core: long beside a merge, and short beside a signal.
+_WORK_PER_BATCH = {"cpu": 2**28, "gpu": 2**33, "tpu": 2**33}
 _FIRST_MILESTONE = 2**10
 
 
