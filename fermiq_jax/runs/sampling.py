@@ -108,7 +108,7 @@ def snapshot(task: Task, totals: Totals, done: int) -> dict[str, Any]:
 class _Sampling:
     def __init__(self, task: Task, job: Job, source: Any, place: Workplace, name: str) -> None:
         self.task, self.job, self.place, self.name = task, job, place, name
-        self.file = source if isinstance(source, StoredFile) and not task.is_mass else None
+        self.file = source if isinstance(source, StoredFile) else None
         self.target = None if self.file else place.config.target_error
         self.stream = Stream(fold, job, place.config.seed, place.hardware)
 
@@ -124,8 +124,8 @@ class _Sampling:
         totals = _restored(totals, mark)
         place.reporter.advance(mark.done)
 
-        limit = functools.partial(itertools.takewhile, lambda count: count <= task.samples)
-        looks = set(limit(milestones(fine=self.target is not None)))
+        counts = milestones(fine=self.target is not None)
+        looks = set(itertools.takewhile(lambda count: count <= task.samples, counts))
         if mark.done in looks and self._met(totals):
             return totals, mark
         # The checkpoint holds whole groups, so that a longer run can go on from it.

@@ -46,13 +46,11 @@ def save_draws(
     job, folder = state_job(space, state, {"": Norm()}, method, draws), place.folder
     hardware = place.hardware.local()
     stream = Stream(_points, job, place.config.seed, hardware)
-    attributes: dict[str, object] = {
+    attributes = {
         "modes": space.modes,
         "k": space.k,
         "s": space.s,
         "draws": draws,
-    }
-    attributes |= {
         "method": method,
         "seed": str(place.config.seed),
         "precision": hardware.precision,
