@@ -13,7 +13,7 @@ from typing import Annotated
 import typer
 
 from fermiq_jax.cli import process
-from fermiq_jax.cli.text import columns, printable
+from fermiq_jax.cli.text import columns, complain, printable
 from fermiq_jax.errors import InputError
 from fermiq_jax.version import __version__
 
@@ -114,7 +114,7 @@ def check(config: ConfigPath, settings: Settings = None) -> None:
 
     outlines = outline_sweep(sweep, Builder(read_records=True))
     for message in dict.fromkeys(text for outline in outlines for text in outline.warnings):
-        process.complain("warning", message)
+        complain("warning", message)
     print(outline_table(outlines))
 
 

@@ -10,45 +10,33 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from fermiq_jax.cli.text import printable
+from fermiq_jax.cli import cache
+from fermiq_jax.cli.text import complain
 from fermiq_jax.errors import FermiqWarning, InputError
-
-
-def complain(kind: str, message: object) -> None:
-    print(printable(f"{kind}: {message}"), file=sys.stderr, flush=True)
 
 
 def start_jax() -> Path | None:
     """Make each core a device, and keep compiled kernels in the folder returned."""
     import jax
 
-    from fermiq_jax.runs.devices import use_every_core
+    from fermiq_jax.runs.devices import keep_the_cpu, use_every_core
 
     use_every_core()
-    if (cache := _private_cache()) is not None:
-        jax.config.update("jax_compilation_cache_dir", str(cache))
+    keep_the_cpu()
+    if (folder := cache.private_folder()) is not None:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        # A cache that is full or torn costs time, and nothing else.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    return cache
+        cache.prune(folder)
+        warnings.filterwarnings("always", "Error (reading|writing) persistent compilation cache")
+    return folder
 
 
-def _private_cache() -> Path | None:
-    """Whoever can write to the cache can run code, so it must be the user's alone."""
-    chosen = os.environ.get("FERMIQ_CACHE")
-    if chosen in ("", "off"):
-        return None
-    try:
-        base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        path = Path(chosen) if chosen else Path(base, "fermiq")
-        path.mkdir(0o700, parents=True, exist_ok=True)
-        status = path.stat()
-    except (OSError, RuntimeError):
-        return None
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-        complain("warning", f"others can write to {path}, so it is not used; chmod 700 it")
-        return None
-    return path
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    # A cache that is full or torn costs time, and nothing else.
+    if "persistent compilation cache" in str(message):
+        cache.drop_torn(str(message))
+    else:
+        complain("warning", message)
 
 
 @contextmanager
@@ -72,7 +60,7 @@ def with_exit_status(command: Callable[..., None]) -> Callable[..., None]:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("default", FermiqWarning)
-                warnings.showwarning = lambda message, *_: complain("warning", message)
+                warnings.showwarning = _show_warning
                 return command(**options)
         except InputError as error:
             complain("error", error)

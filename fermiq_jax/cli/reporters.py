@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from fermiq_jax.cli.process import complain
+from fermiq_jax.cli.text import complain
 from fermiq_jax.runs import hosts
 from fermiq_jax.runs.progress import Reporter
 

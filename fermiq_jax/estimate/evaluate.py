@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
 from fermiq_jax import limits
+from fermiq_jax.arguments import whole_number
 from fermiq_jax.errors import InputError
 from fermiq_jax.estimate.accumulate import accumulate
 from fermiq_jax.estimate.loop import Job
@@ -18,7 +19,7 @@ from fermiq_jax.estimate.observable import Observable
 from fermiq_jax.estimate.result import Estimate, judge_weights
 from fermiq_jax.kernels.arrays import concrete
 from fermiq_jax.kernels.tile import key_words
-from fermiq_jax.space.phase_space import PhaseSpace, whole_number
+from fermiq_jax.space.phase_space import PhaseSpace
 from fermiq_jax.states.state import State, require_modes
 from fermiq_jax.states.stored import Stored, StoredFile
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from fermiq_jax.arguments import whole_number
 from fermiq_jax.estimate.observable import Parts, join_parts
 from fermiq_jax.estimate.result import Estimate
 from fermiq_jax.kernels.arrays import as_inexact
-from fermiq_jax.space.phase_space import whole_number
 
 Loss = Callable[[PRNGKeyArray, PyTree], Float[Array, ""] | Estimate]
 

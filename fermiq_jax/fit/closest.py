@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from fermiq_jax.arguments import whole_number
 from fermiq_jax.fit.descent import Fit, Optimizer, antisymmetric_from, descend
 from fermiq_jax.kernels.arrays import matmul, skew
 from fermiq_jax.kernels.normal_form import normal_form, paired
 from fermiq_jax.kernels.pfaffian import pfaffian
 from fermiq_jax.space.coordinates import pair_order
-from fermiq_jax.space.phase_space import PhaseSpace, whole_number
+from fermiq_jax.space.phase_space import PhaseSpace
 from fermiq_jax.states import exact
 from fermiq_jax.states.gaussian import GaussianState
-from fermiq_jax.states.state import State, require_modes
+from fermiq_jax.states.state import State, modes_of
 
 _CANDIDATES_PER_START = 8
 
@@ -38,8 +39,7 @@ def closest_gaussian(
     >>> round(float(fq.fit.closest_gaussian(key, fq.StateVector(psi)).fidelity), 3)
     0.5
     """
-    require_modes(state, getattr(state, "modes", 0))
-    starts, modes = whole_number(starts, "starts"), state.modes
+    starts, modes = whole_number(starts, "starts"), modes_of(state)
     frame = normal_form(state.covariance)[0]
     own = matmul(matmul(frame, paired(jnp.ones(modes))), frame.T)
     drawn = PhaseSpace.pure(modes).sample(key, _CANDIDATES_PER_START * starts)

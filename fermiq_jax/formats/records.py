@@ -2,7 +2,6 @@
 
 import math
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,9 +11,9 @@ from numpy.lib import format as npy
 
 from fermiq_jax import limits
 from fermiq_jax.errors import InputError
-from fermiq_jax.formats.atomic import replacing
-from fermiq_jax.formats.matrices import NPY_ERRORS
-from fermiq_jax.formats.text import existing_file
+from fermiq_jax.files.atomic import replacing
+from fermiq_jax.files.containers import NPZ_ERRORS
+from fermiq_jax.files.text import existing_file
 from fermiq_jax.formats.versions import FORMATS, require_known
 from fermiq_jax.space.phase_space import PhaseSpace
 from fermiq_jax.states.stored import Records, StoredFile, check_record_shapes, signed_permutations
@@ -82,7 +81,7 @@ class RecordFile(StoredFile):
             yield
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from None
-        except (*NPY_ERRORS, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
+        except NPZ_ERRORS as error:
             problem = f"is damaged, or not an .npz file ({error})"
             raise InputError(f"{self.path} {problem}; save it with numpy.savez") from None
 

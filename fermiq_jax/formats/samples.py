@@ -7,8 +7,9 @@ import h5py
 import numpy as np
 
 from fermiq_jax.errors import InputError
-from fermiq_jax.formats.atomic import flush_to_disk, publish
-from fermiq_jax.formats.text import existing_file
+from fermiq_jax.files.atomic import flush_to_disk, publish
+from fermiq_jax.files.containers import open_hdf5
+from fermiq_jax.files.text import existing_file
 from fermiq_jax.formats.versions import FORMATS, require_known
 from fermiq_jax.space.phase_space import PhaseSpace
 from fermiq_jax.states.stored import Draws, StoredFile
@@ -30,14 +31,15 @@ class SampleFile(StoredFile):
     def __init__(self, path: str | Path) -> None:
         self.path = existing_file(path)
         try:
-            with h5py.File(self.path) as file:
+            with open_hdf5(self.path) as file:
                 self.attributes = dict(file.attrs)
                 require_known(self.attributes.get("format"), "samples", self.path)
                 self.rows = min(len(file[name]) for name in COLUMNS)
             self.space = PhaseSpace(*(self.attributes[name] for name in ("modes", "k", "s")))
             self.draws = int(self.attributes["draws"])
-        except (OSError, KeyError):
-            raise InputError(f"{self.path} is damaged, or not a file of fermiq samples") from None
+        except (OSError, KeyError) as error:
+            problem = f"is damaged, or not a file of fermiq samples ({error})"
+            raise InputError(f"{self.path} {problem}") from None
 
     def __len__(self) -> int:
         return self.rows
@@ -49,11 +51,11 @@ class SampleFile(StoredFile):
     def __getattr__(self, name: str) -> np.ndarray:
         if name not in COLUMNS:
             raise AttributeError(name)
-        with h5py.File(self.path) as file:
+        with open_hdf5(self.path) as file:
             return file[name][:]
 
     def read(self, start: int, stop: int) -> Draws:
-        with h5py.File(self.path) as file:
+        with open_hdf5(self.path) as file:
             return Draws(self.space, file["points"][start:stop], file["weights"][start:stop])
 
 

@@ -2,8 +2,9 @@
 
 import functools
 import operator
+import weakref
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact
 
+from fermiq_jax.arguments import as_numpy
+
+# An array, nested lists, a sparse matrix or a data frame; for a matrix, often a path too.
+ArrayLike: TypeAlias = Any
 # Accelerators multiply float32 at reduced precision unless told otherwise.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+_ORIGINALS: dict[int, np.ndarray] = {}
 
 
 def real_dtype() -> np.dtype:
@@ -21,16 +28,44 @@ def real_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
-def as_inexact(values: Any) -> Inexact[Array, "..."]:
-    array = jnp.asarray(values)
+def as_inexact(values: Any, name: str = "the argument") -> Inexact[Array, "..."]:
+    plain = isinstance(values, jax.Array | int | float | complex) or is_traced(values)
+    array = jnp.asarray(values if plain else as_numpy(values, name))
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 
-def concrete(values: Any) -> np.ndarray | None:
-    """The values on the host, or None while JAX is tracing them."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
-        return None
-    return np.asarray(values)
+def is_traced(values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def concrete(values: Any, name: str = "the argument") -> np.ndarray | None:
+    """The values on the host, or None while JAX is tracing them.
+
+    An array from `to_device` gives back the digits that it was made from.
+    """
+    if id(values) in _ORIGINALS:
+        return _ORIGINALS[id(values)]
+    return None if is_traced(values) else as_numpy(values, name)
+
+
+def to_device(values: Any) -> Array:
+    """A JAX array. If that rounds the values to float32, `concrete` can still recall them.
+
+    They are kept beside the array, not in it, so that no pytree changes its shape.
+    """
+    if isinstance(values, jax.Array):
+        return values
+    with jax.ensure_compile_time_eval():
+        array = jnp.asarray(values)
+    if array.dtype != values.dtype:
+        _ORIGINALS[id(array)] = np.array(values)
+        weakref.finalize(array, _ORIGINALS.pop, id(array))
+    return array
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy, unless one of the arrays is JAX's."""
+    return jnp if any(isinstance(a, jax.Array) for a in jax.tree.leaves(arrays)) else np
 
 
 def total(terms: Iterable[Any]) -> Any:

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import as_inexact, concrete, skew, total
+from fermiq_jax.kernels.arrays import ArrayLike, as_inexact, concrete, skew, total
 
 LARGEST_EXPANDED = 6
 

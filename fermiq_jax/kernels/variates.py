@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float32, UInt32
+from jaxtyping import Array, Float32, UInt32
 from numpy.polynomial import Chebyshev, Polynomial
+
+from fermiq_jax.kernels.arrays import ArrayLike
 
 # No normal variate made from 23 bits is larger.
 NORMAL_RANGE = 5.3

@@ -1,6 +1,7 @@
 """Estimates beside their exact values."""
 
 from collections import defaultdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,19 +10,20 @@ from matplotlib.ticker import MaxNLocator
 
 from fermiq_jax.estimate.result import in_errors
 from fermiq_jax.plots.layout import Unsuited, caption, chosen_run, literal, panels
-from fermiq_jax.runs.results import FOLLOWED, Record, Result, parameter_text
+from fermiq_jax.runs.results import FOLLOWED, Record, Result, as_result, parameter_text
 
 _MATRICES = ("normal", "anomalous", "density_correlations")
 _MOST_LABELS = 10
 
 
-def convergence(result: Result, run: int = -1) -> Figure:
+def convergence(result: Result | str | Path, run: int = -1) -> Figure:
     """Each estimate of a run against the number of draws, with a band of one standard error.
 
     >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100))
     >>> fq.plots.convergence(result).axes[0].get_ylabel()
     'q_norm'
     """
+    result = as_result(result)
     record = chosen_run(result, run)
     if not record.get("history"):
         raise Unsuited("this run has too few draws to show convergence; raise samples")
@@ -39,13 +41,14 @@ def convergence(result: Result, run: int = -1) -> Figure:
     return figure
 
 
-def sweep(result: Result) -> Figure:
+def sweep(result: Result | str | Path) -> Figure:
     """Estimates and exact values against the swept key with the most values.
 
     >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100, sweep={"k": [0, 1]}))
     >>> fq.plots.sweep(result).axes[0].get_xlabel()
     'k'
     """
+    result = as_result(result)
     swept = result.config.get("sweep")
     if not swept:
         raise Unsuited("this result has no sweep; add one to the config")
@@ -76,13 +79,14 @@ def sweep(result: Result) -> Figure:
     return figure
 
 
-def heat_maps(result: Result, run: int = -1) -> Figure:
+def heat_maps(result: Result | str | Path, run: int = -1) -> Figure:
     """The (M, M) Green's functions of a run, over (mean − exact) / error for each entry.
 
     >>> result = fq.run(dict(modes=1, estimate="greens_function", samples=100))
     >>> fq.plots.heat_maps(result).axes[0].get_title()
     'Re normal'
     """
+    result = as_result(result)
     record = chosen_run(result, run)
     shown: list[tuple[str, Any, Record]] = []
     for name in (name for name in _MATRICES if name in record.estimates):

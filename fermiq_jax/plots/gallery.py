@@ -6,19 +6,22 @@ from fermiq_jax.errors import InputError, suggest, warn
 from fermiq_jax.plots.estimates import convergence, heat_maps, sweep
 from fermiq_jax.plots.layout import Unsuited
 from fermiq_jax.plots.phase_space import eigenvalues, q_function
-from fermiq_jax.runs.results import Result
+from fermiq_jax.runs.results import Result, as_result
 from fermiq_jax.runs.schema import MASSES
 
 _SUFFIXES = ("png", "pdf", "svg")
 
 
-def save_all(result: Result, folder: str | Path | None = None, suffix: str = "png") -> list[Path]:
+def save_all(
+    result: Result | str | Path, folder: str | Path | None = None, suffix: str = "png"
+) -> list[Path]:
     """Draw what suits the result, into its own folder by default. A sweep shows its last run.
 
     >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100))
     >>> [path.name for path in fq.plots.save_all(result)]
     ['convergence.png', 'eigenvalues.png', 'q_function.png']
     """
+    result = as_result(result)
     if (suffix := suffix.lower().lstrip(".")) not in _SUFFIXES:
         raise InputError(f"unknown format {suffix!r}; {suggest(suffix, _SUFFIXES)}")
     folder, written = Path(result.folder if folder is None else folder), []

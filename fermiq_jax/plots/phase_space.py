@@ -1,6 +1,7 @@
 """Pictures of the space: the eigenvalues of the draws, and Q itself."""
 
 import math
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 from fermiq_jax.kernels.normal_form import normal_form, paired
 from fermiq_jax.plots.layout import Unsuited, caption, chosen_run, panels
 from fermiq_jax.runs.config import load_sweep
-from fermiq_jax.runs.results import Record, Result
+from fermiq_jax.runs.results import Record, Result, as_result
 from fermiq_jax.runs.schema import Bcs, Kitaev, Quadratic
 from fermiq_jax.runs.systems import build_system
 from fermiq_jax.space.phase_space import PhaseSpace
@@ -21,7 +22,7 @@ from fermiq_jax.states.state import State
 _EIGENVALUES, _MOST_STATES = 100_000, 5
 
 
-def eigenvalues(result: Result, run: int = -1) -> Figure:
+def eigenvalues(result: Result | str | Path, run: int = -1) -> Figure:
     """The density of |ζ_j| in the draws, against Σ_j p_j(ζ²)² weight(ζ²), the same for any state.
 
     It uses the run's saved draws, or else draws its base law afresh.
@@ -30,6 +31,7 @@ def eigenvalues(result: Result, run: int = -1) -> Figure:
     >>> fq.plots.eigenvalues(result).axes[0].get_ylabel()
     'density'
     """
+    result = as_result(result)
     record = chosen_run(result, run)
     space = _space(record)
     if space.is_pure:
@@ -54,7 +56,7 @@ def eigenvalues(result: Result, run: int = -1) -> Figure:
     return figure
 
 
-def q_function(result: Result, run: int = -1) -> Figure:
+def q_function(result: Result | str | Path, run: int = -1) -> Figure:
     """Q(ζ) for one mode, or Q on the plane of the two most polarised modes, with the rest at ζ = 0.
 
     A swept state is shown along its sweep, and a thermal Gaussian state as it cools.
@@ -63,6 +65,7 @@ def q_function(result: Result, run: int = -1) -> Figure:
     >>> fq.plots.q_function(result).axes[0].get_ylabel()
     'Q'
     """
+    result = as_result(result)
     space = _space(chosen_run(result, run))
     # A slice of the pure space is four points, so its states are shown in the whole domain.
     space = PhaseSpace(space.modes) if space.is_pure else space

@@ -3,8 +3,6 @@
 import hashlib
 import io
 import json
-import zipfile
-import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, Self
@@ -13,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fermiq_jax.errors import InputError, KeyPath
-from fermiq_jax.formats.matrices import NPY_ERRORS
+from fermiq_jax.files.containers import NPZ_ERRORS
 from fermiq_jax.formats.versions import FORMATS, require_known
 from fermiq_jax.runs.results import to_json
 from fermiq_jax.runs.values import FilePath
@@ -63,7 +61,7 @@ class Checkpoint:
             return cls(header["identity"], marks, header["saved"], header["finished"])
         except InputError:
             raise
-        except (*NPY_ERRORS, LookupError, RuntimeError, zipfile.BadZipFile, zlib.error):
+        except NPZ_ERRORS:
             fix = "restore a copy, or start again with --overwrite"
             raise InputError(f"the checkpoint {path} is damaged; {fix}") from None
 

@@ -1,5 +1,7 @@
 """The devices and the precision of a run."""
 
+import functools
+import importlib.util
 import logging
 import os
 import platform
@@ -13,7 +15,7 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh
 
-from fermiq_jax.errors import InputError
+from fermiq_jax.errors import InputError, warn
 from fermiq_jax.kernels.plan import kernels_for
 from fermiq_jax.runs import machine
 from fermiq_jax.version import __version__
@@ -54,8 +56,21 @@ def use_every_core() -> None:
             os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+def keep_the_cpu() -> None:
+    """States are prepared on the CPU in float64, even where JAX_PLATFORMS names only another."""
+    named = jax.config.values["jax_platforms"]
+    if named and "cpu" not in named.split(","):
+        jax.config.update("jax_platforms", f"{named},cpu")
+
+
 def choose_hardware(kind: str = "auto", count: Any = "auto", precision: str = "auto") -> Hardware:
     devices = _devices(kind)
+    unasked = kind == "auto" and not jax.config.values["jax_platforms"]
+    if unasked and devices[0].platform == "cpu" and (plugin := _accelerator_plugin()):
+        warn(
+            f"{plugin} is installed, but JAX found no such device, so this runs on the CPU; check "
+            "the driver, or write platform: cpu"
+        )
     if count != "auto":
         if count > len(devices) or (count < len(devices) and jax.process_count() > 1):
             fix = "write auto"
@@ -70,6 +85,12 @@ def choose_hardware(kind: str = "auto", count: Any = "auto", precision: str = "a
     if (kind, precision) == ("tpu", "float64"):
         raise InputError("a TPU has no float64; write float32", "precision")
     return Hardware(_mesh(devices), kind, precision)
+
+
+@functools.cache
+def _accelerator_plugin() -> str | None:
+    plugins = [entry.name for entry in metadata.entry_points(group="jax_plugins")]
+    return "libtpu" if importlib.util.find_spec("libtpu") else next(iter(plugins), None)
 
 
 def _mesh(devices: list[Any]) -> Mesh:

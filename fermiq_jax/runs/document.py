@@ -11,9 +11,9 @@ from typing import Any
 
 from ruamel.yaml import YAML, YAMLError, events
 
-from fermiq_jax import limits
-from fermiq_jax.errors import InputError, KeyPath
-from fermiq_jax.formats.text import at_line, read_text
+from fermiq_jax import foreign, limits
+from fermiq_jax.errors import InputError, KeyPath, under_key
+from fermiq_jax.files.text import at_line, read_text
 
 _NULLS = ("", "~", "null", "none")
 _PLAIN_TAG = re.compile(r"!|tag:yaml\.org,2002:(str|int|float|bool|null|seq|map)")
@@ -59,6 +59,11 @@ def from_python(value: Any, key: KeyPath = ()) -> Any:
         if len(tree) < len(value):
             raise InputError("two keys differ only in spelling; keep one", *key)
         return tree
+    if foreign.conversion(value) or foreign.is_a(value, "scipy._spbase", "pandas.DataFrame"):
+        from fermiq_jax.arguments import as_numpy
+
+        with under_key(*key):
+            return as_numpy(value).tolist()
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, list | tuple | range):

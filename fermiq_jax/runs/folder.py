@@ -4,15 +4,14 @@ import itertools
 import json
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from fermiq_jax.errors import InputError
-from fermiq_jax.formats.atomic import replacing
+from fermiq_jax.files.atomic import replacing
+from fermiq_jax.files.lock import Held, locked
 from fermiq_jax.runs import hosts
 from fermiq_jax.runs.checkpoint import Checkpoint
 from fermiq_jax.runs.results import RESULT_FILE, to_json
@@ -25,15 +24,16 @@ _SAMPLE_FILE = re.compile(r"samples-\d+-(rejection|importance|direct)\.h5(\.part
 class Folder:
     """Only the first process of a run writes."""
 
-    def __init__(self, path: Path, checkpoint: Checkpoint) -> None:
+    def __init__(self, path: Path, checkpoint: Checkpoint, check_lock: Callable[[], None]) -> None:
         self.path, self.checkpoint, self.writes = path, checkpoint, hosts.is_leader()
-        self.saved_at = time.monotonic()
+        self.check_lock, self.saved_at = check_lock, time.monotonic()
 
     def is_due(self, seconds: float) -> bool:
         return time.monotonic() - self.saved_at >= seconds
 
     def save(self) -> None:
         if self.writes:
+            self.check_lock()
             with replacing(self.path / CHECKPOINT_FILE) as file:
                 self.checkpoint.write(file)
         self.saved_at = time.monotonic()
@@ -63,10 +63,10 @@ def open_folder(
     if resume and (overwrite or out is None):
         raise InputError("--resume needs --out, to name the folder, and cannot go with --overwrite")
     with ExitStack() as stack:
-        path, refusal, data = Path(), None, b""
+        path, refusal, data, check_lock = Path(), None, b"", lambda: None
         if hosts.is_leader():
             try:
-                path = stack.enter_context(_locked(out, name))
+                path, check_lock = stack.enter_context(_locked(out, name))
                 data = _earlier_checkpoint(path, resume, overwrite)
             except InputError as error:
                 refusal = str(error)
@@ -76,25 +76,26 @@ def open_folder(
         checkpoint, path = Checkpoint(identity), Path(place)
         if data := hosts.from_leader(data):
             checkpoint = Checkpoint.parse(data, path / CHECKPOINT_FILE)
-        folder = Folder(path, checkpoint)
+        folder = Folder(path, checkpoint, check_lock)
         if overwrite:
             folder.save()
         yield folder
 
 
 @contextmanager
-def _locked(out: str | Path | None, name: str) -> Iterator[Path]:
-    try:
-        path = _new_folder(name) if out is None else Path(out).expanduser()
-        path.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(path / ".lock").acquire(timeout=0)
-    except filelock.Timeout:
-        raise InputError(f"another run is writing to {path}; wait, or use another --out") from None
-    except OSError as error:
-        problem = f"cannot write to the folder {out or 'runs'} ({error.strerror})"
-        raise InputError(f"{problem}; use another --out") from None
-    with lock:
-        yield path
+def _locked(out: str | Path | None, name: str) -> Iterator[tuple[Path, Callable[[], None]]]:
+    with ExitStack() as stack:
+        try:
+            path = _new_folder(name) if out is None else Path(out).expanduser()
+            path.mkdir(parents=True, exist_ok=True)
+            check = stack.enter_context(locked(path / ".lock"))
+        except Held:
+            problem = f"another run is writing to {path}"
+            raise InputError(f"{problem}; wait, or use another --out") from None
+        except OSError as error:
+            problem = f"cannot write to the folder {out or 'runs'} ({error.strerror})"
+            raise InputError(f"{problem}; use another --out") from None
+        yield path, check
 
 
 def _new_folder(name: str) -> Path:

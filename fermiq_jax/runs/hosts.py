@@ -1,11 +1,18 @@
 """Several processes in one run. The first of them reads and writes the folder."""
 
+import ipaddress
+import os
+import socket
+from contextlib import suppress
+
 import jax
 import numpy as np
 
-from fermiq_jax.errors import InputError, suggest
+from fermiq_jax.errors import InputError, suggest, warn
 
 _CLUSTERS = {"slurm": "slurm", "mpi": "ompi"}
+# For process 0 to write a large result. A process that is lost is noticed long before.
+_LONGEST_WAIT = 7 * 24 * 3600
 
 
 def join(
@@ -20,6 +27,12 @@ def join(
         raise InputError(f"unknown cluster {cluster!r}; {suggest(cluster, _CLUSTERS)}")
     if cluster is None and (coordinator is None or processes is None or process_id is None):
         raise InputError("give --coordinator, --processes and --process-id together, or --cluster")
+    if cluster is not None and cluster.lower() == "mpi" and "OMPI_COMM_WORLD_SIZE" in os.environ:
+        # Open MPI 5 sets these, but no longer the address that JAX knows its jobs by.
+        processes = int(os.environ["OMPI_COMM_WORLD_SIZE"]) if processes is None else processes
+        process_id = int(os.environ["OMPI_COMM_WORLD_RANK"]) if process_id is None else process_id
+        if coordinator is None and "OMPI_MCA_orte_hnp_uri" not in os.environ:
+            raise InputError("this Open MPI does not say where rank 0 is; add --coordinator")
     if coordinator is not None and not coordinator.rpartition(":")[2].isdigit():
         raise InputError(f"--coordinator {coordinator} needs the form HOST:PORT")
     if processes is not None and process_id is not None and not 0 <= process_id < processes:
@@ -33,15 +46,43 @@ def join(
             coordinator,
             processes,
             process_id,
+            _own_gpus(cluster),
             cluster_detection_method=_CLUSTERS[cluster.lower()] if cluster else "deactivate",
-            coordinator_bind_address=coordinator,
+            coordinator_bind_address=_bind_address(coordinator),
             initialization_timeout=5 * timeout,
             heartbeat_timeout_seconds=timeout,
+            shutdown_timeout_seconds=_LONGEST_WAIT,
         )
     except (ValueError, KeyError) as error:
         raise InputError(
             f"no {cluster} job was found ({error}); start with srun or mpirun"
         ) from None
+
+
+def _own_gpus(cluster: str | None) -> list[int] | None:
+    """A task that is shown one GPU knows it as number 0, whatever its own rank is."""
+    if cluster is None or "JAX_LOCAL_DEVICE_IDS" in os.environ:
+        return None
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES") or os.environ.get("ROCR_VISIBLE_DEVICES")
+    if visible and "," not in visible:
+        return [0]
+    rank = os.environ.get("OMPI_COMM_WORLD_LOCAL_RANK") if cluster.lower() == "mpi" else None
+    return None if rank is None else [int(rank)]
+
+
+def _bind_address(coordinator: str | None) -> str | None:
+    """None is every interface. Debian maps a host's own name to loopback, which no peer reaches."""
+    host = (coordinator or "").rpartition(":")[0].strip("[]")
+    with suppress(ValueError):
+        return coordinator if host == "localhost" or ipaddress.ip_address(host) else None
+    with suppress(OSError):
+        if host and ipaddress.ip_address(socket.gethostbyname(host)).is_loopback:
+            warn(
+                f"{host} means loopback on this host, so the coordinator listens on every "
+                "interface; to reach other hosts from CPUs, correct its line in /etc/hosts"
+            )
+            return None
+    return coordinator
 
 
 def is_leader() -> bool:

@@ -1,28 +1,26 @@
 """What the host offers this process: cores and memory."""
 
+import ctypes
 import math
 import os
 import platform
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+
+CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def usable_cores() -> int:
     allowed = getattr(os, "sched_getaffinity", None)
     cores = len(allowed(0)) if allowed else os.cpu_count() or 1
-    quota = _numbers("cpu.max") or _numbers("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")
-    if len(quota) == 2 and quota[0] > 0:
-        cores = min(cores, math.ceil(quota[0] / quota[1]))
-    return cores
+    quotas = _limits("", "cpu.max") + _limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    return min([cores, *(math.ceil(q[0] / q[1]) for q in quotas if len(q) == 2 and q[0] > 0)])
 
 
 def usable_memory() -> float:
     """In bytes, and infinite where the system does not say."""
-    caps: list[float] = [
-        math.inf,
-        *_numbers("memory.max"),
-        *_numbers("memory/memory.limit_in_bytes"),
-    ]
+    groups = _limits("", "memory.max") + _limits("memory", "memory.limit_in_bytes")
+    caps: list[float] = [math.inf, _windows_memory(), *(cap for group in groups for cap in group)]
     with suppress(AttributeError, ValueError, OSError):
         caps.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with suppress(ImportError):
@@ -44,11 +42,27 @@ def in_bytes(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
 
 
-def _numbers(*files: str) -> list[int]:
-    """The limits in the given files of a container's control group."""
-    try:
-        return [
-            int(word) for name in files for word in Path("/sys/fs/cgroup", name).read_text().split()
-        ]
-    except (OSError, ValueError):
-        return []
+def _limits(controller: str, *files: str) -> list[list[int]]:
+    """The numbers in `files`, for this process's control group and each one above it.
+
+    Version 2 of control groups has one tree, whose controller has no name.
+    """
+    own, found = PurePosixPath("/"), []
+    with suppress(OSError, ValueError):
+        for line in MEMBERSHIP.read_text().splitlines():
+            _, names, path = line.split(":", 2)
+            if controller in names.split(","):
+                own = PurePosixPath(path)
+    for group in (own, *own.parents):
+        with suppress(OSError, ValueError):
+            folder = CGROUPS / controller / group.relative_to("/")
+            found.append([int(n) for name in files for n in (folder / name).read_text().split()])
+    return found
+
+
+def _windows_memory() -> float:
+    if not hasattr(ctypes, "windll"):
+        return math.inf
+    # MEMORYSTATUSEX: its own size and the load in one word, then the physical memory and six more.
+    status = (ctypes.c_uint64 * 8)(64)
+    return status[1] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else math.inf

@@ -1,13 +1,14 @@
 """result.json: writing it strictly, and reading it back as arrays."""
 
 import json
+import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fermiq_jax.errors import InputError
-from fermiq_jax.formats.text import read_text
+from fermiq_jax.files.text import read_text
 from fermiq_jax.formats.versions import require_known
 
 RESULT_FILE = "result.json"
@@ -67,12 +68,18 @@ def load(path: str | Path) -> Result:
     >>> fq.load("two").estimates.q_norm.samples
     100
     """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected a Result or its folder, not a {type(path).__name__}")
     path = Path(path).expanduser()
     if path.is_dir():
         if not (path / RESULT_FILE).exists():
             raise InputError(f"{path} holds no {RESULT_FILE}; finish the run with --resume")
         path = path / RESULT_FILE
     return parse_result(read_text(path, _LARGEST_BYTES), path)
+
+
+def as_result(result: Result | str | Path) -> Result:
+    return result if isinstance(result, Result) else load(result)
 
 
 def parse_result(text: str, path: Path) -> Result:

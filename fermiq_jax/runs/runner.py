@@ -4,6 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from fermiq_jax.arguments import flag
 from fermiq_jax.errors import InputError, collect_warnings
 from fermiq_jax.formats.versions import FORMATS
 from fermiq_jax.runs.checkpoint import identity_of
@@ -37,6 +38,7 @@ def run(
     >>> result.estimates.q_norm.exact
     1.0
     """
+    resume, overwrite = flag(resume, "resume"), flag(overwrite, "overwrite")
     return run_sweep(load_sweep(config, overrides), out, resume, overwrite, Reporter())
 
 

@@ -1,7 +1,6 @@
 """Driving one task to its count of draws or its target error, from wherever it stands."""
 
 import dataclasses
-import functools
 import itertools
 import time
 from collections.abc import Callable, Iterator
@@ -13,7 +12,6 @@ import numpy as np
 from jaxtyping import PyTree
 
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.estimate.evaluate import to_host
 from fermiq_jax.estimate.loop import Job, fold
 from fermiq_jax.estimate.moments import Totals
 from fermiq_jax.estimate.observable import Entries
@@ -26,7 +24,7 @@ from fermiq_jax.runs.folder import Folder
 from fermiq_jax.runs.progress import Reporter
 from fermiq_jax.runs.results import FOLLOWED
 from fermiq_jax.runs.schema import Config
-from fermiq_jax.runs.stream import Batch, Stream, batches, fetched
+from fermiq_jax.runs.stream import Batch, Stream, batches, fetched, merged
 from fermiq_jax.runs.tasks import Task
 from fermiq_jax.states.stored import StoredFile
 
@@ -119,7 +117,7 @@ class _Sampling:
         mark = mark if mark.group == self.job.group else Mark(group=self.job.group)
         place.reporter.start(f"{place.label}{task.label}", mark.done, task.samples)
         clock = time.perf_counter()
-        totals = self._merged(self.stream.launch(Batch(0, 0)))
+        totals = merged(self.stream.launch(Batch(0, 0)), place.hardware.mesh)
         mark = mark._replace(compile_seconds=mark.compile_seconds + time.perf_counter() - clock)
         totals = _restored(totals, mark)
         place.reporter.advance(mark.done)
@@ -133,7 +131,7 @@ class _Sampling:
         planned = batches(mark.done, sorted({*looks, whole, task.samples}), self._batch_size())
         clock = time.perf_counter() - mark.sample_seconds
         for batch, parts in fetched((batch, self._launch(batch)) for batch in planned):
-            totals = totals.merge(self._merged(parts))
+            totals = totals.merge(merged(parts, place.hardware.mesh))
             seen = [snapshot(task, totals, batch.stop)] if batch.stop in looks else []
             flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(totals)])
             seconds, history = time.perf_counter() - clock, (*mark.history, *seen)
@@ -174,11 +172,6 @@ class _Sampling:
             raise InputError(str(error), "state", "path") from None
         job = dataclasses.replace(self.stream.job, sampler=self.stream.place(sampler))
         return self.stream.launch(Batch(0, batch.stop - batch.start), job)
-
-    def _merged(self, parts: Totals) -> Totals:
-        leaves, structure = jax.tree.flatten(to_host(parts))
-        by_device = (jax.tree.unflatten(structure, own) for own in zip(*leaves, strict=True))
-        return functools.reduce(Totals.merge, by_device)
 
 
 def _restored(empty: Totals, mark: Mark) -> Totals:

@@ -15,6 +15,7 @@ from fermiq_jax.estimate.methods import state_job
 from fermiq_jax.estimate.scalars import Norm
 from fermiq_jax.kernels.arrays import lanes_first
 from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.runs import hosts
 from fermiq_jax.runs.machine import in_bytes
 from fermiq_jax.runs.sampling import Workplace
 from fermiq_jax.runs.stream import Stream, batches, fetched
@@ -42,6 +43,9 @@ def save_draws(
     from fermiq_jax.formats.samples import SampleWriter
 
     if not place.folder.writes:
+        # Keeping step, batch by batch, no wait is long enough to run into a time limit.
+        while hosts.from_leader(b""):
+            place.check_signals()
         return
     job, folder = state_job(space, state, {"": Norm()}, method, draws), place.folder
     hardware = place.hardware.local()
@@ -71,6 +75,7 @@ def save_draws(
                 writer.append(*(column[accepted] for column in (*columns, index)))
                 position = batch.stop, writer.rows
                 place.reporter.advance(batch.stop)
+                hosts.from_leader(b"more")
                 place.check_signals()
                 if folder.is_due(place.config.checkpoint_seconds):
                     writer.flush()
@@ -82,6 +87,7 @@ def save_draws(
             raise
         del folder.checkpoint.saved[name]
         writer.finish()
+    hosts.from_leader(b"")
 
 
 def _tiles(job: Job) -> int:

@@ -67,6 +67,7 @@ Precision = Annotated[
 ]
 Platform = Annotated[str, v.named("auto", "cpu", "gpu", "tpu", cuda="gpu")]
 BitOrder = Annotated[str, v.named("openfermion", "qiskit")]
+SpinOrder = Annotated[str, v.named("interleaved", "blocked", block="blocked")]
 MajoranaOrder = Annotated[str, v.named("block", "interleaved")]
 
 
@@ -100,7 +101,7 @@ class Occupations(Section):
 
 
 class Thermal(Section):
-    mu: v.Real = 0.0
+    mu: v.RealOrReals = 0.0
     beta: v.Beta = "inf"
 
 
@@ -135,9 +136,9 @@ class Hubbard(Thermal):
 
     type: Literal["hubbard"]
     shape: Sides
-    hopping: v.Real = 1.0
+    hopping: v.Scalar = 1.0
     interaction: v.Real
-    periodic: v.Flag = False
+    periodic: v.FlagOrFlags = False
     electrons: Electrons | None = None
 
 
@@ -147,6 +148,7 @@ class Fcidump(Section):
     type: Literal["fcidump"]
     path: v.File
     beta: v.Beta = "inf"
+    general_spin: v.Flag | None = None
 
 
 class Gaussian(Section):
@@ -179,6 +181,7 @@ class FockFile(Section):
     type: Literal["statevector", "density_matrix"]
     path: v.File
     order: BitOrder = "openfermion"
+    spin_order: SpinOrder = "interleaved"
 
 
 class Records(Section):

@@ -3,22 +3,25 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 from jaxtyping import Array, PyTree
 
 from fermiq_jax.estimate.accumulate import on_each_device
+from fermiq_jax.estimate.evaluate import to_host
 from fermiq_jax.estimate.loop import Job
+from fermiq_jax.estimate.moments import Moments, Totals
 from fermiq_jax.runs.devices import Hardware
 
 # (job, key, high, low, count), as `fold` takes them.
 Kernel = Callable[[Job, Array, Array, Array, Array], PyTree]
 
 _WORD = 2**32
-_CPU_OPTIONS = {
+CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Every core is a device already, and sharing a tile among threads costs a third of the speed.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -76,6 +79,20 @@ def fetched(launched: Iterable[tuple[Batch, PyTree]]) -> Iterator[tuple[Batch, P
         yield batch, jax.tree.map(np.asarray, pending)
 
 
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    """XLA's options are no stable interface. One that it has dropped costs speed alone."""
+    known: dict[str, Any] = {}
+    cpu = SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    nothing = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.int32, sharding=cpu))
+    for options in (CPU_OPTIONS, *({name: value} for name, value in CPU_OPTIONS.items())):
+        with suppress(jax.errors.JaxRuntimeError, ValueError):
+            if not options.keys() <= known.keys():
+                nothing.compile(options)
+                known |= options
+    return known
+
+
 @functools.lru_cache(maxsize=16)
 def _compiled(kernel: Kernel, mesh: Mesh, platform: str) -> Callable[..., PyTree]:
     def on_device(device: Array, job: Job, key: Array, table: Array) -> PyTree:
@@ -83,11 +100,39 @@ def _compiled(kernel: Kernel, mesh: Mesh, platform: str) -> Callable[..., PyTree
         return kernel(job, key, high, low, count.astype(np.int32))
 
     def step(job: Job, key: Array, table: Array) -> PyTree:
-        return on_each_device(on_device, mesh, job, key, table)
+        parts = on_each_device(on_device, mesh, job, key, table)
+        return _pooled(parts) if mesh.is_multi_process else parts
 
     options: dict[str, Any] = {}
     if platform == "cpu":
-        options["compiler_options"] = _CPU_OPTIONS
+        options["compiler_options"] = _known_options()
     if mesh.is_multi_process:
         options["out_shardings"] = NamedSharding(mesh, PartitionSpec())
     return jax.jit(step, **options)
+
+
+def _pooled(parts: Totals) -> Totals:
+    """Every device gets the result, so it must not grow with their number.
+
+    Counts stay apart, for the host to add exactly.
+    """
+
+    def pooled(moments: Moments) -> Moments:
+        whole = jax.tree.map(lambda a: jax.numpy.moveaxis(a, 0, -1), moments).pooled()
+        return moments._replace(mean=whole.mean, spread=whole.spread)
+
+    return Totals({name: pooled(m) for name, m in parts.moments.items()}, parts.tally)
+
+
+def merged(parts: Totals, mesh: Mesh) -> Totals:
+    """The totals of all devices, in float64."""
+    parts = to_host(parts)
+    if mesh.is_multi_process:
+        counted = {
+            name: m._replace(count=m.count.sum(), groups=m.groups.sum())
+            for name, m in parts.moments.items()
+        }
+        return Totals(counted, parts.tally.sum(axis=0))
+    leaves, structure = jax.tree.flatten(parts)
+    by_device = (jax.tree.unflatten(structure, own) for own in zip(*leaves, strict=True))
+    return functools.reduce(Totals.merge, by_device)

@@ -13,7 +13,7 @@ import numpy as np
 
 from fermiq_jax import limits
 from fermiq_jax.errors import InputError, under_key
-from fermiq_jax.formats.matrices import read_array
+from fermiq_jax.files.arrays import read_array
 from fermiq_jax.formats.records import RecordFile
 from fermiq_jax.runs import schema
 from fermiq_jax.states import models
@@ -88,13 +88,13 @@ def _model(section: Any) -> tuple[Hamiltonian, Any]:
         case schema.Bcs():
             return models.bcs(_numbers(section.energies), _numbers(section.gap), section.mu), None
         case schema.Hubbard():
-            t, u = section.hopping, section.interaction
+            t, u = _numbers(section.hopping), section.interaction
             model = models.hubbard(section.shape, t, u, section.mu, section.periodic)
             return model, section.electrons
     from fermiq_jax.formats.fcidump import read_fcidump
 
     with under_key("path"):
-        return read_fcidump(section.path)
+        return read_fcidump(section.path, section.general_spin)
 
 
 def _given(section: Any, modes: int | None) -> State | RecordFile:
@@ -118,11 +118,11 @@ def _given(section: Any, modes: int | None) -> State | RecordFile:
     try:
         if section.type == "records":
             return RecordFile(section.path, section.order)
-        if section.type == "statevector":
-            return StateVector(read_array(section.path, 1, 2**limits.VECTOR_MODES), section.order)
-        return DensityMatrix(read_array(section.path, 2, 2**limits.DENSITY_MODES), section.order)
+        kind = StateVector if section.type == "statevector" else DensityMatrix
+        return kind(section.path, section.order, section.spin_order)
     except InputError as error:
-        raise InputError(str(error), "path") from None
+        key = "spin_order" if error.key == ("spin_order",) else "path"
+        raise InputError(str(error), key) from None
 
 
 def _mixture(section: schema.Mixture, modes: int | None) -> System:
@@ -148,11 +148,13 @@ def _numbers(values: Any) -> np.ndarray:
 
 def _matrix(section: schema.Section, name: str) -> np.ndarray:
     with under_key(name):
-        return _read(getattr(section, name), axes=2)
+        return _read(getattr(section, name), 2, name)
 
 
-def _read(value: Any, axes: int) -> np.ndarray:
-    return read_array(value, axes, 2 * limits.MODES) if isinstance(value, str) else _numbers(value)
+def _read(value: Any, axes: int, name: str = "covariances") -> np.ndarray:
+    if isinstance(value, str):
+        return read_array(value, axes, 2 * limits.MODES, name)
+    return _numbers(value)
 
 
 def _stack(value: Any) -> np.ndarray:

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 from pydantic import PlainValidator, ValidationInfo
 
 from fermiq_jax.errors import InputError, suggest, under_key
-from fermiq_jax.formats.text import existing_file, parse_number
+from fermiq_jax.files.text import existing_file, parse_number
 from fermiq_jax.runs.document import plain_name
 
 Reader = Callable[[Any], Any]
@@ -154,6 +154,15 @@ def list_of(reader: Reader, item: dict[str, Any], distinct: bool = False) -> Che
     return Checked(several(reader, distinct), {"anyOf": [item, {"type": "array", "items": item}]})
 
 
+def one_or_list(reader: Reader, item: dict[str, Any]) -> Checked:
+    """Unlike `list_of`, it keeps one value as one."""
+
+    def read(value: Any) -> Any:
+        return _each(reader, value) if isinstance(value, list) else reader(value)
+
+    return Checked(read, list_of(reader, item).schema)
+
+
 def _each(reader: Reader, values: list[Any]) -> list[Any]:
     if not values:
         raise InputError("the list is empty; give at least one value")
@@ -228,6 +237,8 @@ Scalar = Annotated[float | str, Checked(scalar, _SCALAR)]
 Flag = Annotated[bool, Checked(flag, {"type": "boolean"})]
 Beta = Annotated[float | str, Checked(inverse_temperature, _SCALAR)]
 Reals = Annotated[list[float], list_of(real, NUMBER)]
+RealOrReals = Annotated[float | list[float], one_or_list(real, NUMBER)]
+FlagOrFlags = Annotated[bool | list[bool], one_or_list(flag, {"type": "boolean"})]
 Scalars = Annotated[list[float | str], list_of(scalar, _SCALAR)]
 File = Annotated[str, Checked(file_path, {"type": "string"})]
 Matrix = Annotated[Any, Checked(matrix, _MATRIX)]

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import as_inexact, matmul
+from fermiq_jax.kernels.arrays import ArrayLike, as_inexact, matmul, namespace
 from fermiq_jax.kernels.library_calls import cholesky, log_determinant
 
 
@@ -86,11 +86,11 @@ def x_from_correlations(
 
 
 def majorana_form(
-    diagonal: Inexact[Array, "*batch m m"], pairing: Inexact[Array, "*batch m m"]
-) -> Float[Array, "*batch n n"]:
+    diagonal: Inexact[Any, "*batch m m"], pairing: Inexact[Any, "*batch m m"]
+) -> Float[Any, "*batch n n"]:
     """i U₀ [[d, p], [−p*, −d*]] U₀†, for Hermitian d and antisymmetric p."""
     plus, minus = diagonal + pairing, diagonal - pairing
-    return jnp.block([[-plus.imag, minus.real], [-plus.real, -minus.imag]])
+    return namespace(plus).block([[-plus.imag, minus.real], [-plus.real, -minus.imag]])
 
 
 def zeta_from_x(x: Float[ArrayLike, "*batch n n"]) -> Complex[Array, "*batch n n"]:

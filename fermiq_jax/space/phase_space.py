@@ -3,16 +3,17 @@
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from fermiq_jax import limits
+from fermiq_jax.arguments import real_number, whole_number
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import real_dtype
+from fermiq_jax.kernels.arrays import ArrayLike, real_dtype
 from fermiq_jax.kernels.plan import Plan, choose_plan
 from fermiq_jax.kernels.tile import Words, key_words, map_tiles
 from fermiq_jax.space import closed_forms
@@ -43,7 +44,7 @@ class PhaseSpace:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "modes", whole_number(self.modes, "modes"))
-        object.__setattr__(self, "s", _real(self.s, "s"))
+        object.__setattr__(self, "s", real_number(self.s, "s"))
         limits.require(abs(self.s), limits.S, "|s|", "s")
         if self.s:
             limits.require(self.modes, limits.MODES_WITH_S, "with s ≠ 0, the mode count", "modes")
@@ -51,7 +52,7 @@ class PhaseSpace:
             if self.s:
                 raise InputError("the pure space is the limit s → −∞; leave s at 0", "s")
             return
-        object.__setattr__(self, "k", _real(self.k, "k"))
+        object.__setattr__(self, "k", real_number(self.k, "k"))
         if self.power <= -1:
             raise InputError(f"k must be above -1, or S has no integral; got {self.k}", "k")
         limits.require(self.power, limits.K, "k", "k")
@@ -171,26 +172,6 @@ class PhaseSpace:
         size = samples * entries * real_dtype().itemsize
         limits.require(size, limits.ARRAY_BYTES, "the size of the batch in bytes", "samples")
         return samples, choose_plan(max(floats, entries), samples, size=2 * self.modes)
-
-
-def whole_number(value: Any, name: str, least: int = 1) -> int:
-    """`value` as an int. Whole floats such as 1e6 are welcome."""
-    number = _real(value, name)
-    if not number.is_integer() or number < least:
-        raise InputError(f"{name} must be a whole number, at least {least}, not {value}", name)
-    return int(value)
-
-
-def _real(value: Any, name: str) -> float:
-    if isinstance(value, jax.core.Tracer):
-        raise InputError(f"{name} must be a Python number, not a traced value", name)
-    try:
-        number = math.nan if isinstance(value, str | bool) else float(value)
-    except (TypeError, OverflowError):
-        number = math.nan
-    if not math.isfinite(number):
-        raise InputError(f"{name} must be a finite real number, not {value!r}", name)
-    return number
 
 
 @eqx.filter_jit

@@ -1,12 +1,19 @@
-"""Validation of the arrays that make a state. Traced arrays have only their shapes checked."""
+"""Validation of the arrays that make a state.
 
+Known values stay on the host, with all their digits. Traced arrays have only their shapes checked.
+"""
+
+import os
+from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from fermiq_jax import limits
-from fermiq_jax.errors import InputError, warn
+from fermiq_jax.errors import InputError, under_key, warn
+from fermiq_jax.files.arrays import read_array
 from fermiq_jax.kernels.arrays import as_inexact, concrete
 
 # What rounding to six digits can do, relative to the largest entry.
@@ -15,15 +22,29 @@ SIX_DIGITS = 1.1e-5
 NORM_TOLERANCE = 1e-3
 
 
+Values = Inexact[Array | np.ndarray, "..."]
+
+
+def numbers(values: Any, name: str, axes: int = 0, longest: int = 2 * limits.MODES) -> Values:
+    """Finite numbers. If they must have a known count of `axes`, a path may stand for them."""
+    if axes and isinstance(values, str | os.PathLike):
+        with under_key(name):
+            return read_array(Path(values), axes, longest, name)
+    known = finite(values, name)
+    return as_inexact(values) if known is None else known
+
+
+def real_numbers(values: Any, name: str, axes: int = 0) -> Values:
+    array = numbers(values, name, axes)
+    if isinstance(array, np.ndarray) and (abs(array.imag) > 1e-6 * abs(array) + 1e-12).any():
+        raise InputError(f"{name} must be real, not complex", name)
+    return array.real
+
+
 def finite(values: Any, name: str) -> np.ndarray | None:
-    try:
-        array = concrete(values)
-    except ValueError:
-        raise InputError(f"{name} is ragged; give every row the same length", name) from None
+    array = concrete(values, name)
     if array is None:
         return None
-    if array.dtype.kind not in "biufc":
-        raise InputError(f"{name} must be an array of numbers", name)
     if not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(array))[0].tolist()
         raise InputError(f"{name}{where or ''} is not finite; give a finite number", name)
@@ -32,13 +53,12 @@ def finite(values: Any, name: str) -> np.ndarray | None:
 
 def noise_floor(array: np.ndarray) -> float:
     """Deviations below this are the arithmetic's own, and are mended without a word."""
-    single = np.finfo(as_inexact(np.zeros((), array.dtype)).dtype).bits == 32
+    single = np.finfo(jax.dtypes.canonicalize_dtype(array.dtype)).bits == 32
     return 2e-6 if single else 1e-12
 
 
-def square(values: Any, name: str, size: int | None = None) -> Inexact[Array, "*batch m m"]:
-    checked = finite(values, name)
-    array = as_inexact(values if checked is None else checked)
+def square(values: Any, name: str, size: int | None = None) -> Values:
+    array = numbers(values, name, axes=2)
     if array.ndim < 2 or array.shape[-1] != array.shape[-2] or not array.shape[-1]:
         raise InputError(f"{name} must be a square matrix, not of shape {array.shape}", name)
     if size is not None and array.shape[-1] != size:
@@ -46,15 +66,15 @@ def square(values: Any, name: str, size: int | None = None) -> Inexact[Array, "*
     return array
 
 
-def hermitian(values: Any, name: str, size: int | None = None) -> Inexact[Array, "*batch m m"]:
+def hermitian(values: Any, name: str, size: int | None = None) -> Values:
     array = square(values, name, size)
-    require_symmetry(values, lambda a: a.mT.conj(), name, "Hermitian")
+    require_symmetry(array, lambda a: a.mT.conj(), name, "Hermitian")
     return (array + array.mT.conj()) / 2
 
 
-def antisymmetric(values: Any, name: str, size: int | None = None) -> Inexact[Array, "*batch m m"]:
+def antisymmetric(values: Any, name: str, size: int | None = None) -> Values:
     array = square(values, name, size)
-    require_symmetry(values, lambda a: -a.mT, name, "antisymmetric")
+    require_symmetry(array, lambda a: -a.mT, name, "antisymmetric")
     return (array - array.mT) / 2
 
 

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
 from fermiq_jax import limits
+from fermiq_jax.kernels.arrays import ArrayLike
 from fermiq_jax.kernels.fock import all_strings, walsh
 from fermiq_jax.kernels.subsets import all_pfaffians
 from fermiq_jax.space.coordinates import as_points

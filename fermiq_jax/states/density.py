@@ -6,14 +6,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 
-from fermiq_jax import limits
+from fermiq_jax import foreign, limits
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.kernels.arrays import concrete
+from fermiq_jax.kernels.arrays import ArrayLike, concrete
 from fermiq_jax.kernels.fock import Pauli, hermitian_strings
 from fermiq_jax.states import checks
 from fermiq_jax.states.dense import coefficients_of, odd_states
+from fermiq_jax.states.orders import fock_order, qubit_array
 from fermiq_jax.states.state import (
     QSampler,
     State,
@@ -21,7 +22,7 @@ from fermiq_jax.states.state import (
     covariance_from_moments,
     expansion_weigher,
 )
-from fermiq_jax.states.vector import PARITY_WARNING, basis_order, string_traces
+from fermiq_jax.states.vector import PARITY_WARNING, string_traces
 from fermiq_jax.states.vector_kernels import VectorSampler
 
 _NEGATIVITY = 1e-5
@@ -30,7 +31,7 @@ _NEGATIVITY = 1e-5
 class DensityMatrix(State):
     """ρ of shape (2^M, 2^M), with M ≤ 12: Hermitian, positive semidefinite and of unit trace.
 
-    The basis and `order` are those of `StateVector`.
+    The basis, `order` and `spin_order` are those of `StateVector`.
 
     >>> fq.DensityMatrix([[0.75, 0], [0, 0.25]]).occupations.tolist()
     [0.25]
@@ -40,17 +41,22 @@ class DensityMatrix(State):
     basis: Int[Array, "support"] | None
     modes: int = eqx.field(static=True)
 
-    def __init__(self, rho: ArrayLike, order: str = "openfermion") -> None:
-        if isinstance(rho, np.ndarray | jax.Array) and rho.ndim == 2:
-            checks.modes_of_dimension(rho.shape[-1], limits.DENSITY_MODES, "rho")
+    def __init__(
+        self, rho: ArrayLike, order: str = "openfermion", spin_order: str = "interleaved"
+    ) -> None:
+        rho = qubit_array(rho, order)
+        if len(shape := list(getattr(rho, "shape", ()))) == 2 and not foreign.conversion(rho):
+            checks.modes_of_dimension(shape[-1], limits.DENSITY_MODES, "rho")
+        rho = checks.numbers(rho, "rho", 2, 2**limits.DENSITY_MODES)
         rho = checks.hermitian(rho, "rho")
         if rho.ndim != 2:
             raise InputError(f"rho must be one matrix, not of shape {rho.shape}", "rho")
         self.modes = checks.modes_of_dimension(len(rho), limits.DENSITY_MODES, "rho")
         if (known := concrete(rho)) is not None:
             _require_state(known)
-        place = basis_order(len(rho), order)
-        self.block, self.basis = rho[place][:, place] / jnp.trace(rho).real, None
+        source, sign = fock_order(self.modes, order, spin_order)
+        ordered = rho[source][:, source] * np.outer(sign, sign)
+        self.block, self.basis = jnp.asarray(ordered / rho.trace().real), None
 
     @classmethod
     def _in_sector(cls, block: np.ndarray, basis: np.ndarray, modes: int) -> Self:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from fermiq_jax import limits
+from fermiq_jax import foreign, limits
+from fermiq_jax.arguments import whole_number
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.kernels.arrays import concrete
-from fermiq_jax.space.phase_space import whole_number
 from fermiq_jax.states.density import DensityMatrix
 from fermiq_jax.states.hamiltonians import InteractingHamiltonian
 from fermiq_jax.states.mixture import Mixture
@@ -52,7 +52,10 @@ def solve(
     lowest = min(sector.energies.min() for sector in sectors)
     if not cold:
         return _mixed(sectors, [np.exp(-beta * (s.energies - lowest)) for s in sectors], modes)
-    tolerance = _degeneracy(hamiltonian) * max(sector.norm for sector in sectors)
+    # Rounding the couplings moves a level by no more than the terms that it is made of.
+    terms = abs(lowest) + 2 * np.abs(np.linalg.eigvalsh(h)).sum()
+    norm = max(sector.norm for sector in sectors)
+    tolerance = max(DEGENERACY * norm, _resolution(hamiltonian) * min(terms, norm))
     ground = [sector.energies <= lowest + tolerance for sector in sectors]
     count = sum(int(chosen.sum()) for chosen in ground)
     if count > 1:
@@ -73,7 +76,8 @@ def sector_bases(
 ) -> list[np.ndarray]:
     """The sectors to diagonalise. Everything that can be refused beforehand is refused here."""
     if not isinstance(hamiltonian, InteractingHamiltonian):
-        raise InputError("fq.solve needs an InteractingHamiltonian; see GaussianState.thermal")
+        expected = "an InteractingHamiltonian (for a quadratic one, use GaussianState.thermal)"
+        raise foreign.refusal(hamiltonian, expected, "hamiltonian")
     if not beta >= 0:
         raise InputError("beta must be at least 0, or inf for the ground state", "beta")
     modes = hamiltonian.modes
@@ -112,8 +116,9 @@ def _double(values: object) -> np.ndarray:
     return array.astype(complex) if array.imag.any() else array.real.astype(float)
 
 
-def _degeneracy(hamiltonian: InteractingHamiltonian) -> float:
-    return max(DEGENERACY, float(np.finfo(hamiltonian.two_body.dtype).eps))
+def _resolution(hamiltonian: InteractingHamiltonian) -> float:
+    given = (concrete(a) for a in (hamiltonian.quadratic.h, hamiltonian.two_body))
+    return max(float(np.finfo(a.dtype).eps) for a in given if a is not None)
 
 
 def _conserves_spin(hamiltonian: InteractingHamiltonian) -> bool:

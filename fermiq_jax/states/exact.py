@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from fermiq_jax.kernels.arrays import concrete, is_traced
 from fermiq_jax.space.coordinates import pair_order
-from fermiq_jax.states.hamiltonians import Hamiltonian, split_hamiltonian
-from fermiq_jax.states.state import State
+from fermiq_jax.states.hamiltonians import Hamiltonian, known_majorana_matrix, split_hamiltonian
+from fermiq_jax.states.state import State, modes_of
 from fermiq_jax.states.strings import check_rdm_size, checked_indices, parse_operators
 
 
@@ -18,7 +19,7 @@ def majorana(state: State, indices: Any) -> Float[Array, "*batch"]:
     >>> float(fq.exact.majorana(fq.GaussianState.from_occupations([0.25]), [0, 1]))
     0.5
     """
-    indices = checked_indices(indices, state.modes)
+    indices = checked_indices(indices, modes_of(state))
     return state._moments(indices.reshape(-1, indices.shape[-1])).real.reshape(indices.shape[:-1])
 
 
@@ -28,7 +29,7 @@ def correlation(state: State, operator: Any) -> Complex[Array, "*count"]:
     >>> float(fq.exact.correlation(fq.GaussianState.from_occupations([0.25]), "0^ 0").real)
     0.25
     """
-    polynomial, many = parse_operators(operator, state.modes)
+    polynomial, many = parse_operators(operator, modes_of(state))
     values = polynomial.expectation(state._moments)
     return values if many else values[0]
 
@@ -39,7 +40,7 @@ def rdm(state: State, order: int = 2) -> Complex[Array, "..."]:
     >>> float(fq.exact.rdm(fq.GaussianState.from_occupations([1, 1]))[0, 1, 1, 0].real)
     1.0
     """
-    check_rdm_size(state.modes, order)
+    check_rdm_size(modes_of(state), order)
     return state.normal if order == 1 else state._rdm(order)
 
 
@@ -49,7 +50,7 @@ def density_correlations(state: State) -> Float[Array, "m m"]:
     >>> fq.exact.density_correlations(fq.GaussianState.infinite_temperature(2)).tolist()
     [[0.5, 0.25], [0.25, 0.5]]
     """
-    m, n = state.modes, state.occupations
+    m, n = modes_of(state), state.occupations
     i, j = np.triu_indices(m, 1)
     if m == 1:
         return jnp.diag(n)
@@ -63,7 +64,7 @@ def parity(state: State) -> Float[Array, ""]:
     >>> float(fq.exact.parity(fq.GaussianState.from_occupations([1, 0])))
     -1.0
     """
-    return majorana(state, pair_order(state.modes))
+    return majorana(state, pair_order(modes_of(state)))
 
 
 def energy(state: State, hamiltonian: Hamiltonian) -> Float[Array, ""]:
@@ -73,7 +74,15 @@ def energy(state: State, hamiltonian: Hamiltonian) -> Float[Array, ""]:
     >>> float(fq.exact.energy(full, fq.QuadraticHamiltonian([[2]])))
     2.0
     """
-    quadratic, two_body = split_hamiltonian(hamiltonian, state.modes)
-    value = quadratic.constant + jnp.trace(quadratic.h).real / 2
-    value -= jnp.sum(quadratic.majorana_matrix * state.covariance) / 4
+    quadratic, two_body = split_hamiltonian(hamiltonian, modes_of(state))
+    h: Any
+    a: Any
+    x: Any = state.covariance
+    given = known_majorana_matrix(quadratic)
+    if given is None or is_traced(x):
+        h, a = quadratic.h, quadratic.majorana_matrix
+    else:
+        h, a, x = concrete(quadratic.h), given[0], concrete(x)
+    # The two terms can cancel, so they meet in float64 where they are known.
+    value = quadratic.constant + (h.trace().real / 2 - (a * x).sum() / 4)
     return value if two_body is None else value + jnp.sum(two_body * state._rdm(2)).real

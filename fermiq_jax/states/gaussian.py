@@ -5,14 +5,14 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
-from fermiq_jax import limits
+from fermiq_jax import foreign, limits
+from fermiq_jax.arguments import whole_number
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.kernels.arrays import as_inexact, concrete, matmul
+from fermiq_jax.kernels.arrays import ArrayLike, as_inexact, concrete, matmul, to_device
 from fermiq_jax.kernels.library_calls import log_determinant
-from fermiq_jax.space.coordinates import as_points, x_from_correlations
-from fermiq_jax.space.phase_space import whole_number
+from fermiq_jax.space.coordinates import as_points, majorana_form
 from fermiq_jax.states import checks
 from fermiq_jax.states.gaussian_kernels import (
     GaussianSampler,
@@ -21,9 +21,9 @@ from fermiq_jax.states.gaussian_kernels import (
     pfaffian_weight,
     wick_rdm2,
 )
-from fermiq_jax.states.hamiltonians import QuadraticHamiltonian
+from fermiq_jax.states.hamiltonians import QuadraticHamiltonian, known_majorana_matrix
 from fermiq_jax.states.state import QSampler, State, Weigher
-from fermiq_jax.states.thermal import thermal_covariance, zero_modes
+from fermiq_jax.states.thermal import thermal_covariance, thermal_on_host
 
 _EDGE_TOLERANCE = 1e-4
 
@@ -40,7 +40,7 @@ class GaussianState(State):
     covariance: Float[Array, "n n"]
 
     def __init__(self, covariance: ArrayLike) -> None:
-        self.covariance = checked_covariance(covariance, "covariance")
+        self.covariance = to_device(checked_covariance(covariance, "covariance"))
 
     @classmethod
     def thermal(cls, hamiltonian: QuadraticHamiltonian, beta: ArrayLike = math.inf) -> Self:
@@ -51,16 +51,18 @@ class GaussianState(State):
         0.2689
         """
         if not isinstance(hamiltonian, QuadraticHamiltonian):
-            raise InputError(
-                "a Gaussian state needs a QuadraticHamiltonian; use fq.solve for interactions"
-            )
-        a, known = hamiltonian.majorana_matrix, concrete(beta)
+            expected = "a QuadraticHamiltonian (for interactions, use fq.solve)"
+            raise foreign.refusal(hamiltonian, expected, "hamiltonian")
+        known = concrete(beta, "beta")
         if known is not None and (np.iscomplexobj(known) or np.isnan(known).any()):
             raise InputError("beta must be a real number, or inf for the ground state", "beta")
-        cold = known is not None and np.isinf(known).all() and a.ndim == 2
-        if cold and (count := concrete(zero_modes(a))):
-            warn(f"the ground level is {2 ** int(count)}-fold degenerate; using the equal mixture")
-        return cls._trusted(thermal_covariance(a, jnp.asarray(beta, a.dtype)))
+        if (given := known_majorana_matrix(hamiltonian)) is None:
+            a = hamiltonian.majorana_matrix
+            return cls._trusted(thermal_covariance(a, as_inexact(beta).astype(a.dtype)))
+        x, zero_modes = thermal_on_host(*given, as_inexact(beta) if known is None else known + 0.0)
+        if zero_modes and known is not None and np.isinf(known).any():
+            warn(f"the ground level is {2**zero_modes}-fold degenerate; using the equal mixture")
+        return cls._trusted(to_device(x))
 
     @classmethod
     def from_correlations(cls, normal: ArrayLike, anomalous: ArrayLike | None = None) -> Self:
@@ -72,7 +74,7 @@ class GaussianState(State):
         normal = checks.hermitian(normal, "normal")
         if anomalous is not None:
             anomalous = checks.antisymmetric(anomalous, "anomalous", normal.shape[-1])
-        return cls._trusted(checked_covariance(x_from_correlations(normal, anomalous), "normal"))
+        return cls._trusted(to_device(checked_covariance(_from_parts(normal, anomalous), "normal")))
 
     @classmethod
     def from_occupations(cls, n: ArrayLike) -> Self:
@@ -81,14 +83,14 @@ class GaussianState(State):
         >>> fq.GaussianState.from_occupations([0, 1]).occupations.tolist()
         [0.0, 1.0]
         """
-        known, n = checks.finite(n, "n"), jnp.atleast_1d(as_inexact(n))
-        if not n.size or jnp.iscomplexobj(n):
+        n = checks.real_numbers(n, "n", axes=1)
+        n = n.reshape(n.shape or 1)
+        if not n.size:
             raise InputError("n must list one real occupation for each mode", "n")
         limits.require(n.shape[-1], limits.MODES, "the number of modes", "n")
-        if known is not None and np.abs(2 * known - 1).max() > 1 + 1e-6:
+        if isinstance(n, np.ndarray) and np.abs(2 * n - 1).max() > 1 + 1e-6:
             raise InputError("each occupation in n must be from 0 to 1", "n")
-        diagonal = jnp.vectorize(jnp.diag, signature="(m)->(m,m)")
-        return cls._trusted(x_from_correlations(diagonal(n)))
+        return cls._trusted(to_device(_from_parts(n[..., None] * _identity(n[..., None]), None)))
 
     @classmethod
     def infinite_temperature(cls, modes: int) -> Self:
@@ -143,7 +145,17 @@ class GaussianState(State):
         return self.covariance
 
 
-def checked_covariance(values: ArrayLike, name: str) -> Float[Array, "*batch n n"]:
+def _identity(rows: checks.Values) -> np.ndarray:
+    size = rows.shape[-2]
+    return np.broadcast_to(np.eye(size, dtype=rows.dtype), (*rows.shape[:-1], size))
+
+
+def _from_parts(normal: checks.Values, anomalous: checks.Values | None) -> checks.Values:
+    pairing = 0 * normal if anomalous is None else 2 * anomalous
+    return majorana_form(_identity(normal) - 2 * normal.mT, pairing)
+
+
+def checked_covariance(values: ArrayLike, name: str) -> checks.Values:
     x = checks.antisymmetric(values, name)
     if x.shape[-1] % 2:
         raise InputError(f"{name} must be 2M × 2M, not of odd size {x.shape[-1]}", name)

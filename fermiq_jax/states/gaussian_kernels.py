@@ -1,6 +1,7 @@
 """Weights, moments and direct draws for a Gaussian state of covariance X′."""
 
 import itertools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,12 +22,17 @@ _LARGEST_BY_EXPANSION = 6
 
 
 def pfaffian_weight(
-    covariance: Inexact[Array, "*batch n n"], x: Inexact[Array, "*batch n n"]
+    covariance: Inexact[Array, "*batch n n"], x: Inexact[Array, "*batch n n"], shift: Any = None
 ) -> Inexact[Array, "*batch"]:
-    """w = (−1)^M Pf [[X′, I], [−I, −X]], a polynomial that holds for complex X′ too."""
+    """w = (−1)^M Pf [[X′, I], [−I, −X]], a polynomial that holds for complex X′ too.
+
+    With a `shift`, it gives w exp(−shift), which need not overflow where w does.
+    """
     covariance, x = jnp.broadcast_arrays(covariance, x.astype(jnp.result_type(covariance, x)))
     identity = jnp.broadcast_to(jnp.eye(x.shape[-1], dtype=x.dtype), x.shape)
     joined = jnp.block([[skew(covariance), identity], [-identity, -skew(x)]])
+    if shift is not None:
+        joined *= jnp.exp(-jnp.broadcast_to(shift, x.shape[:-2]) / x.shape[-1])[..., None, None]
     return (-1) ** (x.shape[-1] // 2) * pfaffian(joined)
 
 

@@ -9,14 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from fermiq_jax.errors import InputError, under_key
-from fermiq_jax.kernels.arrays import total
+from fermiq_jax.kernels.arrays import ArrayLike, total
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.space.base_law import BaseLaw, Points
 from fermiq_jax.states import checks
-from fermiq_jax.states.state import QSampler, State, Weigher, require_modes
+from fermiq_jax.states.state import (
+    LARGEST_PLAIN_WEIGHT,
+    QSampler,
+    State,
+    Weigher,
+    modes_of,
+    require_modes,
+)
 from fermiq_jax.states.vector_kernels import choose_component
 
 
@@ -37,7 +44,7 @@ class Mixture(State):
             raise InputError("a mixture needs at least one state", "states")
         for index, state in enumerate(self.states):
             with under_key("states", index):
-                require_modes(state, getattr(self.states[0], "modes", 0))
+                require_modes(state, modes_of(self.states[0]))
         self.weights = checks.probabilities(weights, len(self.states))
 
     @property
@@ -50,6 +57,18 @@ class Mixture(State):
     def covariance(self) -> Float[Array, "n n"]:
         """X_pq = (i/2)⟨[γ_p, γ_q]⟩."""
         return self._average(lambda state: state.covariance)
+
+    def log_weight(self, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
+        """ln Σ p_i w_i, which cannot overflow: (..., 2M, 2M) → (...).
+
+        >>> hot = fq.GaussianState.infinite_temperature(1)
+        >>> float(fq.Mixture([1], [hot]).log_weight([[0, 1], [-1, 0]]))
+        0.0
+        """
+        if self.modes <= LARGEST_PLAIN_WEIGHT:
+            return super().log_weight(x)
+        logs = jnp.stack([state.log_weight(x) for state in self.states], axis=-1)
+        return jax.nn.logsumexp(logs, axis=-1, b=jnp.broadcast_to(self.weights, logs.shape))
 
     def _average(self, function: Callable[[Any], Array]) -> Array:
         return Family(self.states).average(self.weights, function)

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
 from fermiq_jax import limits
+from fermiq_jax.arguments import flag, whole_number
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import as_inexact
-from fermiq_jax.space.phase_space import whole_number
+from fermiq_jax.kernels.arrays import ArrayLike, namespace
+from fermiq_jax.states import checks
 from fermiq_jax.states.hamiltonians import InteractingHamiltonian, QuadraticHamiltonian
 
 
@@ -23,13 +24,15 @@ def kitaev(
 ) -> QuadraticHamiltonian:
     """H = Σ (−t a_j† a_j+1 + Δ a_j a_j+1 + h.c.) − μ Σ n_j, on M = `sites` modes.
 
+    t and Δ are one number, or one for each bond. μ is one number, or one for each site.
+
     >>> fq.models.kitaev(2, hopping=1.0, pairing=0.5).delta.tolist()
     [[0.0, -0.5], [0.5, 0.0]]
     """
     sites = whole_number(sites, "sites")
     limits.require(sites, limits.MODES, "the number of sites", "sites")
-    bonds = jnp.asarray(_bonds([sites], periodic))
-    hops, pairs = -as_inexact(hopping) * bonds, -as_inexact(pairing).conj() * bonds
+    bonds = _bonds([sites], periodic)
+    hops, pairs = -_on(bonds, hopping, "hopping"), -_on(bonds, pairing, "pairing").conj()
     return QuadraticHamiltonian(hops + hops.T.conj(), pairs - pairs.T, mu)
 
 
@@ -41,14 +44,17 @@ def bcs(energies: ArrayLike, gap: ArrayLike, mu: ArrayLike = 0.0) -> QuadraticHa
     >>> fq.models.bcs([-1.0, 1.0], gap=0.5).modes
     4
     """
-    energies, gap = jnp.atleast_1d(as_inexact(energies)), as_inexact(gap)
-    if energies.ndim != 1 or not energies.size or jnp.iscomplexobj(energies):
+    energies, gap = checks.real_numbers(energies, "energies", 1), checks.numbers(gap, "gap", 1)
+    energies = energies.reshape(energies.shape or 1)
+    if energies.ndim != 1 or not energies.size:
         raise InputError("energies must list one real number for each pair of modes", "energies")
     limits.require(2 * len(energies), limits.MODES, "the number of modes", "energies")
     if gap.shape not in ((), (1,), energies.shape):
         raise InputError(f"gap must be one number, or {len(energies)} of them", "gap")
-    delta = jnp.kron(jnp.diag(jnp.broadcast_to(gap, energies.shape)), jnp.array([[0, -1], [1, 0]]))
-    return QuadraticHamiltonian(jnp.diag(jnp.repeat(energies, 2)), delta, mu)
+    xp, pair = namespace(energies, gap), np.array([[0, -1], [1, 0]])
+    delta = xp.kron(xp.diag(xp.broadcast_to(gap, energies.shape)), pair)
+    h = xp.diag(xp.repeat(energies, 2))
+    return QuadraticHamiltonian(h, delta, _for_each_mode(mu, len(energies), "mu"))
 
 
 def hubbard(
@@ -56,11 +62,13 @@ def hubbard(
     hopping: ArrayLike = 1.0,
     interaction: ArrayLike = 0.0,
     mu: ArrayLike = 0.0,
-    periodic: bool = False,
+    periodic: bool | Sequence[bool] = False,
 ) -> InteractingHamiltonian:
     """H = −t Σ (a†a + h.c.) + U Σ n↑ n↓ − μN, on a chain or a rectangle of the given shape.
 
     Site numbers run fastest along the first axis. A mode is 2·site + spin, with up first.
+    t may be complex, and is that of a†_i a_j where j follows i. U and μ are one number, or one for
+    each site. `periodic` is one flag, or one for each axis.
 
     >>> fq.models.hubbard([2, 2], interaction=4.0).modes
     8
@@ -68,18 +76,44 @@ def hubbard(
     sides = [whole_number(side, "shape") for side in np.atleast_1d(shape).tolist()]
     modes = 2 * math.prod(sides)
     limits.require(modes, limits.TWO_BODY_MODES, "the number of modes", "shape")
-    bonds = _bonds(sides, periodic)
+    hops = -_on(_bonds(sides, periodic), hopping, "hopping")
     on_site, up = np.zeros((modes,) * 4), np.arange(0, modes, 2)
     on_site[up, up + 1, up + 1, up] = 1
-    h = -as_inexact(hopping) * np.kron(bonds + bonds.T, np.eye(2)) - as_inexact(mu) * np.eye(modes)
-    return InteractingHamiltonian(h, as_inexact(interaction) * on_site)
+    mu, u = (_for_each_mode(a, len(up), n) for a, n in ((mu, "mu"), (interaction, "interaction")))
+    h = namespace(hops).kron(hops + hops.T.conj(), np.eye(2)) - mu[None] * np.eye(modes)
+    return InteractingHamiltonian(h, u[None, None, None] * on_site)
 
 
-def _bonds(sides: Sequence[int], periodic: bool) -> Float[np.ndarray, "sites sites"]:
+def _for_each_mode(values: ArrayLike, sites: int, name: str) -> checks.Values:
+    """For two modes on each site, from one number, one for each site or one for each mode."""
+    array = checks.real_numbers(values, name)
+    if array.shape not in ((), (1,), (sites,), (2 * sites,)):
+        raise InputError(f"{name} must be one number, or one for each of the {sites} sites", name)
+    return array.reshape(-1).repeat(2 * sites // array.size)
+
+
+def _on(bonds: Float[np.ndarray, "sites sites"], values: ArrayLike, name: str) -> checks.Values:
+    """Couplings on the bonds: one number, a matrix, or one for each bond in order of its sites."""
+    array, count = checks.numbers(values, name), int(bonds.sum())
+    if array.size == 1 or array.shape == bonds.shape:
+        return (array.reshape(()) if array.size == 1 else array) * bonds
+    if array.shape != (count,):
+        raise InputError(f"{name} must be one number, or one for each of the {count} bonds", name)
+    return array[np.cumsum(bonds, dtype=int).reshape(bonds.shape) - 1] * bonds
+
+
+def _bonds(sides: Sequence[int], periodic: Any) -> Float[np.ndarray, "sites sites"]:
     """1 from each site to its next neighbours. A periodic side of length 2 has one bond."""
+    listed = isinstance(periodic, list | tuple) or np.ndim(periodic)
+    closed = [
+        flag(value, "periodic") for value in (periodic if listed else [periodic] * len(sides))
+    ]
+    if len(closed) != len(sides):
+        message = f"periodic must be one flag, or one for each of the {len(sides)} axes"
+        raise InputError(message, "periodic")
     sites = np.arange(math.prod(sides)).reshape(sides, order="F")
     bonds = np.zeros((sites.size, sites.size))
     for axis, side in enumerate(sides):
-        starts = np.arange(side if periodic and side > 2 else side - 1)
+        starts = np.arange(side if closed[axis] and side > 2 else side - 1)
         bonds[sites.take(starts, axis), sites.take((starts + 1) % side, axis)] = 1
     return bonds

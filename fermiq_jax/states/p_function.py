@@ -7,18 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from fermiq_jax import limits
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import concrete, einsum, lanes_first
+from fermiq_jax.kernels.arrays import ArrayLike, as_inexact, concrete, einsum, lanes_first
 from fermiq_jax.kernels.subsets import all_pfaffians
 from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.space.coordinates import as_points
 from fermiq_jax.states import checks
 from fermiq_jax.states.dense import operator_of
 from fermiq_jax.states.density import DensityMatrix
+from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.gaussian_kernels import minors, pfaffian_weight, wick_rdm2
-from fermiq_jax.states.state import QSampler, State, Weigher, expansion_weigher
+from fermiq_jax.states.state import (
+    LARGEST_PLAIN_WEIGHT,
+    QSampler,
+    State,
+    Weigher,
+    expansion_weigher,
+)
 
 _LARGEST_BY_EXPANSION = 7
 
@@ -39,13 +47,14 @@ class PFunction(State):
     weights: Inexact[Array, "count"]
 
     def __init__(self, covariances: ArrayLike, weights: ArrayLike | None = None) -> None:
-        x = checks.antisymmetric(covariances, "covariances")
+        x = checks.antisymmetric(checks.numbers(covariances, "covariances", 3), "covariances")
         if x.ndim != 3 or x.shape[-1] % 2 or not len(x):
             message = f"covariances must have shape (K, 2M, 2M), not {x.shape}"
             raise InputError(message, "covariances")
         limits.require(x.shape[-1] // 2, limits.MODES, "the number of modes", "covariances")
         weights = np.full(len(x), 1 / len(x)) if weights is None else weights
-        self.covariances, self.weights = x, checks.probabilities(weights, len(x), signed=True)
+        self.covariances = as_inexact(x)
+        self.weights = checks.probabilities(weights, len(x), signed=True)
         if concrete(x) is not None and concrete(self.weights) is not None:
             self._require_state()
 
@@ -58,6 +67,20 @@ class PFunction(State):
     def covariance(self) -> Float[Array, "n n"]:
         """X_pq = (i/2)⟨[γ_p, γ_q]⟩."""
         return self._mean.real
+
+    def log_weight(self, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
+        """ln w(X), which cannot overflow: (..., 2M, 2M) → (...).
+
+        >>> float(fq.PFunction(np.zeros((1, 2, 2))).log_weight([[0, 1], [-1, 0]]))
+        0.0
+        """
+        if self.modes <= LARGEST_PLAIN_WEIGHT:
+            return super().log_weight(x)
+        x = as_points(x, self.modes)
+        sizes = lax.map(lambda c: GaussianState._trusted(c).log_weight(x), self.covariances)
+        shift = lax.stop_gradient(jnp.maximum(sizes.max(axis=0), 0))
+        scaled = self._average(lambda covariance: pfaffian_weight(covariance, x, shift))
+        return jnp.log(jnp.maximum(scaled.real, 0)) + shift
 
     @property
     def _mean(self) -> Inexact[Array, "n n"]:

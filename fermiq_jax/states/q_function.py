@@ -6,10 +6,10 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import einsum
+from fermiq_jax.kernels.arrays import ArrayLike, einsum
 from fermiq_jax.kernels.plan import Plan
 from fermiq_jax.kernels.tile import Words, key_words, map_tiles
 from fermiq_jax.space.base_law import BaseLaw
@@ -19,7 +19,7 @@ from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.gaussian_kernels import pfaffian_weight
 from fermiq_jax.states.mixture import Mixture
 from fermiq_jax.states.p_function import PFunction
-from fermiq_jax.states.state import QSampler, State, require_modes
+from fermiq_jax.states.state import LARGEST_PLAIN_WEIGHT, QSampler, State, modes_of, require_modes
 from fermiq_jax.states.vector import StateVector
 
 Tree = TypeVar("Tree")
@@ -46,18 +46,18 @@ def overlap(a: State, b: State) -> Float[Array, "*batch"]:
     >>> round(float(fq.overlap(hot, hot)), 6)
     0.25
     """
-    require_modes(a, getattr(b, "modes", 0))
-    require_modes(b, a.modes)
+    require_modes(a, modes_of(b))
     for left, right in ((a, b), (b, a)):
         if isinstance(left, Mixture):
             return left._average(lambda state, other=right: overlap(state, other))  # type: ignore[misc]
-    if isinstance(a, GaussianState) and isinstance(b, GaussianState) and a.modes > 64:
-        return jnp.exp(a.log_weight(b.covariance) - a.modes * math.log(2))
     for left, right in ((a, b), (b, a)):
+        if isinstance(right, GaussianState) and a.modes > LARGEST_PLAIN_WEIGHT:
+            return jnp.exp(left.log_weight(right.covariance) - a.modes * math.log(2))
         if isinstance(right, GaussianState):
             return jnp.maximum(left.weight(right.covariance), 0) * 0.5**a.modes
     if isinstance(a, PFunction) and isinstance(b, PFunction):
-        return a._average(lambda x: b._average(lambda y: pfaffian_weight(x, y))).real * 0.5**a.modes
+        shift = a.modes * math.log(2)
+        return a._average(lambda x: b._average(lambda y: pfaffian_weight(x, y, shift))).real
     if isinstance(a, StateVector) and isinstance(b, StateVector):
         amplitude = jnp.sum(a.amplitudes.conj() * b.amplitudes)
         return (amplitude * amplitude.conj()).real

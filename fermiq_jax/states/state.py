@@ -8,14 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
+from fermiq_jax import foreign
 from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.arrays import ArrayLike
 from fermiq_jax.kernels.subsets import pfaffian_sum
 from fermiq_jax.kernels.tile import Tile, map_matrices
 from fermiq_jax.space.base_law import BaseLaw, Points
 from fermiq_jax.space.coordinates import as_points, correlations_from_x
 from fermiq_jax.states.strings import rdm_polynomial, spread_rdm
+
+# Beyond this many modes w, which may reach 2^M, is handled by its logarithm.
+LARGEST_PLAIN_WEIGHT = 64
 
 # A pytree that maps (x, tile) to w, with lanes last.
 Weigher = Callable[[Float[Array, "n n lanes"], Tile], Float[Array, "lanes"]]
@@ -133,10 +138,14 @@ def covariance_from_moments(state: State) -> Float[Array, "n n"]:
     return upper - upper.T
 
 
-def require_modes(state: State, modes: int) -> None:
+def modes_of(state: State) -> int:
     if not isinstance(state, State):
-        raise InputError(f"expected a state, such as fq.GaussianState, not {type(state).__name__}")
-    if state.modes != modes:
+        raise foreign.refusal(state, "a state, such as fq.GaussianState or fq.StateVector")
+    return state.modes
+
+
+def require_modes(state: State, modes: int) -> None:
+    if modes_of(state) != modes:
         raise InputError(f"the state has {state.modes} modes, not {modes}; make them equal")
 
 

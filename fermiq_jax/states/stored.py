@@ -8,11 +8,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from fermiq_jax import limits
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import as_inexact, concrete, einsum, lanes_first, real_dtype
+from fermiq_jax.kernels.arrays import (
+    ArrayLike,
+    as_inexact,
+    concrete,
+    einsum,
+    lanes_first,
+    real_dtype,
+)
 from fermiq_jax.space.coordinates import as_points, from_interleaved, pair_order
 from fermiq_jax.space.phase_space import PhaseSpace
 from fermiq_jax.states import checks

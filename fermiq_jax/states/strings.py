@@ -1,10 +1,12 @@
 """Products of ladder and Majorana operators, expanded in the Hermitian strings i^r γ_S."""
 
+import cmath
 import functools
 import itertools
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from fermiq_jax import limits
+from fermiq_jax import foreign, limits
+from fermiq_jax.arguments import as_numpy, flag
 from fermiq_jax.errors import InputError
 
 # Σ_S c_S γ_S, with each S a bit mask.
@@ -61,7 +64,7 @@ class Polynomial:
         """The operators' values, given `moments`, the values of ⟨i^r γ_S⟩ for rows S."""
         groups = (np.array(list(g)) for _, g in itertools.groupby(self.strings[1:], len))
         values = jnp.concatenate([jnp.asarray(identity)[None], *(moments(g).real for g in groups)])
-        table = np.zeros((max(1, *map(len, self.terms)), len(self.terms), 2), complex)
+        table = np.zeros((max([1, *map(len, self.terms)]), len(self.terms), 2), complex)
         for column, terms in enumerate(self.terms):
             table[: len(terms), column] = np.reshape(terms, (-1, 2))
         chosen = values[table[..., 0].real.astype(np.int32)]
@@ -75,14 +78,12 @@ class Polynomial:
 
 def parse_operators(operators: Any, modes: int) -> tuple[Polynomial, bool]:
     """The polynomial of one operator or of a list of them, and whether it was a list."""
-    many = isinstance(operators, list | tuple) and any(
-        isinstance(o, str) or hasattr(o, "terms") or _is_product(o) for o in operators
-    )
+    many = isinstance(operators, list | tuple) and any(not _is_factor(o) for o in operators)
     return Polynomial.collect(_expand(o, modes) for o in (operators if many else [operators])), many
 
 
 def checked_indices(indices: Any, modes: int) -> Int[np.ndarray, "*batch size"]:
-    array = np.asarray(indices)
+    array = as_numpy(indices, "indices")
     if array.dtype.kind not in "iu" or array.ndim == 0 or not array.size or array.shape[-1] % 2:
         raise InputError("indices must be integers of shape (..., 2r), with r ≥ 1", "indices")
     if array.min() < 0 or array.max() >= 2 * modes or (np.diff(np.sort(array)) == 0).any():
@@ -123,24 +124,58 @@ def spread_rdm(
     return (full * signs.astype(values.dtype)).reshape((modes,) * 2 * order)
 
 
-def _is_product(operator: Any) -> bool:
-    return isinstance(operator, list | tuple) and all(
-        isinstance(factor, list | tuple) and len(factor) == 2 for factor in operator
-    )
+def _is_factor(factor: Any) -> bool:
+    """OpenFermion's (mode, 1) for a†, and (mode, 0) for a."""
+    pair = isinstance(factor, list | tuple) and len(factor) == 2
+    return pair and isinstance(factor[0], int | np.integer)
 
 
 def _expand(operator: Any, modes: int) -> Expansion:
-    if isinstance(operator, str):
-        return _multiply([_parse_factor(word, modes) for word in operator.split()])
-    if _is_product(operator):
-        return _multiply([_ladder(j, bool(raises), modes) for j, raises in operator])
-    if not hasattr(operator, "terms") or not all(map(_is_product, operator.terms)):
-        raise InputError('an operator is text such as "0^ 1", or a FermionOperator', "operator")
     result: Expansion = defaultdict(complex)
-    for product, coefficient in operator.terms.items():
-        for string, c in _expand(product, modes).items():
+    for coefficient, factors in operator_terms(operator, modes):
+        for string, c in _multiply(factors).items():
             result[string] += coefficient * c
     return result
+
+
+def operator_terms(operator: Any, modes: int) -> Iterator[tuple[complex, list[Factor]]]:
+    """An operator of any form as a sum of products."""
+    if isinstance(operator, str):
+        yield 1, [_parse_factor(word, modes) for word in operator.split()]
+    elif isinstance(operator, list | tuple) and all(map(_is_factor, operator)):
+        yield 1, [_ladder(j, flag(raises, "a ladder's action"), modes) for j, raises in operator]
+    elif foreign.is_a(operator, "openfermion.MajoranaOperator"):
+        for string, c in operator.terms.items():
+            yield _coefficient(c), [_interleaved_majorana(p, modes) for p in string]
+    else:
+        for product, c in ladder_terms(operator):
+            yield _coefficient(c), [_ladder(j, bool(raises), modes) for j, raises in product]
+
+
+def ladder_terms(operator: Any) -> Iterable[tuple[Sequence[tuple[int, int]], Any]]:
+    """The products of (mode, action) in another library's operator, with their coefficients."""
+    if foreign.is_a(operator, "openfermion.FermionOperator"):
+        return operator.terms.items()
+    if foreign.is_a(operator, "ffsim.FermionOperator"):
+        return (([(2 * j + s, up) for up, s, j in term], c) for term, c in operator.items())
+    if foreign.is_a(
+        operator, "openfermion.InteractionOperator", "openfermion.QuadraticHamiltonian"
+    ):
+        return ((term, operator[term]) for term in operator)
+    expected = 'an operator: text such as "0^ 1", a FermionOperator or a MajoranaOperator'
+    raise foreign.refusal(operator, expected, "operator")
+
+
+def _coefficient(value: Any) -> complex:
+    with suppress(TypeError):
+        if cmath.isfinite(number := complex(value)):
+            return number
+    raise InputError(f"the coefficient {value!s:.40} is not a finite number; give one", "operator")
+
+
+def _interleaved_majorana(index: int, modes: int) -> Factor:
+    (first, _), (second, _) = _ladder(index // 2, True, modes)
+    return ((second, -1),) if index % 2 else ((first, 1),)
 
 
 def _parse_factor(word: str, modes: int) -> Factor:

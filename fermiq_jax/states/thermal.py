@@ -5,13 +5,15 @@ come from the doubling formula tanh 2y = 2 tanh y / (1 + tanh² y), in a frame t
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from fermiq_jax.kernels.arrays import matmul, skew
+from fermiq_jax.kernels.arrays import matmul, namespace, skew
 from fermiq_jax.kernels.normal_form import normal_form, paired
 
 DEGENERACY = 1e-10
@@ -27,10 +29,26 @@ def thermal_covariance(a: Float[Array, "n n"], beta: Float[Array, ""]) -> Float[
     return _thermal(a, beta)
 
 
-@jax.jit
-def zero_modes(a: Float[Array, "n n"]) -> Array:
-    """How many levels are zero modes at zero temperature."""
-    return jnp.sum(_levels(a, jnp.inf)[1] == 0)
+def thermal_on_host(
+    a: Float[np.ndarray, "*batch n n"], resolution: float, beta: Any
+) -> tuple[Float[Any, "*batch n n"], int]:
+    """The same X for a known A, whose entries have that relative `resolution`, and its count of
+    zero modes at zero temperature. Only β may be traced."""
+    levels, vectors = np.linalg.eigh(1j * a)
+    sizes, scale = np.abs(levels), 4 * a.shape[-1] ** 0.5
+    noise = scale * np.finfo(float).eps * sizes.max(axis=-1, keepdims=True)
+    # Rounding the entries moves a level by no more than those that it is made of.
+    rounding = scale * resolution * np.sum(np.abs(vectors) * (np.abs(a) @ np.abs(vectors)), axis=-2)
+    degenerate = sizes <= np.maximum(
+        DEGENERACY * sizes.sum(-1, keepdims=True) / 4, rounding + noise
+    )
+    xp, beta = namespace(beta), beta[..., None]
+    with jax.numpy_rank_promotion("allow"):
+        zero = xp.where(xp.isinf(beta), degenerate, sizes <= noise)
+        z = xp.tanh(xp.where(zero, 0, beta) * levels / 2)[..., None, :]
+        product = np.matmul if xp is np else matmul
+        half = product(vectors.imag * z, vectors.real.mT)
+    return half - half.mT, int(degenerate.sum(axis=-1).max()) // 2
 
 
 def _levels(a: Array, beta: Array | float) -> tuple[Array, Array]:

@@ -8,17 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 from numpy.polynomial import chebyshev
 
 from fermiq_jax import limits
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.kernels.arrays import as_inexact, matmul
+from fermiq_jax.kernels.arrays import ArrayLike, concrete, matmul
 from fermiq_jax.kernels.fock import Pauli, hermitian_strings
 from fermiq_jax.kernels.subsets import bit_sign
 from fermiq_jax.kernels.tile import map_matrices
 from fermiq_jax.states import checks
 from fermiq_jax.states.dense import coefficients_of, odd_states
+from fermiq_jax.states.orders import fock_order, qubit_array
 from fermiq_jax.states.state import (
     QSampler,
     State,
@@ -37,6 +38,8 @@ class StateVector(State):
     """ρ = |ψ⟩⟨ψ| for ψ of shape (2^M,), with M ≤ 20, in the Jordan-Wigner basis.
 
     Mode 0 is the most significant bit, as in OpenFermion. `order="qiskit"` is the reverse.
+    `spin_order="blocked"` says that all the up modes come first, as in Qiskit Nature and ffsim.
+    They are then interleaved, with their fermionic signs.
 
     >>> fq.StateVector([0, 0, 1, 0]).occupations.tolist()
     [1.0, 0.0]
@@ -44,19 +47,21 @@ class StateVector(State):
 
     amplitudes: Inexact[Array, "states"]
 
-    def __init__(self, psi: ArrayLike, order: str = "openfermion") -> None:
-        known = checks.finite(psi, "psi")
-        psi = as_inexact(psi) if known is None else known
+    def __init__(
+        self, psi: ArrayLike, order: str = "openfermion", spin_order: str = "interleaved"
+    ) -> None:
+        psi = checks.numbers(qubit_array(psi, order), "psi", 1, 2**limits.VECTOR_MODES)
+        psi = psi.reshape(-1) if psi.ndim == 2 and 1 in psi.shape else psi
         if psi.ndim != 1:
             raise InputError(f"psi must be one vector, not of shape {psi.shape}", "psi")
-        checks.modes_of_dimension(len(psi), limits.VECTOR_MODES, "psi")
-        if known is not None:
+        modes = checks.modes_of_dimension(len(psi), limits.VECTOR_MODES, "psi")
+        if (known := concrete(psi)) is not None:
             checks.require_unit(float(np.linalg.norm(known)), "the norm of psi", "psi")
             odd = odd_states(len(known))
             if min(np.linalg.norm(known[odd]), np.linalg.norm(known[~odd])) > 1e-6:
                 warn(PARITY_WARNING)
-        psi = as_inexact(psi[basis_order(len(psi), order)])
-        self.amplitudes = psi / jnp.sqrt(jnp.sum(psi * psi.conj()).real)
+        source, sign = fock_order(modes, order, spin_order)
+        self.amplitudes = jnp.asarray(sign * psi[source] / (psi * psi.conj()).sum().real ** 0.5)
 
     @property
     def modes(self) -> int:
@@ -100,15 +105,6 @@ class StateVector(State):
     @property
     def _needs_eigenvalues(self) -> bool:
         return True
-
-
-def basis_order(dimension: int, order: str) -> np.ndarray | slice:
-    """Where each of our basis states stands in a vector of the given order."""
-    if order == "openfermion":
-        return slice(None)
-    if order != "qiskit":
-        raise InputError(f"order must be openfermion or qiskit, not {order!r}", "order")
-    return np.arange(dimension).reshape((2,) * (dimension.bit_length() - 1)).T.ravel()
 
 
 def string_traces(

@@ -111,3 +111,20 @@ def test_damage_gets_its_line(tmp_path, old, new, cause):
     (path := tmp_path / "bad.fcidump").write_text(H2.replace(old, new))
     with pytest.raises(fq.InputError, match=cause):
         fq.read_fcidump(path)
+
+
+def test_general_spin_orbitals_of_block2(tmp_path):
+    lines = "&FCI NORB=4,NELEC=3,MS2=1,IGENERAL=1,\n&END\n4.0 1 1 2 2\n4.0 3 3 4 4\n"
+    (tmp_path / "f").write_text(lines + "-1.0 3 1 0 0\n-1.0 4 2 0 0\n0.0 0 0 0 0\n")
+    hamiltonian, electrons = fq.read_fcidump(tmp_path / "f")
+    with pytest.warns(fq.FermiqWarning, match="2-fold"):
+        state = fq.solve(hamiltonian, electrons)
+    assert (hamiltonian.modes, electrons) == (4, 3)
+    assert_close(fq.exact.energy(state, hamiltonian), 3)
+
+
+def test_complex_columns_and_an_unknown_key(tmp_path):
+    (tmp_path / "f").write_text("&FCI NORB=2,NELEC=2,IODD=1 /\n0.6 0.8 2 1 0 0\n0 0 0 0 0 0\n")
+    with pytest.warns(fq.FermiqWarning, match="unknown header key IODD"):
+        hamiltonian, _ = fq.read_fcidump(tmp_path / "f")
+    assert_close(hamiltonian.quadratic.h[2, 0], 0.6 + 0.8j)

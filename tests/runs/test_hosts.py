@@ -11,6 +11,7 @@ from support import assert_close
 import fermiq_jax as fq
 
 CONFIG = {"modes": 2, "k": 1, "estimate": "normalization", "method": "rejection", "samples": 1e6}
+CONFIG["save_samples"] = True
 # Gloo listens on the host's name, so the namespace gets a name that means loopback.
 SET_UP = """
 import fcntl, socket, struct
@@ -51,20 +52,22 @@ def isolated(tmp_path, monkeypatch):
 
 def test_a_lost_process_is_an_error_and_the_run_resumes_under_slurm(isolated, tmp_path):
     endless = f"{RUN} --processes 2 --set samples=1e14 --set checkpoint_seconds=0 --set batch=4096"
+    endless += " --set target_error=1e-9"
     done = isolated(f"""
         {endless} --process-id 0 & first=$!
         {endless} --process-id 1 & second=$!
         until [ -e o/checkpoint.npz ]; do kill -0 $first || exit 9; sleep 0.02; done
         kill -9 $second; wait $first
     """)
-    assert done.returncode == 1
+    assert done.returncode == 1, done.stderr
     assert "Traceback" not in done.stderr
     assert not (tmp_path / "o" / "result.json").exists()
 
+    resumed = "--cluster slurm --set samples=4e6 --set target_error=1e-9"
     job = "SLURM_JOB_ID=1 SLURM_STEP_NODELIST=localhost SLURM_NTASKS=2 SLURM_LOCALID=0"
     done = isolated(f"""
-        {job} SLURM_PROCID=1 {RUN} --cluster slurm --set samples=4e6 > second.txt & second=$!
-        {job} SLURM_PROCID=0 {RUN} --cluster slurm --set samples=4e6 --json && wait $second
+        {job} SLURM_PROCID=1 {RUN} {resumed} > second.txt & second=$!
+        {job} SLURM_PROCID=0 {RUN} {resumed} --json && wait $second
     """)
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "second.txt").read_text() == ""
@@ -72,6 +75,8 @@ def test_a_lost_process_is_an_error_and_the_run_resumes_under_slurm(isolated, tm
     together, alone = fq.load("o").estimates, fq.run(CONFIG | {"samples": 4e6}).estimates
     assert together.normalization.accepted == alone.normalization.accepted
     assert_close(together.normalization.mean, alone.normalization.mean)
+    assert_close(together.normalization.error, alone.normalization.error)
+    assert len(fq.load("o").samples()) == alone.normalization.accepted
 
 
 def test_half_of_the_flags_is_refused(fermiq, tmp_path):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import assert_close
 
 import fermiq_jax as fq
-from fermiq_jax.formats.matrices import read_array
+from fermiq_jax.files.arrays import read_array
 
 REAL = [[1.5, -0.25], [-0.25, 1000.0]]
 COMPLEX = [[1.5, 0.5 - 1j], [0.5 + 1j, -2]]

@@ -2,6 +2,7 @@
 
 import cmath
 import codecs
+import os
 import re
 from pathlib import Path
 
@@ -22,12 +23,16 @@ UNSIGNED = r"(?:\d+(?:_\d+)*(?:\.\d*)?|\.\d+)(?:[edq][+-]?\d+)?"
 _REAL = rf"[+-]?{UNSIGNED}"
 FORTRAN_PAIR = re.compile(rf"\(\s*({_REAL})\s*,\s*({_REAL})\s*\)", re.I | re.A)
 _COMPLEX = re.compile(rf"({_REAL}(?=[+-]))?\+?([+-]?)({UNSIGNED})?\*?(?:im|i|j)", re.A)
+_FRACTION = re.compile(rf"([+-]?)(?:({UNSIGNED})|i|\(([+-]?{UNSIGNED})\*i\))/([1-9]\d*)", re.A)
+_PRECISION_MARK = re.compile(r"(?<=[\d.])``?[\d.]*")
 # Fortran drops the letter from an exponent of three digits.
 _BARE_EXPONENT = re.compile(r"([+-]?\d*\.\d+)([+-]\d{3})", re.A)
 _LONGEST_NUMBER = 200
 
 
 def existing_file(path: str | Path) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected the path of a file, not a {type(path).__name__}")
     try:
         path = Path(path).expanduser()
         if path.is_file():
@@ -67,9 +72,10 @@ def _encoding(data: bytes) -> str:
 
 
 def parse_number(text: str) -> float | complex | None:
-    """A finite number as Python, NumPy, MATLAB or Fortran writes it, or else None."""
+    """A finite number as Python, MATLAB, Mathematica or Fortran writes it, or else None."""
     if len(text) > _LONGEST_NUMBER:
         return None
+    text = _PRECISION_MARK.sub("", text).replace("*^", "e")
     value = _parse(re.sub(r"\s*([+*(),-])\s*", r"\1", text.strip().lower()))
     return value if value is not None and cmath.isfinite(value) else None
 
@@ -86,6 +92,18 @@ def _parse(text: str) -> float | complex | None:
         return float(f"{match[1]}e{match[2]}")
     if match := _COMPLEX.fullmatch(text):
         return complex(_real(match[1] or "0"), _real(match[2] + (match[3] or "1")))
+    return _exact(text) if "/" in text else None
+
+
+def _exact(text: str) -> float | complex | None:
+    """Mathematica's exact numbers: 1/2, (3*I)/5, or a real one plus an imaginary one."""
+    if match := _FRACTION.fullmatch(text):
+        numerator = _real(match[2]) if match[2] else 1j * _real(match[3] or "1")
+        return int(match[1] + "1") * numerator / float(match[4])
+    if match := re.fullmatch(r"([+-]?[\d./]+)([+-].*i.*)", text):
+        real, imaginary = _parse(match[1]), _parse(match[2])
+        if real is not None and imaginary is not None and not imaginary.real:
+            return real + imaginary
     return None
 
 

@@ -1,0 +1,49 @@
+"""The folder of compiled kernels: private, bounded, and rid of entries that a kill has torn."""
+
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from fermiq_jax.cli.text import complain
+
+LARGEST_BYTES = 2**30
+
+
+def private_folder() -> Path | None:
+    """Whoever can write to the cache can run code, so it must be the user's alone."""
+    chosen = os.environ.get("FERMIQ_CACHE")
+    if chosen in ("", "off"):
+        return None
+    try:
+        base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        path = Path(chosen) if chosen else Path(base, "fermiq")
+        path.mkdir(0o700, parents=True, exist_ok=True)
+        status = path.stat()
+    except (OSError, RuntimeError):
+        return None
+    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+        complain("warning", f"others can write to {path}, so it is not used; chmod 700 it")
+        return None
+    return path
+
+
+def prune(folder: Path) -> None:
+    """Drop the entries least lately used. Other runs may be doing the same."""
+    entries, size = [], 0
+    for path in folder.glob("*-cache"):
+        with suppress(OSError):
+            entries.append((path.stat(), path))
+    for status, path in sorted(entries, key=lambda entry: -entry[0].st_atime):
+        if (size := size + status.st_size) > LARGEST_BYTES:
+            with suppress(OSError):
+                path.unlink()
+
+
+def drop_torn(warning: str) -> None:
+    """JAX never replaces an entry that it cannot read, and names only its function."""
+    match = re.match(r"Error reading .*? for '([\w.<>-]+)'", warning)
+    if match and (folder := private_folder()):
+        for path in folder.glob(f"{match[1]}*-cache"):
+            with suppress(OSError):
+                path.unlink()
