@@ -12,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 import fermiq_jax as fq
-from fermiq_jax.estimate.result import in_errors
+from fermiq_jax.engine.estimate import in_errors
 
 
 @dataclass(frozen=True)

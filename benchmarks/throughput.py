@@ -7,7 +7,7 @@ import jax
 
 from benchmarks import baselines, plain_jax, yardstick
 from benchmarks.harness import BatchRate, Effort, Row, chain, in_turns, run_rate
-from fermiq_jax.kernels.plan import CPU_LARGEST_SWEPT
+from fermiq_jax.kernels.tiling import CPU_LARGEST_SWEPT
 
 # The least multiples of NumPy that are wanted, in float32 and in float64.
 TARGETS = {

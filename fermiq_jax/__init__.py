@@ -9,40 +9,40 @@ from typing import Any
 from fermiq_jax.version import __version__ as __version__
 
 _MODULES = {
-    "closed_forms": "space.closed_forms",
+    "closed_forms": "spaces.closed_forms",
     "estimate": "estimate",
-    "exact": "states.exact",
+    "exact": "exact",
     "fit": "fit",
-    "interop": "formats.interop",
-    "models": "states.models",
+    "interop": "interop.hamiltonians",
+    "models": "operators.models",
     "plots": "plots",
 }
 _NAMES = {
     "errors": "FermiqWarning InputError",
-    "estimate.result": "Estimate GreensFunction",
-    "formats.fcidump": "read_fcidump",
-    "formats.records": "open_records save_records",
-    "formats.samples": "open_samples",
+    "engine.estimate": "Estimate GreensFunction",
+    "interop.fcidump": "read_fcidump",
+    "store.records_file": "open_records save_records",
+    "store.draws_file": "open_samples",
     "kernels.pfaffian": "pfaffian slog_pfaffian",
-    "kernels.plan": "kernels_for",
-    "runs.results": "Result load",
+    "kernels.tiling": "kernels_for",
+    "store.result_file": "Result load",
     "runs.runner": "run",
-    "space.coordinates": (
+    "spaces.coordinates": (
         "correlations_from_x from_interleaved in_domain sigma_from_x to_interleaved "
         "x_from_correlations x_from_sigma x_from_zeta zeta_from_x"
     ),
-    "space.phase_space": "PhaseSpace",
-    "states.dense": "gaussian_operator",
+    "spaces.phase_space": "PhaseSpace",
+    "states.expansion": "gaussian_operator",
     "states.density": "DensityMatrix",
-    "states.diagonalise": "solve",
+    "solvers.diagonalise": "solve",
     "states.gaussian": "GaussianState",
-    "states.hamiltonians": "InteractingHamiltonian QuadraticHamiltonian",
+    "operators.hamiltonians": "InteractingHamiltonian QuadraticHamiltonian",
     "states.mixture": "Mixture",
     "states.p_function": "PFunction",
     "states.q_function": "log_q overlap sample_q",
-    "states.simulate": "simulate_records",
+    "experiment.simulate": "simulate_records",
     "states.state": "State",
-    "states.stored": "Draws Records",
+    "experiment.records": "Draws Records",
     "states.vector": "StateVector",
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}

@@ -75,15 +75,15 @@ def run(
     ] = 60,
 ) -> None:
     """Estimate what a config asks for, and write DIR/result.json."""
-    from fermiq_jax.runs.config import load_sweep
+    from fermiq_jax.config.sweep import load_sweep
 
     sweep = load_sweep(config, settings or ())
     process.start_jax()
     from fermiq_jax.cli.reporters import choose_reporter
     from fermiq_jax.cli.tables import result_table
     from fermiq_jax.runs import hosts
-    from fermiq_jax.runs.results import RESULT_FILE
     from fermiq_jax.runs.runner import run_sweep
+    from fermiq_jax.store.result_file import RESULT_FILE
 
     with ExitStack() as stack:
         if any(option is not None for option in (coordinator, processes, process_id, cluster)):
@@ -105,12 +105,12 @@ def run(
 @process.with_exit_status
 def check(config: ConfigPath, settings: Settings = None) -> None:
     """Validate a config, and show its runs, methods and memory."""
-    from fermiq_jax.runs.config import load_sweep
+    from fermiq_jax.config.sweep import load_sweep
 
     sweep = load_sweep(config, settings or ())
     process.start_jax()
     from fermiq_jax.cli.tables import outline_table
-    from fermiq_jax.runs.planning import Builder, outline_sweep
+    from fermiq_jax.runs.preflight import Builder, outline_sweep
 
     outlines = outline_sweep(sweep, Builder(read_records=True))
     for message in dict.fromkeys(text for outline in outlines for text in outline.warnings):
@@ -126,7 +126,7 @@ def plot(
     suffix: Annotated[str, typer.Option("--format", help="png, pdf or svg.")] = "png",
 ) -> None:
     """Draw the pictures that suit a finished run."""
-    from fermiq_jax.runs.results import load
+    from fermiq_jax.store.result_file import load
 
     result = load(folder)
     process.start_jax()
@@ -151,7 +151,7 @@ def verify() -> None:
 @app.command()
 def schema() -> None:
     """Print the JSON Schema of a config, for editors."""
-    from fermiq_jax.runs.schema import json_schema
+    from fermiq_jax.config.schema import json_schema
 
     print(json.dumps(json_schema(), indent=2))
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fermiq_jax.cli.text import columns
-from fermiq_jax.estimate.result import in_errors, with_error
+from fermiq_jax.engine.estimate import in_errors, with_error
 from fermiq_jax.runs.machine import in_bytes
-from fermiq_jax.runs.planning import Outline
-from fermiq_jax.runs.results import Record, Result, parameter_text
+from fermiq_jax.runs.preflight import Outline
+from fermiq_jax.store.result_file import Record, Result, parameter_text
 
 if TYPE_CHECKING:
     from fermiq_jax.verify.claim import Claim

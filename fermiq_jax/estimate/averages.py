@@ -6,7 +6,13 @@ from typing import Any
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from fermiq_jax.estimate.correlations import (
+from fermiq_jax.engine.estimate import Estimate, GreensFunction
+from fermiq_jax.engine.evaluate import Source, evaluate, stored_draws
+from fermiq_jax.engine.methods import WEIGHTED_METHODS
+from fermiq_jax.observables.energy import Energy
+from fermiq_jax.observables.entropy import Entropies, Norm
+from fermiq_jax.observables.expectation import UserFunction
+from fermiq_jax.observables.rdm import (
     DensityCorrelations,
     MajoranaStrings,
     Operators,
@@ -14,21 +20,15 @@ from fermiq_jax.estimate.correlations import (
     TwoPoint,
     spread_estimate,
 )
-from fermiq_jax.estimate.energies import Energy
-from fermiq_jax.estimate.evaluate import Source, evaluate, stored_draws
-from fermiq_jax.estimate.methods import WEIGHTED_METHODS
-from fermiq_jax.estimate.result import Estimate, GreensFunction
-from fermiq_jax.estimate.scalars import Entropies, Norm
-from fermiq_jax.estimate.user_function import UserFunction
-from fermiq_jax.space.phase_space import PhaseSpace
-from fermiq_jax.states.hamiltonians import Hamiltonian
-from fermiq_jax.states.state import State
-from fermiq_jax.states.strings import (
+from fermiq_jax.operators.hamiltonians import Hamiltonian
+from fermiq_jax.operators.strings import (
     check_rdm_size,
     checked_indices,
     parse_operators,
     rdm_polynomial,
 )
+from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.states.state import State
 
 
 def expectation(

@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from fermiq_jax.arguments import whole_number
-from fermiq_jax.estimate.observable import Parts, join_parts
-from fermiq_jax.estimate.result import Estimate
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.observable import Parts, join_parts
 from fermiq_jax.kernels.arrays import as_inexact
 
 Loss = Callable[[PRNGKeyArray, PyTree], Float[Array, ""] | Estimate]

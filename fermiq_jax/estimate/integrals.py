@@ -8,20 +8,20 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from fermiq_jax.errors import warn
-from fermiq_jax.estimate.evaluate import run_job, sample_count
-from fermiq_jax.estimate.mass import mass_entries
-from fermiq_jax.estimate.methods import (
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.evaluate import run_job, sample_count
+from fermiq_jax.engine.methods import (
     MASS_METHODS,
     WEIGHTED_METHODS,
     choose_method,
     mass_job,
     state_job,
 )
-from fermiq_jax.estimate.result import Estimate
-from fermiq_jax.estimate.user_function import UserFunction
+from fermiq_jax.errors import warn
 from fermiq_jax.kernels.arrays import real_dtype
-from fermiq_jax.space.phase_space import PhaseSpace
+from fermiq_jax.observables.expectation import UserFunction
+from fermiq_jax.observables.mass import mass_entries
+from fermiq_jax.spaces.phase_space import PhaseSpace
 
 
 def volume(

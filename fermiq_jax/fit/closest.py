@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from fermiq_jax import exact
 from fermiq_jax.arguments import whole_number
 from fermiq_jax.fit.descent import Fit, Optimizer, antisymmetric_from, descend
 from fermiq_jax.kernels.arrays import matmul, skew
 from fermiq_jax.kernels.normal_form import normal_form, paired
 from fermiq_jax.kernels.pfaffian import pfaffian
-from fermiq_jax.space.coordinates import pair_order
-from fermiq_jax.space.phase_space import PhaseSpace
-from fermiq_jax.states import exact
+from fermiq_jax.spaces.coordinates import pair_order
+from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.state import State, modes_of
 

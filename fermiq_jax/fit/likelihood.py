@@ -13,12 +13,12 @@ from jaxtyping import Array, Float, PyTree
 
 from fermiq_jax import limits
 from fermiq_jax.errors import InputError, warn
+from fermiq_jax.experiment.records import Stored, StoredFile
 from fermiq_jax.fit.descent import Fit, Optimizer, antisymmetric_from, descend
 from fermiq_jax.kernels.arrays import as_inexact, einsum, lanes_first, matmul, skew
 from fermiq_jax.kernels.library_calls import each_matrix
 from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.state import State, require_modes
-from fermiq_jax.states.stored import Stored, StoredFile
 
 Model = Callable[[PyTree], State]
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from fermiq_jax.kernels.plan import current_platform
 from fermiq_jax.kernels.tile import Out
+from fermiq_jax.kernels.tiling import current_platform
 
 
 def each_matrix(function: Callable[[Array], Out], a: Float[Array, "*batch n n"]) -> Out:

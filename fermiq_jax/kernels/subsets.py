@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from fermiq_jax.kernels.arrays import total
-from fermiq_jax.kernels.plan import Plan
 from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.kernels.tiling import Plan
 
 
 def bit_sign(bits: Int[Array, "*shape"], dtype: np.dtype) -> Inexact[Array, "*shape"]:

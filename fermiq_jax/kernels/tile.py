@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float32, Inexact, Int32, PRNGKeyArray, UInt32
 
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import lanes_first, lanes_last
-from fermiq_jax.kernels.plan import Plan, choose_plan
+from fermiq_jax.kernels.tiling import Plan, choose_plan
 from fermiq_jax.kernels.variates import normal_from_bits, threefry, uniform_from_bits
 
 Out = TypeVar("Out")

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fermiq_jax.estimate.result import in_errors
+from fermiq_jax.engine.estimate import in_errors
 from fermiq_jax.plots.layout import Unsuited, caption, chosen_run, literal, panels
-from fermiq_jax.runs.results import FOLLOWED, Record, Result, as_result, parameter_text
+from fermiq_jax.store.result_file import FOLLOWED, Record, Result, as_result, parameter_text
 
 _MATRICES = ("normal", "anomalous", "density_correlations")
 _MOST_LABELS = 10

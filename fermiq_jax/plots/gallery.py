@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
+from fermiq_jax.config.schema import MASSES
 from fermiq_jax.errors import InputError, suggest, warn
 from fermiq_jax.plots.estimates import convergence, heat_maps, sweep
 from fermiq_jax.plots.layout import Unsuited
 from fermiq_jax.plots.phase_space import eigenvalues, q_function
-from fermiq_jax.runs.results import Result, as_result
-from fermiq_jax.runs.schema import MASSES
+from fermiq_jax.store.result_file import Result, as_result
 
 _SUFFIXES = ("png", "pdf", "svg")
 

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from fermiq_jax.errors import InputError
-from fermiq_jax.runs.results import Record, Result, parameter_text
+from fermiq_jax.store.result_file import Record, Result, parameter_text
 
 
 class Unsuited(InputError):

@@ -8,16 +8,16 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
+from fermiq_jax.config.schema import Bcs, Kitaev, Quadratic
+from fermiq_jax.config.sweep import load_sweep
+from fermiq_jax.config.systems import build_system
 from fermiq_jax.kernels.normal_form import normal_form, paired
 from fermiq_jax.plots.layout import Unsuited, caption, chosen_run, panels
-from fermiq_jax.runs.config import load_sweep
-from fermiq_jax.runs.results import Record, Result, as_result
-from fermiq_jax.runs.schema import Bcs, Kitaev, Quadratic
-from fermiq_jax.runs.systems import build_system
-from fermiq_jax.space.phase_space import PhaseSpace
-from fermiq_jax.space.radial import radial_law
+from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.spaces.radial import radial_law
 from fermiq_jax.states.q_function import log_q
 from fermiq_jax.states.state import State
+from fermiq_jax.store.result_file import Record, Result, as_result
 
 _EIGENVALUES, _MOST_STATES = 100_000, 5
 

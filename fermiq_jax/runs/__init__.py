@@ -1,1 +1,1 @@
-"""Batch runs: from a config to a folder of results."""
+"""Carrying out a plan: devices, hosts, signals and progress."""

@@ -16,7 +16,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh
 
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.kernels.plan import kernels_for
+from fermiq_jax.kernels.tiling import kernels_for
 from fermiq_jax.runs import machine
 from fermiq_jax.version import __version__
 

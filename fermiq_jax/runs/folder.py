@@ -13,9 +13,9 @@ from fermiq_jax.errors import InputError
 from fermiq_jax.files.atomic import replacing
 from fermiq_jax.files.lock import Held, locked
 from fermiq_jax.runs import hosts
-from fermiq_jax.runs.checkpoint import Checkpoint
-from fermiq_jax.runs.results import RESULT_FILE, to_json
-from fermiq_jax.runs.table import write_table
+from fermiq_jax.store.checkpoint_file import Checkpoint
+from fermiq_jax.store.result_file import RESULT_FILE, to_json
+from fermiq_jax.store.sweep_file import write_table
 
 CHECKPOINT_FILE, TABLE_FILE = "checkpoint.npz", "sweep.csv"
 _SAMPLE_FILE = re.compile(r"samples-\d+-(rejection|importance|direct)\.h5(\.part)?")

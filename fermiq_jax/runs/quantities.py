@@ -4,19 +4,19 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from fermiq_jax import exact
+from fermiq_jax.engine.estimate import GreensFunction
+from fermiq_jax.engine.methods import STATE_METHODS, WEIGHTED_METHODS
+from fermiq_jax.engine.observable import Observable
 from fermiq_jax.errors import InputError
-from fermiq_jax.estimate.correlations import DensityCorrelations, MajoranaStrings, Rdm2, TwoPoint
-from fermiq_jax.estimate.energies import Energy
-from fermiq_jax.estimate.methods import STATE_METHODS, WEIGHTED_METHODS
-from fermiq_jax.estimate.observable import Observable
-from fermiq_jax.estimate.result import GreensFunction
-from fermiq_jax.estimate.scalars import Entropies, Norm, exact_entropies
-from fermiq_jax.space.phase_space import PhaseSpace
-from fermiq_jax.states import exact
+from fermiq_jax.observables.energy import Energy
+from fermiq_jax.observables.entropy import Entropies, Norm, exact_entropies
+from fermiq_jax.observables.rdm import DensityCorrelations, MajoranaStrings, Rdm2, TwoPoint
+from fermiq_jax.operators.hamiltonians import Hamiltonian
+from fermiq_jax.operators.strings import check_rdm_size
+from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.states.gaussian import GaussianState
-from fermiq_jax.states.hamiltonians import Hamiltonian
 from fermiq_jax.states.state import State
-from fermiq_jax.states.strings import check_rdm_size
 
 
 class Setting(NamedTuple):

@@ -5,20 +5,20 @@ from pathlib import Path
 from typing import Any
 
 from fermiq_jax.arguments import flag
+from fermiq_jax.config.sweep import ConfigSource, Overrides, Run, Sweep, load_sweep
+from fermiq_jax.config.tasks import plan_tasks, streams_to_save
 from fermiq_jax.errors import InputError, collect_warnings
-from fermiq_jax.formats.versions import FORMATS
-from fermiq_jax.runs.checkpoint import identity_of
-from fermiq_jax.runs.config import ConfigSource, Overrides, Run, Sweep, load_sweep
 from fermiq_jax.runs.devices import environment
+from fermiq_jax.runs.driver import Workplace, sample
 from fermiq_jax.runs.folder import Folder, open_folder
-from fermiq_jax.runs.planning import Builder, Built, Outline, outline_sweep, parameters
+from fermiq_jax.runs.preflight import Builder, Built, Outline, outline_sweep, parameters
 from fermiq_jax.runs.progress import Reporter
-from fermiq_jax.runs.results import RESULT_FILE, Result, parse_result, to_json
-from fermiq_jax.runs.sampling import Workplace, sample
-from fermiq_jax.runs.saving import require_disk, save_draws
+from fermiq_jax.runs.second_pass import require_disk, save_draws
 from fermiq_jax.runs.signals import interruptible
 from fermiq_jax.runs.summary import estimates_of, history_of
-from fermiq_jax.runs.tasks import plan_tasks, streams_to_save
+from fermiq_jax.store.checkpoint_file import identity_of
+from fermiq_jax.store.result_file import RESULT_FILE, Result, parse_result, to_json
+from fermiq_jax.store.versions import FORMATS
 
 
 def run(

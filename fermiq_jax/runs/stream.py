@@ -11,10 +11,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 from jaxtyping import Array, PyTree
 
-from fermiq_jax.estimate.accumulate import on_each_device
-from fermiq_jax.estimate.evaluate import to_host
-from fermiq_jax.estimate.loop import Job
-from fermiq_jax.estimate.moments import Moments, Totals
+from fermiq_jax.engine.accumulate import on_each_device
+from fermiq_jax.engine.evaluate import to_host
+from fermiq_jax.engine.loop import Job
+from fermiq_jax.engine.moments import Moments, Totals
 from fermiq_jax.runs.devices import Hardware
 
 # (job, key, high, low, count), as `fold` takes them.

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from fermiq_jax.config.tasks import Task
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.evaluate import finish
+from fermiq_jax.engine.moments import Totals
 from fermiq_jax.errors import warn
-from fermiq_jax.estimate.evaluate import finish
-from fermiq_jax.estimate.mass import mass_entries
-from fermiq_jax.estimate.moments import Totals
-from fermiq_jax.estimate.result import Estimate
-from fermiq_jax.runs.checkpoint import Mark
+from fermiq_jax.observables.mass import mass_entries
+from fermiq_jax.runs.driver import snapshot, target_met
 from fermiq_jax.runs.quantities import QUANTITIES, Setting, exact_mass
-from fermiq_jax.runs.results import json_numbers
-from fermiq_jax.runs.sampling import snapshot, target_met
-from fermiq_jax.runs.tasks import Task
 from fermiq_jax.states.state import State
+from fermiq_jax.store.checkpoint_file import Mark
+from fermiq_jax.store.result_file import json_numbers
 
 
 def estimates_of(

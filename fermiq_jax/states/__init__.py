@@ -1,1 +1,1 @@
-"""States, Hamiltonians and models, and stored draws of a state."""
+"""One file for each kind of state, with its kernels beside it."""

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from fermiq_jax import foreign, limits
+from fermiq_jax import checks, foreign, limits
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.kernels.arrays import ArrayLike, concrete
 from fermiq_jax.kernels.fock import Pauli, hermitian_strings
-from fermiq_jax.states import checks
-from fermiq_jax.states.dense import coefficients_of, odd_states
+from fermiq_jax.states.expansion import coefficients_of, odd_states
 from fermiq_jax.states.orders import fock_order, qubit_array
 from fermiq_jax.states.state import (
     QSampler,

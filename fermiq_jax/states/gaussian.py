@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from fermiq_jax import foreign, limits
+from fermiq_jax import checks, foreign, limits
 from fermiq_jax.arguments import whole_number
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.kernels.arrays import ArrayLike, as_inexact, concrete, matmul, to_device
 from fermiq_jax.kernels.library_calls import log_determinant
-from fermiq_jax.space.coordinates import as_points, majorana_form
-from fermiq_jax.states import checks
+from fermiq_jax.operators.hamiltonians import QuadraticHamiltonian, known_majorana_matrix
+from fermiq_jax.spaces.coordinates import as_points, majorana_form
 from fermiq_jax.states.gaussian_kernels import (
     GaussianSampler,
     gaussian_weigher,
@@ -21,7 +21,6 @@ from fermiq_jax.states.gaussian_kernels import (
     pfaffian_weight,
     wick_rdm2,
 )
-from fermiq_jax.states.hamiltonians import QuadraticHamiltonian, known_majorana_matrix
 from fermiq_jax.states.state import QSampler, State, Weigher
 from fermiq_jax.states.thermal import thermal_covariance, thermal_on_host
 

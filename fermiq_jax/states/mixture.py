@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from fermiq_jax import checks
 from fermiq_jax.errors import InputError, under_key
 from fermiq_jax.kernels.arrays import ArrayLike, total
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.space.base_law import BaseLaw, Points
-from fermiq_jax.states import checks
+from fermiq_jax.spaces.base_law import BaseLaw, Points
 from fermiq_jax.states.state import (
     LARGEST_PLAIN_WEIGHT,
     QSampler,

@@ -9,15 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from fermiq_jax import limits
+from fermiq_jax import checks, limits
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import ArrayLike, as_inexact, concrete, einsum, lanes_first
 from fermiq_jax.kernels.subsets import all_pfaffians
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.space.coordinates import as_points
-from fermiq_jax.states import checks
-from fermiq_jax.states.dense import operator_of
+from fermiq_jax.spaces.coordinates import as_points
 from fermiq_jax.states.density import DensityMatrix
+from fermiq_jax.states.expansion import operator_of
 from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.gaussian_kernels import minors, pfaffian_weight, wick_rdm2
 from fermiq_jax.states.state import (

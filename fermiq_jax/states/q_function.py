@@ -10,10 +10,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import ArrayLike, einsum
-from fermiq_jax.kernels.plan import Plan
 from fermiq_jax.kernels.tile import Words, key_words, map_tiles
-from fermiq_jax.space.base_law import BaseLaw
-from fermiq_jax.space.phase_space import PhaseSpace
+from fermiq_jax.kernels.tiling import Plan
+from fermiq_jax.spaces.base_law import BaseLaw
+from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.states.density import DensityMatrix
 from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.gaussian_kernels import pfaffian_weight

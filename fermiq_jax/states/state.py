@@ -15,9 +15,9 @@ from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import ArrayLike
 from fermiq_jax.kernels.subsets import pfaffian_sum
 from fermiq_jax.kernels.tile import Tile, map_matrices
-from fermiq_jax.space.base_law import BaseLaw, Points
-from fermiq_jax.space.coordinates import as_points, correlations_from_x
-from fermiq_jax.states.strings import rdm_polynomial, spread_rdm
+from fermiq_jax.operators.strings import rdm_polynomial, spread_rdm
+from fermiq_jax.spaces.base_law import BaseLaw, Points
+from fermiq_jax.spaces.coordinates import as_points, correlations_from_x
 
 # Beyond this many modes w, which may reach 2^M, is handled by its logarithm.
 LARGEST_PLAIN_WEIGHT = 64

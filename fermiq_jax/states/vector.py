@@ -11,14 +11,14 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Complex, Float, Inexact, Int
 from numpy.polynomial import chebyshev
 
-from fermiq_jax import limits
+from fermiq_jax import checks, limits
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.kernels.arrays import ArrayLike, concrete, matmul
 from fermiq_jax.kernels.fock import Pauli, hermitian_strings
 from fermiq_jax.kernels.subsets import bit_sign
 from fermiq_jax.kernels.tile import map_matrices
-from fermiq_jax.states import checks
-from fermiq_jax.states.dense import coefficients_of, odd_states
+from fermiq_jax.operators.strings import spread_rdm
+from fermiq_jax.states.expansion import coefficients_of, odd_states
 from fermiq_jax.states.orders import fock_order, qubit_array
 from fermiq_jax.states.state import (
     QSampler,
@@ -27,7 +27,6 @@ from fermiq_jax.states.state import (
     covariance_from_moments,
     expansion_weigher,
 )
-from fermiq_jax.states.strings import spread_rdm
 from fermiq_jax.states.vector_kernels import VectorSampler, vector_weight
 
 PARITY_WARNING = "coherence between even and odd parity is dropped, as Q cannot see it"

@@ -12,8 +12,8 @@ from fermiq_jax.kernels.fock import Pauli, Vectors, apply_linear, apply_pauli, i
 from fermiq_jax.kernels.normal_form import tridiagonalise
 from fermiq_jax.kernels.rotation import Reflections
 from fermiq_jax.kernels.tile import Stream, Tile
-from fermiq_jax.space.base_law import BaseLaw, Points, paired_couplings
-from fermiq_jax.space.coordinates import pair_order
+from fermiq_jax.spaces.base_law import BaseLaw, Points, paired_couplings
+from fermiq_jax.spaces.coordinates import pair_order
 from fermiq_jax.states.state import QSampler
 
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from fermiq_jax.estimate.evaluate import run_job
-from fermiq_jax.estimate.loop import Job
-from fermiq_jax.estimate.observable import Entries, Observable, Parts, join_parts
-from fermiq_jax.estimate.samplers import Sample, Sampler
-from fermiq_jax.kernels.plan import choose_plan
+from fermiq_jax.engine.evaluate import run_job
+from fermiq_jax.engine.loop import Job
+from fermiq_jax.engine.observable import Entries, Observable, Parts, join_parts
+from fermiq_jax.engine.samplers import Sample, Sampler
 from fermiq_jax.kernels.tile import Stream, Tile
+from fermiq_jax.kernels.tiling import choose_plan
 from fermiq_jax.verify.claim import SAMPLES, Deviation, agrees
 
 # The (m, n) of each a^m a†^n.

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from fermiq_jax.estimate.result import Estimate, in_errors
+from fermiq_jax.engine.estimate import Estimate, in_errors
 
 SAMPLES = 200_000
 _STANDARD_ERRORS = 4.5

@@ -9,14 +9,14 @@ from jaxtyping import Array, PRNGKeyArray
 from numpy.polynomial import legendre
 
 from fermiq_jax import estimate
-from fermiq_jax.estimate.result import Estimate
-from fermiq_jax.space import closed_forms
-from fermiq_jax.space.coordinates import zeta_from_x
-from fermiq_jax.space.phase_space import PhaseSpace
-from fermiq_jax.states.dense import gaussian_operator
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.operators.hamiltonians import QuadraticHamiltonian
+from fermiq_jax.spaces import closed_forms
+from fermiq_jax.spaces.coordinates import zeta_from_x
+from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.states.density import DensityMatrix
+from fermiq_jax.states.expansion import gaussian_operator
 from fermiq_jax.states.gaussian import GaussianState
-from fermiq_jax.states.hamiltonians import QuadraticHamiltonian
 from fermiq_jax.states.p_function import PFunction
 from fermiq_jax.states.q_function import log_q
 from fermiq_jax.states.state import State

@@ -9,10 +9,10 @@ from jaxtyping import Array, PRNGKeyArray
 from numpy.polynomial import hermite_e
 
 from fermiq_jax import estimate
-from fermiq_jax.estimate.result import Estimate
-from fermiq_jax.space import closed_forms
-from fermiq_jax.space.phase_space import PhaseSpace
-from fermiq_jax.states.dense import gaussian_operator
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.spaces import closed_forms
+from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.states.expansion import gaussian_operator
 from fermiq_jax.verify import fock
 from fermiq_jax.verify.claim import SAMPLES, Claim, Deviation, agrees, equal
 

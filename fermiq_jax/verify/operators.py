@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Complex, PRNGKeyArray
 from scipy import linalg
 
-from fermiq_jax.space.coordinates import sigma_from_x, x_from_sigma, zeta_from_x
-from fermiq_jax.states.dense import gaussian_operator
+from fermiq_jax.spaces.coordinates import sigma_from_x, x_from_sigma, zeta_from_x
+from fermiq_jax.states.expansion import gaussian_operator
 from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.q_function import overlap
 from fermiq_jax.verify import fock

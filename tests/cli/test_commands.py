@@ -22,7 +22,7 @@ def python(code, **options):
 
 
 def test_help_and_config_errors_need_no_jax():
-    code = "import sys, fermiq_jax.cli.app, fermiq_jax.runs.config; print('jax' in sys.modules)"
+    code = "import sys, fermiq_jax.cli.app, fermiq_jax.config.sweep; print('jax' in sys.modules)"
     assert python(code) == "False\n"
 
 

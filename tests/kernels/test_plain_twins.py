@@ -16,10 +16,10 @@ from fermiq_jax.kernels import fock, variates
 from fermiq_jax.kernels.beta import BetaTable
 from fermiq_jax.kernels.elimination import root_determinant
 from fermiq_jax.kernels.normal_form import normal_form, paired
-from fermiq_jax.kernels.plan import Plan
 from fermiq_jax.kernels.rotation import Reflections
 from fermiq_jax.kernels.subsets import all_pfaffians
 from fermiq_jax.kernels.tile import Stream, Tile, block_of_draws
+from fermiq_jax.kernels.tiling import Plan
 
 WORDS = np.array([3, 5], np.uint32)
 

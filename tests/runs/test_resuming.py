@@ -9,7 +9,7 @@ import pytest
 from support import DATA, assert_close, start_fermiq
 
 import fermiq_jax as fq
-from fermiq_jax.runs.checkpoint import Checkpoint
+from fermiq_jax.store.checkpoint_file import Checkpoint
 
 CONFIG = {
     "state": {"type": "quadratic", "h": "h.csv", "beta": 1},

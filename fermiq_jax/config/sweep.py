@@ -1,0 +1,179 @@
+"""From a config and its overrides to one checked `Config` for each run of the sweep."""
+
+import dataclasses
+import itertools
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from fermiq_jax import limits
+from fermiq_jax.config.document import (
+    Document,
+    from_python,
+    parse_yaml,
+    plain_name,
+    read_document,
+)
+from fermiq_jax.config.schema import Config, plain
+from fermiq_jax.errors import InputError, KeyPath, under_key
+
+ConfigSource = str | Path | Mapping[str, Any]
+Overrides = Sequence[str] | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Run:
+    """One point of a sweep."""
+
+    config: Config
+    swept: dict[str, Any]
+    document: Document
+    turns: dict[str, int]
+
+    @contextmanager
+    def locating(self) -> Iterator[None]:
+        """Add the file, the line and the key to any bad input met inside."""
+        try:
+            yield
+        except InputError as error:
+            raise _locate(self.document, self.turns, error) from None
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """`config` is complete enough to repeat all the runs."""
+
+    name: str
+    config: dict[str, Any]
+    runs: list[Run]
+
+
+def load_sweep(source: ConfigSource, overrides: Overrides = ()) -> Sweep:
+    document = Document({}) if isinstance(source, Mapping) else read_document(source)
+    try:
+        tree = from_python(source) if isinstance(source, Mapping) else document.tree
+        if not isinstance(tree, dict):
+            raise InputError("a config is a set of keys, such as 'modes: 3' and 'estimate: volume'")
+        document.tree = tree | {"sweep": _axes(tree.get("sweep"))}
+        for name, value in _parsed(overrides):
+            _override(document, name, value)
+        axes = document.tree["sweep"]
+        limits.require(
+            math.prod(map(len, axes.values())), limits.RUNS, "the number of runs", "sweep"
+        )
+    except InputError as error:
+        raise document.locate(error) from None
+    context = {"folder": document.folder, "matrices": {}}
+    combinations = itertools.product(*(range(len(values)) for values in axes.values()))
+    runs = [_run(document, dict(zip(axes, c, strict=True)), context) for c in combinations]
+    read = {name: list({r.turns[name]: r.swept[name] for r in runs}.values()) for name in axes}
+    return Sweep(Path(document.name).stem, plain(runs[0].config) | {"sweep": read}, runs)
+
+
+def _key_path(name: str) -> KeyPath:
+    parts = re.split(r"[.\[]", name.replace("]", ""))
+    if len(parts) > limits.CONFIG_DEPTH:
+        raise InputError(f"a key may have at most {limits.CONFIG_DEPTH} parts")
+    return tuple(int(part) if re.fullmatch("[0-9]{1,9}", part) else part for part in parts)
+
+
+def _axes(sweep: Any, prefix: str = "") -> dict[str, list[Any]]:
+    if not isinstance(sweep, dict | None):
+        raise InputError("give a list of values for each key, such as {k: [0, 1]}", "sweep")
+    axes: dict[str, list[Any]] = {}
+    for name, values in (sweep or {}).items():
+        if values in ([], None) or (name := prefix + name) in axes or _key_path(name)[0] == "sweep":
+            raise InputError("give each key of the config one list of values", "sweep", name)
+        if isinstance(values, dict):
+            axes |= _axes(values, f"{name}.")
+        else:
+            axes[name] = values if isinstance(values, list) else [values]
+    return axes
+
+
+def _parsed(overrides: Overrides) -> Iterator[tuple[str, Any]]:
+    if isinstance(overrides, Mapping):
+        yield from from_python(overrides).items()
+        return
+    for text in [overrides] if isinstance(overrides, str) else overrides:
+        name, equals, value = text.partition("=")
+        if not (equals and name.strip()):
+            raise InputError(f"--set {text} needs the form KEY=VALUE, such as samples=1e5")
+        yield plain_name(name), parse_yaml(value, f"--set {name}")[0]
+
+
+def _override(document: Document, name: str, value: Any) -> None:
+    """Setting a swept key takes it out of the sweep."""
+    key, axes = _key_path(name), document.tree["sweep"]
+    if key[0] == "sweep" and len(key) > 1:
+        key = "sweep", name.removeprefix("sweep.")
+    document.places = {k: v for k, v in document.places.items() if k[: len(key)] != key}
+    document.places[key] = f"{document.name}, --set {name}"
+    axes = {swept: values for swept, values in axes.items() if _key_path(swept)[: len(key)] != key}
+    with under_key(*key):
+        tree = _with(document.tree | {"sweep": axes}, key, value)
+    document.tree = tree | {"sweep": _axes(tree["sweep"])}
+
+
+def _with(tree: Any, key: KeyPath, value: Any) -> Any:
+    """A copy of `tree` with one value replaced."""
+    if not key:
+        return value
+    first = key[0]
+    if isinstance(first, int) and isinstance(tree, list) and first < len(tree):
+        return [*tree[:first], _with(tree[first], key[1:], value), *tree[first + 1 :]]
+    if isinstance(first, str) and isinstance(tree, dict | None):
+        return (tree or {}) | {first: _with((tree or {}).get(first), key[1:], value)}
+    raise InputError(f"there is no place {first!r} here to put a value; check the key")
+
+
+def _run(document: Document, turns: dict[str, int], context: dict[str, Any]) -> Run:
+    tree = document.tree | {"sweep": {}}
+    try:
+        for name, turn in turns.items():
+            with under_key(*_key_path(name)):
+                tree = _with(tree, _key_path(name), document.tree["sweep"][name][turn])
+        config = _validated(tree, context)
+    except InputError as error:
+        raise _locate(document, turns, error) from None
+    values = plain(config)
+    return Run(config, {name: _at(values, _key_path(name)) for name in turns}, document, turns)
+
+
+def _validated(tree: dict[str, Any], context: dict[str, Any]) -> Config:
+    try:
+        return Config.model_validate(tree, context=context)
+    except ValidationError as failure:
+        first = failure.errors()[0]
+        cause = first.get("ctx", {}).get("error", first["msg"].lower())
+        raise InputError(str(cause), *first["loc"], *getattr(cause, "key", ())) from None
+
+
+def _at(tree: Any, key: KeyPath) -> Any:
+    for part in key:
+        if isinstance(tree, dict):
+            tree = tree.get(part)
+        elif isinstance(tree, list) and isinstance(part, int) and part < len(tree):
+            tree = tree[part]
+    return tree
+
+
+def _locate(document: Document, turns: dict[str, int], error: InputError) -> InputError:
+    """A swept value is found in the sweep, not where its key usually stands."""
+    for name, turn in reversed(turns.items()):
+        key = _key_path(name)
+        misspelt = str(error).startswith("unknown key") and key[: len(error.key)] == error.key
+        if misspelt or error.key[: len(key)] == key:
+            keys = ("sweep", name, turn), ("sweep", name), ("sweep",)
+            place = next((document.places[k] for k in keys if k in document.places), document.name)
+            return dataclasses.replace(document, places={(): place}).locate(error)
+    if any(turns.values()):
+        at = ", ".join(f"value {turn + 1} of {name}" for name, turn in turns.items())
+        error = InputError(f"{error} (in the sweep, at {at})", *error.key)
+    return document.locate(error)

@@ -1,0 +1,246 @@
+"""The kinds of value in a config, read from text or Python and kept in a form fit for JSON."""
+
+import math
+import numbers
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from decimal import Decimal
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import PlainValidator, ValidationInfo
+
+from fermiq_jax.config.document import plain_name
+from fermiq_jax.errors import InputError, suggest, under_key
+from fermiq_jax.files.text import existing_file, parse_number
+
+Reader = Callable[[Any], Any]
+
+NUMBER = {"type": "number"}
+_SCALAR = {"type": ["number", "string"]}
+_FLAGS = {"true": True, "yes": True, "on": True, "1": True}
+_FLAGS |= {"false": False, "no": False, "off": False, "0": False}
+
+
+class FilePath(str):
+    """The absolute path of an input file."""
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    """Tells pydantic how to read a value, and how to describe it to editors."""
+
+    reader: Callable[..., Any]
+    schema: dict[str, Any]
+
+    def __get_pydantic_core_schema__(self, _: Any, handler: Any) -> Any:
+        return PlainValidator(self.reader).__get_pydantic_core_schema__(Any, handler)
+
+    def __get_pydantic_json_schema__(self, *_: Any) -> dict[str, Any]:
+        return dict(self.schema)
+
+
+def _shown(value: Any) -> str:
+    names = {list: "a list", dict: "a mapping", type(None): "an empty value"}
+    return names.get(type(value)) or repr(value)[:60]
+
+
+def _without_commas(text: str) -> str:
+    if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", text):
+        raise InputError(f"the comma in {text} could mark decimals or thousands; leave it out")
+    if re.fullmatch(r"[+-]?[1-9]\d{0,2}([, ]\d{3})+", text):
+        return re.sub("[, ]", "", text)
+    return text if "(" in text else re.sub(r"(?<=\d),(?=\d)", ".", text)
+
+
+def number(value: Any) -> float | complex:
+    known = isinstance(value, str | numbers.Number) and not isinstance(value, bool)
+    found = parse_number(_without_commas(str(value).strip())) if known else None
+    if found is None:
+        raise InputError(f"{_shown(value)} is not a finite number; write one, such as 0.5 or 1e6")
+    return found if found.imag else found.real
+
+
+def scalar(value: Any) -> float | str:
+    """A real number, or a complex one as text."""
+    found = number(value)
+    return f"{found.real!r}{found.imag:+}j" if found.imag else found.real
+
+
+def real(value: Any) -> float:
+    if (found := number(value)).imag:
+        raise InputError(f"{value} is complex; give a real number")
+    return found.real
+
+
+def at_least(least: float, strictly: bool = False) -> Reader:
+    def read(value: Any) -> float:
+        if (found := real(value)) < least or (strictly and found == least):
+            raise InputError(f"{value} must be {'above' if strictly else 'at least'} {least}")
+        return found
+
+    return read
+
+
+def whole(least: int, most: float = math.inf) -> Reader:
+    def read(value: Any) -> int:
+        found = real(value)
+        # A float would round a seed above 2⁵³.
+        exact = Decimal(str(value) if str(value).isascii() and str(value).isdigit() else found)
+        if not found.is_integer() or exact < least:
+            raise InputError(f"{value} must be a whole number, at least {least}")
+        if exact > most:
+            raise InputError(f"{value} is past the limit of {most:,}; use less")
+        return int(exact)
+
+    return read
+
+
+def flag(value: Any) -> bool:
+    if str(value).lower() not in _FLAGS:
+        raise InputError(f"write true or false, not {_shown(value)}")
+    return _FLAGS[str(value).lower()]
+
+
+def choice(*names: str, **synonyms: str) -> Reader:
+    def read(value: Any) -> str:
+        name = re.sub("['’]", "", plain_name(str(value)))
+        if (name := synonyms.get(name, name)) not in names:
+            raise InputError(f"{_shown(value)} is not known; {suggest(name[:60], names)}")
+        return name
+
+    return read
+
+
+def named(*names: str, **synonyms: str) -> Checked:
+    return Checked(choice(*names, **synonyms), {"enum": list(names)})
+
+
+def word_or(word: str, reader: Reader) -> Reader:
+    def read(value: Any) -> Any:
+        try:
+            return word if str(value).strip().lower() == word else reader(value)
+        except InputError as error:
+            raise InputError(f"{error}, or write {word}") from None
+
+    return read
+
+
+def inverse_temperature(value: Any) -> float | str:
+    infinite = re.fullmatch(r"\+?\.?(inf|infinity|∞)", str(value).strip().lower())
+    return "inf" if infinite else word_or("inf", real)(value)
+
+
+def several(reader: Reader, distinct: bool = False) -> Reader:
+    """A list, for which one value, or several on a line, may stand."""
+
+    def read(value: Any) -> list[Any]:
+        if isinstance(value, str):
+            if ";" not in value and re.search(r"\d,\d", value):
+                problem = f"the comma in {_shown(value)} could mark decimals or part two numbers"
+                raise InputError(f"{problem}; write a list, such as [0.5, 1]")
+            value = re.split(
+                ";" if ";" in value else r",|(?<=\d) *[x× ] *(?=\d)", value.strip(";,")
+            )
+        items = _each(reader, value if isinstance(value, list) else [value])
+        return list(dict.fromkeys(items)) if distinct else items
+
+    return read
+
+
+def list_of(reader: Reader, item: dict[str, Any], distinct: bool = False) -> Checked:
+    return Checked(several(reader, distinct), {"anyOf": [item, {"type": "array", "items": item}]})
+
+
+def one_or_list(reader: Reader, item: dict[str, Any]) -> Checked:
+    """Unlike `list_of`, it keeps one value as one."""
+
+    def read(value: Any) -> Any:
+        return _each(reader, value) if isinstance(value, list) else reader(value)
+
+    return Checked(read, list_of(reader, item).schema)
+
+
+def _each(reader: Reader, values: list[Any]) -> list[Any]:
+    if not values:
+        raise InputError("the list is empty; give at least one value")
+    items: list[Any] = []
+    for value in _rejoin_pairs(values):
+        with under_key(len(items)):
+            items.append(reader(value))
+    return items
+
+
+def _rejoin_pairs(values: list[Any]) -> list[Any]:
+    """YAML splits Fortran's (re, im) at its comma."""
+    joined: list[Any] = []
+    for value in values:
+        if joined and isinstance(joined[-1], str) and re.fullmatch(r"\([^,()]*", joined[-1]):
+            joined[-1] += f",{value}"
+        else:
+            joined.append(value)
+    return joined
+
+
+def file_path(value: Any, info: ValidationInfo) -> FilePath:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"give the path of a file, not {_shown(value)}")
+    folder, text = (info.context or {})["folder"], os.path.expanduser(value)
+    as_written = os.path.exists(folder / text)
+    path = existing_file(folder / (text if as_written else text.replace("\\", "/")))
+    return FilePath(Path(path).resolve())
+
+
+def _rows(value: Any) -> list[list[float | str]]:
+    def row(entries: Any) -> list[float | str]:
+        if not isinstance(entries, list):
+            raise InputError("a matrix is a list of rows, such as [[0, 1], [1, 0]], or a path")
+        return _each(scalar, entries)
+
+    rows = _each(row, value if isinstance(value, list) else [value])
+    for index, entries in enumerate(rows):
+        if len(entries) != len(rows[0]):
+            sizes = f"this row has {len(entries)} numbers, and the first {len(rows[0])}"
+            raise InputError(f"the matrix is ragged: {sizes}; make them equal", index)
+    return rows
+
+
+def matrix(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, os.PathLike) or (isinstance(value, str) and parse_number(value) is None):
+        return file_path(value, info)
+    # Every run of a sweep holds the same lists, so each is read once.
+    seen = (info.context or {})["matrices"]
+    if id(value) not in seen:
+        seen[id(value)] = value, _rows(value)
+    return seen[id(value)][1]
+
+
+def matrix_or_zero(value: Any, info: ValidationInfo) -> Any:
+    return (
+        0 if not isinstance(value, list) and parse_number(str(value)) == 0 else matrix(value, info)
+    )
+
+
+def matrices(value: Any, info: ValidationInfo) -> Any:
+    if not isinstance(value, list):
+        return file_path(value, info)
+    alone = value and isinstance(value[0], list) and not any(isinstance(v, list) for v in value[0])
+    return _each(lambda item: matrix(item, info), [value] if alone else value)
+
+
+_MATRIX = {"type": ["array", "string"], "items": {"type": "array", "items": _SCALAR}}
+
+Real = Annotated[float, Checked(real, NUMBER)]
+Scalar = Annotated[float | str, Checked(scalar, _SCALAR)]
+Flag = Annotated[bool, Checked(flag, {"type": "boolean"})]
+Beta = Annotated[float | str, Checked(inverse_temperature, _SCALAR)]
+Reals = Annotated[list[float], list_of(real, NUMBER)]
+RealOrReals = Annotated[float | list[float], one_or_list(real, NUMBER)]
+FlagOrFlags = Annotated[bool | list[bool], one_or_list(flag, {"type": "boolean"})]
+Scalars = Annotated[list[float | str], list_of(scalar, _SCALAR)]
+File = Annotated[str, Checked(file_path, {"type": "string"})]
+Matrix = Annotated[Any, Checked(matrix, _MATRIX)]
+MatrixOrZero = Annotated[Any, Checked(matrix_or_zero, {"anyOf": [_MATRIX, {"const": 0}]})]
+Matrices = Annotated[Any, Checked(matrices, {"type": ["array", "string"], "items": _MATRIX})]

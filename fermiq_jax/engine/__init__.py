@@ -1,0 +1,1 @@
+"""The one loop that joins a sampler, observables and the accumulator, for any space."""

@@ -1,1 +1,0 @@
-"""Files and other libraries' objects."""

@@ -1,0 +1,1 @@
+"""Operators on Fock space: strings of ladder operators, Hamiltonians and models."""

@@ -1,0 +1,118 @@
+"""Model Hamiltonians. Their couplings may be traced, for `grad` and `vmap`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from fermiq_jax import checks, limits
+from fermiq_jax.arguments import flag, whole_number
+from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.arrays import ArrayLike, namespace
+from fermiq_jax.operators.hamiltonians import InteractingHamiltonian, QuadraticHamiltonian
+
+
+def kitaev(
+    sites: int,
+    hopping: ArrayLike = 1.0,
+    pairing: ArrayLike = 0.0,
+    mu: ArrayLike = 0.0,
+    periodic: bool = False,
+) -> QuadraticHamiltonian:
+    """H = Σ (−t a_j† a_j+1 + Δ a_j a_j+1 + h.c.) − μ Σ n_j, on M = `sites` modes.
+
+    t and Δ are one number, or one for each bond. μ is one number, or one for each site.
+
+    >>> fq.models.kitaev(2, hopping=1.0, pairing=0.5).delta.tolist()
+    [[0.0, -0.5], [0.5, 0.0]]
+    """
+    sites = whole_number(sites, "sites")
+    limits.require(sites, limits.MODES, "the number of sites", "sites")
+    bonds = _bonds([sites], periodic)
+    hops, pairs = -_on(bonds, hopping, "hopping"), -_on(bonds, pairing, "pairing").conj()
+    return QuadraticHamiltonian(hops + hops.T.conj(), pairs - pairs.T, mu)
+
+
+def bcs(energies: ArrayLike, gap: ArrayLike, mu: ArrayLike = 0.0) -> QuadraticHamiltonian:
+    """H = Σ (ε_j − μ)(n_2j + n_2j+1) − Σ (Δ a_2j† a_2j+1† + h.c.).
+
+    `energies` has shape (L,), for M = 2L modes. `gap` is one number, or (L,).
+
+    >>> fq.models.bcs([-1.0, 1.0], gap=0.5).modes
+    4
+    """
+    energies, gap = checks.real_numbers(energies, "energies", 1), checks.numbers(gap, "gap", 1)
+    energies = energies.reshape(energies.shape or 1)
+    if energies.ndim != 1 or not energies.size:
+        raise InputError("energies must list one real number for each pair of modes", "energies")
+    limits.require(2 * len(energies), limits.MODES, "the number of modes", "energies")
+    if gap.shape not in ((), (1,), energies.shape):
+        raise InputError(f"gap must be one number, or {len(energies)} of them", "gap")
+    xp, pair = namespace(energies, gap), np.array([[0, -1], [1, 0]])
+    delta = xp.kron(xp.diag(xp.broadcast_to(gap, energies.shape)), pair)
+    h = xp.diag(xp.repeat(energies, 2))
+    return QuadraticHamiltonian(h, delta, _for_each_mode(mu, len(energies), "mu"))
+
+
+def hubbard(
+    shape: int | Sequence[int],
+    hopping: ArrayLike = 1.0,
+    interaction: ArrayLike = 0.0,
+    mu: ArrayLike = 0.0,
+    periodic: bool | Sequence[bool] = False,
+) -> InteractingHamiltonian:
+    """H = −t Σ (a†a + h.c.) + U Σ n↑ n↓ − μN, on a chain or a rectangle of the given shape.
+
+    Site numbers run fastest along the first axis. A mode is 2·site + spin, with up first.
+    t may be complex, and is that of a†_i a_j where j follows i. U and μ are one number, or one for
+    each site. `periodic` is one flag, or one for each axis.
+
+    >>> fq.models.hubbard([2, 2], interaction=4.0).modes
+    8
+    """
+    sides = [whole_number(side, "shape") for side in np.atleast_1d(shape).tolist()]
+    modes = 2 * math.prod(sides)
+    limits.require(modes, limits.TWO_BODY_MODES, "the number of modes", "shape")
+    hops = -_on(_bonds(sides, periodic), hopping, "hopping")
+    on_site, up = np.zeros((modes,) * 4), np.arange(0, modes, 2)
+    on_site[up, up + 1, up + 1, up] = 1
+    mu, u = (_for_each_mode(a, len(up), n) for a, n in ((mu, "mu"), (interaction, "interaction")))
+    h = namespace(hops).kron(hops + hops.T.conj(), np.eye(2)) - mu[None] * np.eye(modes)
+    return InteractingHamiltonian(h, u[None, None, None] * on_site)
+
+
+def _for_each_mode(values: ArrayLike, sites: int, name: str) -> checks.Values:
+    """For two modes on each site, from one number, one for each site or one for each mode."""
+    array = checks.real_numbers(values, name)
+    if array.shape not in ((), (1,), (sites,), (2 * sites,)):
+        raise InputError(f"{name} must be one number, or one for each of the {sites} sites", name)
+    return array.reshape(-1).repeat(2 * sites // array.size)
+
+
+def _on(bonds: Float[np.ndarray, "sites sites"], values: ArrayLike, name: str) -> checks.Values:
+    """Couplings on the bonds: one number, a matrix, or one for each bond in order of its sites."""
+    array, count = checks.numbers(values, name), int(bonds.sum())
+    if array.size == 1 or array.shape == bonds.shape:
+        return (array.reshape(()) if array.size == 1 else array) * bonds
+    if array.shape != (count,):
+        raise InputError(f"{name} must be one number, or one for each of the {count} bonds", name)
+    return array[np.cumsum(bonds, dtype=int).reshape(bonds.shape) - 1] * bonds
+
+
+def _bonds(sides: Sequence[int], periodic: Any) -> Float[np.ndarray, "sites sites"]:
+    """1 from each site to its next neighbours. A periodic side of length 2 has one bond."""
+    listed = isinstance(periodic, list | tuple) or np.ndim(periodic)
+    closed = [
+        flag(value, "periodic") for value in (periodic if listed else [periodic] * len(sides))
+    ]
+    if len(closed) != len(sides):
+        message = f"periodic must be one flag, or one for each of the {len(sides)} axes"
+        raise InputError(message, "periodic")
+    sites = np.arange(math.prod(sides)).reshape(sides, order="F")
+    bonds = np.zeros((sites.size, sites.size))
+    for axis, side in enumerate(sides):
+        starts = np.arange(side if closed[axis] and side > 2 else side - 1)
+        bonds[sites.take(starts, axis), sites.take((starts + 1) % side, axis)] = 1
+    return bonds

@@ -1,0 +1,1 @@
+"""New states from Hamiltonians and from other states."""

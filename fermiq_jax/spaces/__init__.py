@@ -1,0 +1,1 @@
+"""The phase spaces: their coordinates, closed forms and base laws."""

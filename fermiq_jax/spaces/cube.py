@@ -1,0 +1,52 @@
+"""The paper's proposal: entries uniform on (−1, 1), tested for positivity."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from fermiq_jax.kernels.arrays import lanes_first, real_dtype, total
+from fermiq_jax.kernels.pfaffian import pfaffian_expander
+from fermiq_jax.kernels.tile import Stream, Tile
+from fermiq_jax.spaces.coordinates import in_domain, log_det
+
+_LARGEST_POLYNOMIAL_TEST = 4
+
+
+class CubeDraws(NamedTuple):
+    x: Float[Array, "n n lanes"]
+    accepted: Bool[Array, "lanes"]
+    log_det: Float[Array, "lanes"]
+    half_norm: Float[Array, "lanes"]  # Σ ζ_j² = −Tr X² / 2
+
+
+def draw_cube(modes: int, tile: Tile) -> CubeDraws:
+    n = 2 * modes
+    rows, columns = np.triu_indices(n, 1)
+    entries = tile.symmetric_uniform(Stream.CUBE, len(rows)).astype(real_dtype())
+    position = np.zeros((n, n), np.int32)
+    position[rows, columns] = position[columns, rows] = np.arange(len(rows))
+    sign = np.sign(np.arange(n) - np.arange(n)[:, None]).astype(entries.dtype)
+    x = entries[position] * sign[..., None]
+    if modes > _LARGEST_POLYNOMIAL_TEST:
+        batch = lanes_first(x)
+        return CubeDraws(x, in_domain(batch, 0), log_det(batch), jnp.sum(entries**2, axis=0))
+
+    def symmetric_functions(entries: Array) -> list[Array]:
+        """e_r(ζ²) = Σ Pf(X_S)² over the subsets S of size 2r."""
+        minor = pfaffian_expander(lambda p, q: entries[position[p, q]])
+        subsets = (itertools.combinations(range(n), 2 * r) for r in range(1, modes + 1))
+        return [total(minor(subset) ** 2 for subset in level) for level in subsets]
+
+    e = tile.stage(symmetric_functions, entries)
+    # Every 1 − ζ_j² is positive exactly when all their symmetric functions are.
+    gaps = [
+        math.comb(modes, r)
+        + total((-1) ** j * math.comb(modes - j, r - j) * e[j - 1] for j in range(1, r + 1))
+        for r in range(1, modes + 1)
+    ]
+    accepted = jnp.all(jnp.stack(gaps) > 0, axis=0)
+    return CubeDraws(x, accepted, 2 * jnp.log(jnp.where(accepted, gaps[-1], 1)), e[0])

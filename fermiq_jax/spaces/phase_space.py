@@ -1,0 +1,184 @@
+"""The space of antisymmetric matrices X with its weight S."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Literal, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from fermiq_jax import limits
+from fermiq_jax.arguments import real_number, whole_number
+from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.arrays import ArrayLike, real_dtype
+from fermiq_jax.kernels.tile import Words, key_words, map_tiles
+from fermiq_jax.kernels.tiling import Plan, choose_plan
+from fermiq_jax.spaces import closed_forms
+from fermiq_jax.spaces.base_law import BaseLaw, column_betas, spectrum_sampler
+from fermiq_jax.spaces.coordinates import as_points, in_domain, log_det
+from fermiq_jax.spaces.cube import draw_cube
+from fermiq_jax.spaces.radial import radial_law
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class PhaseSpace:
+    """Real antisymmetric X of shape (2M, 2M) with I + X² > 0, weighted by
+
+        S(X) = det(I + X²)^(k/2) exp(s Tr X² / 4),    k > −1.
+
+    The base law is p = S / (2^M 𝒩). `k="pure"` is the limit s → −∞. All three are plain
+    Python values, and are static under `jit`.
+
+    >>> space = fq.PhaseSpace(modes=3, k=0.0, s=0.0)
+    >>> space.dimension, round(space.moment_factor(1), 4)
+    (15, 0.0909)
+    """
+
+    modes: int
+    k: float | Literal["pure"] = 0.0
+    s: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "modes", whole_number(self.modes, "modes"))
+        object.__setattr__(self, "s", real_number(self.s, "s"))
+        limits.require(abs(self.s), limits.S, "|s|", "s")
+        if self.s:
+            limits.require(self.modes, limits.MODES_WITH_S, "with s ≠ 0, the mode count", "modes")
+        if self.is_pure:
+            if self.s:
+                raise InputError("the pure space is the limit s → −∞; leave s at 0", "s")
+            return
+        object.__setattr__(self, "k", real_number(self.k, "k"))
+        if self.power <= -1:
+            raise InputError(f"k must be above -1, or S has no integral; got {self.k}", "k")
+        limits.require(self.power, limits.K, "k", "k")
+
+    @classmethod
+    def pure(cls, modes: int) -> Self:
+        """The pure Gaussian states X = O J Oᵀ of both parities, with total mass 2^M.
+
+        >>> fq.PhaseSpace.pure(4).log_normalization
+        0.0
+        """
+        return cls(modes, "pure")
+
+    @property
+    def is_pure(self) -> bool:
+        """Whether this is the pure space."""
+        return isinstance(self.k, str) and self.k == "pure"
+
+    @property
+    def power(self) -> float:
+        """The k in S, which is 0 in the pure space, where S = 1."""
+        return 0.0 if isinstance(self.k, str) else self.k
+
+    @property
+    def dimension(self) -> int:
+        """M(2M − 1), or M(M − 1) for the pure space."""
+        return self.modes * (self.modes - 1 if self.is_pure else 2 * self.modes - 1)
+
+    @property
+    def log_volume(self) -> float:
+        """ln 𝒱 of the whole domain, whatever k and s are."""
+        return closed_forms.log_volume(self.modes)
+
+    @property
+    def log_normalization(self) -> float:
+        """ln 𝒩, where 2^M 𝒩 = ∫ S dμ."""
+        if self.is_pure:
+            return 0.0
+        if not self.s:
+            return closed_forms.log_normalization(self.modes, self.power)
+        radial = radial_law(self.modes, self.power, self.s).log_integral
+        return radial + closed_forms.log_angular_volume(self.modes) - self.modes * math.log(2)
+
+    @property
+    def log_mass(self) -> float:
+        """ln ∫ S dμ = ln 2^M 𝒩."""
+        return self.log_normalization + self.modes * math.log(2)
+
+    def log_moment_factor(self, r: int) -> float:
+        """ln λ_r, for orders at which λ_r underflows.
+
+        >>> fq.PhaseSpace.pure(4).log_moment_factor(0)
+        0.0
+        """
+        if not isinstance(r, numbers.Integral) or not 0 <= r <= self.modes:
+            raise InputError(f"r must be a whole number from 0 to {self.modes}, not {r}", "r")
+        if self.s:
+            return float(radial_law(self.modes, self.power, self.s).log_moment_factors[r])
+        size = self.modes if self.is_pure else 2 * self.modes + self.power
+        return closed_forms.log_moment_factor(size, r)
+
+    def moment_factor(self, r: int) -> float:
+        """λ_r, with ⟨i^r γ_S⟩ = E_Q[Pf X_S] / λ_r for any state and |S| = 2r.
+
+        >>> round(1 / fq.PhaseSpace(1).moment_factor(1), 6)
+        3.0
+        """
+        return math.exp(self.log_moment_factor(r))
+
+    def log_scaling(self, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
+        """ln S(X), and −inf outside the closed domain: (..., 2M, 2M) → (...).
+
+        >>> round(float(fq.PhaseSpace(1, k=1).log_scaling([[0, 0.5], [-0.5, 0]])), 4)
+        -0.2877
+        """
+        x = as_points(x, self.modes)
+        log_s = -self.s / 4 * jnp.sum(x * x, axis=(-2, -1))
+        if self.power:
+            log_s += self.power / 2 * log_det(x)
+        return jnp.where(in_domain(jax.lax.stop_gradient(x)), log_s, -jnp.inf)
+
+    def sample(self, key: PRNGKeyArray, samples: int) -> Float[Array, "samples n n"]:
+        """Exact draws from the base law: (samples, 2M, 2M). Draw i depends on `key` and i alone.
+
+        >>> fq.PhaseSpace(2).sample(key, 8).shape
+        (8, 4, 4)
+        """
+        samples, plan = self._batch(samples)
+        return _sample(self._law(), key_words(key), samples, plan)
+
+    def sample_cube(
+        self, key: PRNGKeyArray, samples: int
+    ) -> tuple[Float[Array, "samples n n"], Bool[Array, "samples"]]:
+        """The paper's raw batch, uniform on |X_pq| < 1, and the mask of I + X² > 0:
+        (samples, 2M, 2M) and (samples,).
+
+        >>> x, accepted = fq.PhaseSpace(1).sample_cube(key, 8)
+        >>> int(accepted.sum())
+        8
+        """
+        samples, plan = self._batch(samples)
+        return _sample_cube(self.modes, key_words(key), samples, plan)
+
+    def _law(self, polar: bool = False) -> BaseLaw:
+        """The sampler of the base law. With `polar`, it can also draw bare eigenvalues."""
+        limits.require(self.modes, limits.MODES, "the number of modes", "modes")
+        if self.is_pure:
+            return BaseLaw(self.modes, None, None)
+        betas = None if self.s else column_betas(2 * self.modes - 1, self.power)
+        spectrum = spectrum_sampler(self.modes, self.power, self.s) if polar or self.s else None
+        return BaseLaw(self.modes, betas, spectrum)
+
+    def _batch(self, samples: int, floats: int = 0) -> tuple[int, Plan]:
+        """The checked size of a batch that is kept whole in memory, and the plan to draw it."""
+        samples, entries = whole_number(samples, "samples"), 4 * self.modes**2
+        limits.require(self.modes, limits.MODES, "the number of modes", "modes")
+        size = samples * entries * real_dtype().itemsize
+        limits.require(size, limits.ARRAY_BYTES, "the size of the batch in bytes", "samples")
+        return samples, choose_plan(max(floats, entries), samples, size=2 * self.modes)
+
+
+@eqx.filter_jit
+def _sample(law: BaseLaw, key: Words, samples: int, plan: Plan) -> Array:
+    return map_tiles(lambda tile: law.draw(tile).x, key, samples, plan)
+
+
+@eqx.filter_jit
+def _sample_cube(modes: int, key: Words, samples: int, plan: Plan) -> tuple[Array, Array]:
+    return map_tiles(lambda tile: draw_cube(modes, tile)[:2], key, samples, plan)

@@ -1,0 +1,1 @@
+"""The formats that fermiq writes, one file each."""

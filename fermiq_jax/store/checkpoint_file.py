@@ -1,0 +1,102 @@
+"""The state of an unfinished sweep, and the test of whether a config may continue it."""
+
+import hashlib
+import io
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from fermiq_jax.config.values import FilePath
+from fermiq_jax.errors import InputError, KeyPath
+from fermiq_jax.files.containers import NPZ_ERRORS
+from fermiq_jax.store.result_file import to_json
+from fermiq_jax.store.versions import FORMATS, require_known
+from fermiq_jax.version import __version__
+
+# These change neither the draws nor where a run stops, except that `samples` may extend it.
+_FREE_KEYS = ("samples", "batch", "devices", "platform", "checkpoint_seconds")
+
+
+class Mark(NamedTuple):
+    """How far one task has come. `totals` holds the leaves of its `Totals`, end to end."""
+
+    done: int = 0
+    group: int = 1
+    compile_seconds: float = 0.0
+    sample_seconds: float = 0.0
+    history: tuple[dict[str, Any], ...] = ()
+    totals: Float[np.ndarray, "leaves"] = np.zeros(0)
+
+
+@dataclass
+class Checkpoint:
+    """`saved` holds (draws, rows) by sample file, and `finished` (samples, record) by run."""
+
+    identity: dict[str, Any]
+    marks: dict[str, Mark] = field(default_factory=dict)
+    saved: dict[str, tuple[int, int]] = field(default_factory=dict)
+    finished: dict[str, tuple[int, dict[str, Any]]] = field(default_factory=dict)
+
+    def write(self, file: BinaryIO) -> None:
+        marks = {name: mark._replace(totals=None)._asdict() for name, mark in self.marks.items()}  # type: ignore[arg-type]
+        header = {"format": FORMATS["checkpoint"], "fermiq": __version__}
+        text = to_json(header | vars(self) | {"marks": marks})
+        totals = {f"totals {name}": mark.totals for name, mark in self.marks.items()}
+        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **totals)  # type: ignore[arg-type]
+
+    @classmethod
+    def parse(cls, data: bytes, path: Path) -> Self:
+        try:
+            arrays = np.load(io.BytesIO(data), allow_pickle=False)
+            header = json.loads(arrays["header"].tobytes())
+            require_known(header["format"], "checkpoint", path)
+            marks = {
+                name: Mark(**mark)._replace(totals=arrays[f"totals {name}"])
+                for name, mark in header["marks"].items()
+            }
+            return cls(header["identity"], marks, header["saved"], header["finished"])
+        except InputError:
+            raise
+        except NPZ_ERRORS:
+            fix = "restore a copy, or start again with --overwrite"
+            raise InputError(f"the checkpoint {path} is damaged; {fix}") from None
+
+    def require_same(self, identity: dict[str, Any]) -> None:
+        if change := _first_change(self.identity, identity, ()):
+            fix = "change it back to resume, or start again with another --out or --overwrite"
+            raise InputError(f"{change[1]} since the checkpoint; {fix}", *change[0])
+
+
+def identity_of(config: dict[str, Any], precision: str) -> dict[str, Any]:
+    """What must not change. An input file is known by its contents, so it may move."""
+
+    def fingerprint(value: Any) -> Any:
+        if isinstance(value, FilePath):
+            with open(value, "rb") as file:
+                digest = hashlib.file_digest(file, "sha256").hexdigest()
+            return {"file": Path(value).name, "sha256": digest}
+        if isinstance(value, dict):
+            return {name: fingerprint(item) for name, item in value.items()}
+        return [fingerprint(item) for item in value] if isinstance(value, list) else value
+
+    fixed = {name: value for name, value in config.items() if name not in _FREE_KEYS}
+    return fingerprint(fixed | {"precision": precision, "sweep_order": list(config["sweep"])})
+
+
+def _first_change(old: Any, new: Any, key: KeyPath) -> tuple[KeyPath, str] | None:
+    if isinstance(old, dict) and isinstance(new, dict):
+        if "sha256" in old and "sha256" in new:
+            same = old["sha256"] == new["sha256"]
+            return None if same else (key, f"the input file {new['file']} has changed")
+        parts = [(name, old.get(name), new.get(name)) for name in new | old]
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        parts = [(index, *pair) for index, pair in enumerate(zip(old, new, strict=True))]
+    else:
+        shown = (json.dumps(value)[:60] for value in (old, new))
+        return None if old == new else (key, "this has changed from {} to {}".format(*shown))
+    changes = (_first_change(before, after, (*key, name)) for name, before, after in parts)
+    return next(filter(None, changes), None)

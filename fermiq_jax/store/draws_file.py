@@ -1,0 +1,135 @@
+"""Saved draws, in HDF5."""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from fermiq_jax.errors import InputError
+from fermiq_jax.experiment.records import Draws, StoredFile
+from fermiq_jax.files.atomic import flush_to_disk, publish
+from fermiq_jax.files.containers import open_hdf5
+from fermiq_jax.files.text import existing_file
+from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.store.versions import FORMATS, require_known
+from fermiq_jax.version import __version__
+
+COLUMNS = ("points", "weights", "log_det", "index")
+_CONVENTIONS = {
+    "majoranas": "block order: gamma_j = a_j + a_j^+, gamma_{M+j} = i (a_j - a_j^+)",
+    "points": "X_pq = (i/2) <[gamma_p, gamma_q]>, so X[j, M+j] = 1 - 2 n_j",
+    "estimator": "E_Q[f] = sum(weights * f(points)) / draws; rejected draws are left out",
+    "log_det": "ln det(I + X^2), from the sampler; 0 in the pure space",
+}
+_CHUNK_BYTES = 2**20
+
+
+class SampleFile(StoredFile):
+    """Each of `COLUMNS` is an attribute that reads the whole array."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = existing_file(path)
+        try:
+            with open_hdf5(self.path) as file:
+                self.attributes = dict(file.attrs)
+                require_known(self.attributes.get("format"), "samples", self.path)
+                self.rows = min(len(file[name]) for name in COLUMNS)
+            self.space = PhaseSpace(*(self.attributes[name] for name in ("modes", "k", "s")))
+            self.draws = int(self.attributes["draws"])
+        except (OSError, KeyError) as error:
+            problem = f"is damaged, or not a file of fermiq samples ({error})"
+            raise InputError(f"{self.path} {problem}") from None
+
+    def __len__(self) -> int:
+        return self.rows
+
+    @property
+    def _draws(self) -> int:
+        return self.draws
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name not in COLUMNS:
+            raise AttributeError(name)
+        with open_hdf5(self.path) as file:
+            return file[name][:]
+
+    def read(self, start: int, stop: int) -> Draws:
+        with open_hdf5(self.path) as file:
+            return Draws(self.space, file["points"][start:stop], file["weights"][start:stop])
+
+
+def open_samples(path: str | Path) -> SampleFile:
+    """The draws that a run saved, for any estimator to stream: E_Q f ≈ Σ weights · f / draws.
+
+    `.points` is (T, 2M, 2M), and `.weights`, `.log_det` and `.index` are (T,).
+
+    >>> config = dict(modes=1, estimate="q_norm", samples=100, save_samples=True)
+    >>> _ = fq.run(config, "kept")
+    >>> fq.open_samples("kept/samples-0-importance.h5").points.shape
+    (100, 2, 2)
+    """
+    return SampleFile(path)
+
+
+class SampleWriter:
+    """Fills a draft whose layout is complete from the start, so a kill cannot corrupt it."""
+
+    def __init__(self, path: Path, attributes: dict[str, Any], room: int, rows: int) -> None:
+        """`rows` says how many rows an earlier draft holds. If that is gone, `self.rows` is 0."""
+        self.path, self.draft, self.rows = path, path.with_name(path.name + ".part"), rows
+        if not (rows and self._reopen(attributes, room)):
+            self.rows = 0
+            self._create(attributes, room)
+
+    def _reopen(self, attributes: dict[str, Any], room: int) -> bool:
+        try:
+            self.file = h5py.File(self.draft, "r+", locking=False)
+        except OSError:
+            return False
+        same = all(self.file.attrs.get(name) == value for name, value in attributes.items())
+        if same and all(len(self.file.get(name, ())) == room for name in COLUMNS):
+            return True
+        self.file.close()
+        return False
+
+    def _create(self, attributes: dict[str, Any], room: int) -> None:
+        self.file = h5py.File(self.draft, "w", locking=False)
+        self.file.attrs.update(format=FORMATS["samples"], fermiq=__version__, **attributes)
+        self.file.attrs.update({f"convention_{name}": text for name, text in _CONVENTIONS.items()})
+        n = 2 * attributes["modes"]
+        for name in COLUMNS:
+            row = (n, n) if name == "points" else ()
+            early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            self.file.create_dataset(
+                name,
+                (room, *row),
+                "int64" if name == "index" else attributes["precision"],
+                maxshape=(None, *row),
+                chunks=(max(1, min(room, _CHUNK_BYTES // (8 * n * n))), *row),
+                fill_time="never",
+                dcpl=early,
+            )
+        self.flush()
+
+    def append(self, *columns: np.ndarray) -> None:
+        stop = self.rows + len(columns[0])
+        for name, values in zip(COLUMNS, columns, strict=True):
+            if stop > len(self.file[name]):
+                self.file[name].resize(stop, axis=0)
+            self.file[name][self.rows : stop] = values
+        self.rows = stop
+
+    def flush(self) -> None:
+        self.file.flush()
+        flush_to_disk(self.draft)
+
+    def close(self) -> None:
+        self.file.close()
+
+    def finish(self) -> None:
+        for name in COLUMNS:
+            self.file[name].resize(self.rows, axis=0)
+        self.close()
+        publish(self.draft, self.path)

@@ -1,0 +1,141 @@
+"""result.json: writing it strictly, and reading it back as arrays."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fermiq_jax.errors import InputError
+from fermiq_jax.files.text import read_text
+from fermiq_jax.store.versions import require_known
+
+RESULT_FILE = "result.json"
+# The entry of each array that a run's history follows.
+FOLLOWED = {"occupations": (0,), "density_correlations": (0, -1), "rdm2": (0, -1, -1, 0)}
+_ARRAYS = ("mean", "error", "exact")
+_LARGEST_BYTES = 2**36
+
+
+class Record(dict[str, Any]):
+    """A dict whose keys are attributes too."""
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(f"there is no {name}, only {', '.join(self)}") from None
+
+
+class Result(Record):
+    """The contents of result.json. Keys are attributes too, and lists of numbers are NumPy arrays,
+    complex where the file gives two parts. `folder` is where it lies.
+
+    >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100), "one")
+    >>> result.runs[0].estimates.q_norm.mean, result["runs"][0]["parameters"]["modes"]
+    (1.0, 1)
+    """
+
+    folder: Path
+
+    @property
+    def estimates(self) -> Record:
+        """Those of the only run."""
+        if len(self["runs"]) > 1:
+            raise InputError("a sweep has estimates for each run; use .runs[i].estimates")
+        return self["runs"][0]["estimates"]
+
+    def samples(self, run: int = 0, method: str | None = None) -> Any:
+        """The draws that a run saved, as from `fq.open_samples`: `.points` is (T, 2M, 2M).
+
+        >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100, save_samples=True))
+        >>> result.samples().weights.shape
+        (100,)
+        """
+        from fermiq_jax.store.draws_file import open_samples
+
+        files = self["runs"][run].get("files", {})
+        if not files or method not in (None, *files):
+            raise InputError(f"run {run} saved no such draws; set save_samples: true")
+        return open_samples(self.folder / Path(files[method or min(files)]).name)
+
+
+def load(path: str | Path) -> Result:
+    """The `Result` in a run's folder, or in a result.json.
+
+    >>> _ = fq.run(dict(modes=1, estimate="q_norm", samples=100), "two")
+    >>> fq.load("two").estimates.q_norm.samples
+    100
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"expected a Result or its folder, not a {type(path).__name__}")
+    path = Path(path).expanduser()
+    if path.is_dir():
+        if not (path / RESULT_FILE).exists():
+            raise InputError(f"{path} holds no {RESULT_FILE}; finish the run with --resume")
+        path = path / RESULT_FILE
+    return parse_result(read_text(path, _LARGEST_BYTES), path)
+
+
+def as_result(result: Result | str | Path) -> Result:
+    return result if isinstance(result, Result) else load(result)
+
+
+def parse_result(text: str, path: Path) -> Result:
+    try:
+        result = Result(json.loads(text, object_hook=Record))
+        require_known(result.get("format"), "result", path)
+        for run in result["runs"]:
+            for entry in (*run["estimates"].values(), *run.get("history", {}).values()):
+                entry.update({name: _array(entry[name]) for name in _ARRAYS if name in entry})
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        raise InputError(f"{path} is damaged, or not a fermiq result; run it again") from None
+    result.folder = path.parent
+    return result
+
+
+def _array(value: Any) -> Any:
+    if isinstance(value, dict):
+        return np.stack([_array(value["real"]), _array(value["imag"])], -1).view(complex)[..., 0]
+    return np.array(value, float) if isinstance(value, list) else value
+
+
+def parameter_text(value: Any) -> str:
+    """A swept value, short enough for a table or a legend."""
+    if isinstance(value, str):
+        return Path(value).name
+    text = f"{value:.10g}" if isinstance(value, float) else json.dumps(value)
+    return text if len(text) <= 40 else f"{text[:37]}..."
+
+
+def json_numbers(values: Any) -> Any:
+    """Nested lists, with null for what is not finite."""
+    if values is None:
+        return None
+    array = np.asarray(values)
+    if np.iscomplexobj(array):
+        return {"real": json_numbers(array.real), "imag": json_numbers(array.imag)}
+    finite = np.isfinite(array)
+    return array.tolist() if finite.all() else np.where(finite, array, None).tolist()  # type: ignore[call-overload]
+
+
+def to_json(tree: Any, indented: bool = False) -> str:
+    if not indented:
+        return json.dumps(tree, allow_nan=False)
+    return _indented(tree, "\n") + "\n"
+
+
+def _indented(tree: Any, margin: str) -> str:
+    """One key to a line, with each array kept on one."""
+    inner = margin + "  "
+    if isinstance(tree, dict) and tree:
+        lines = (f"{json.dumps(name)}: {_indented(value, inner)}" for name, value in tree.items())
+        return "{" + inner + f",{inner}".join(lines) + margin + "}"
+    if isinstance(tree, list) and tree and isinstance(tree[0], dict):
+        return (
+            "[" + inner + f",{inner}".join(_indented(item, inner) for item in tree) + margin + "]"
+        )
+    return to_json(tree)

@@ -1,0 +1,46 @@
+"""A sweep as a tidy CSV file: one row for each real number estimated."""
+
+import csv
+import io
+import json
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from fermiq_jax.store.versions import FORMATS
+
+_COLUMNS = ("estimate", "index", "part", "mean", "error", "exact", "method", "samples", "format")
+
+
+def write_table(file: BinaryIO, runs: list[dict[str, Any]]) -> None:
+    text = io.TextIOWrapper(file, "utf-8", newline="")
+    writer = csv.writer(text, lineterminator="\n")
+    # A swept method or count stands beside the one that was used.
+    names = [f"config.{name}" if name in _COLUMNS else name for name in runs[0]["parameters"]]
+    writer.writerow(["run", *map(_cell, names), *_COLUMNS])
+    for number, run in enumerate(runs):
+        lead = [number, *map(_cell, run["parameters"].values())]
+        for name, entry in run["estimates"].items():
+            tail = entry["method"], entry["samples"], FORMATS["table"]
+            writer.writerows([*lead, name, *row, *tail] for row in _rows(entry))
+    text.detach()
+
+
+def _rows(entry: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
+    split = isinstance(entry["mean"], dict)
+    for part in ("real", "imag") if split else ("real",):
+        fields = (entry[name] for name in ("mean", "error", "exact"))
+        arrays = np.broadcast_arrays(
+            *(np.array(f[part] if split and f else f, object) for f in fields)
+        )
+        for index in np.ndindex(arrays[0].shape):
+            yield " ".join(map(str, index)), part, *(array[index] for array in arrays)
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet must not take the user's text for a formula."""
+    if isinstance(value, list | dict):
+        return json.dumps(value)
+    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula else value
