@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import Effort, Row, agrees, chain_covariance, count_agrees, timed
-from fermiq_jax.kernels.variates import _quantile_polynomial
+from fermiq_jax.kernels.variates import quantile_polynomial
 from fermiq_jax.runs.machine import usable_cores
 
 
@@ -44,7 +44,7 @@ def rate(job: str, name: str, modes: int, effort: Effort) -> Row | None:
         if name == "rejection":
             return library.rejection(words.ctypes, ctypes.c_int64(draws))
         sums = np.zeros((2, n, n))
-        arrays = (array.ctypes for array in (_quantile_polynomial(), z, sums))
+        arrays = (array.ctypes for array in (quantile_polynomial(), z, sums))
         library.greens_function(words.ctypes, ctypes.c_int64(draws), *arrays)
         return sums
 

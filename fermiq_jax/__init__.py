@@ -3,60 +3,31 @@
 Names load on first use, so the command answers at once and chooses devices before JAX starts.
 """
 
+import ast
 import importlib
+from pathlib import Path
 from typing import Any
 
+from fermiq_jax import moved
 from fermiq_jax.version import __version__ as __version__
 
-_MODULES = {
-    "closed_forms": "spaces.closed_forms",
-    "estimate": "estimate",
-    "exact": "exact",
-    "fit": "fit",
-    "interop": "interop.hamiltonians",
-    "models": "operators.models",
-    "plots": "plots",
+_HOMES = {
+    alias.name: str(line.module)
+    for line in ast.parse(Path(__file__).with_suffix(".pyi").read_bytes()).body
+    if isinstance(line, ast.ImportFrom)
+    for alias in line.names
 }
-_NAMES = {
-    "errors": "FermiqWarning InputError",
-    "engine.estimate": "Estimate GreensFunction",
-    "interop.fcidump": "read_fcidump",
-    "store.records_file": "open_records save_records",
-    "store.draws_file": "open_samples",
-    "kernels.pfaffian": "pfaffian slog_pfaffian",
-    "kernels.tiling": "kernels_for",
-    "store.result_file": "Result load",
-    "runs.runner": "run",
-    "spaces.coordinates": (
-        "correlations_from_x from_interleaved in_domain sigma_from_x to_interleaved "
-        "x_from_correlations x_from_sigma x_from_zeta zeta_from_x"
-    ),
-    "spaces.phase_space": "PhaseSpace",
-    "states.expansion": "gaussian_operator",
-    "states.density": "DensityMatrix",
-    "solvers.diagonalise": "solve",
-    "states.gaussian": "GaussianState",
-    "operators.hamiltonians": "InteractingHamiltonian QuadraticHamiltonian",
-    "states.mixture": "Mixture",
-    "states.p_function": "PFunction",
-    "states.q_function": "log_q overlap sample_q",
-    "experiment.simulate": "simulate_records",
-    "states.state": "State",
-    "experiment.records": "Draws Records",
-    "states.vector": "StateVector",
-}
-_HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}
 
-__all__ = sorted([*_MODULES, *_HOMES])
+__all__ = sorted(_HOMES.keys() - {"__version__", "errors"})
+moved.install()
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return importlib.import_module(f"{__name__}.{_MODULES[name]}")
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = importlib.import_module(_HOMES[name])
+    return vars(home).get(name) or importlib.import_module(f"{_HOMES[name]}.{name}")
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return list(_HOMES)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Inexact
 from fermiq_jax import limits
 from fermiq_jax.errors import InputError, under_key, warn
 from fermiq_jax.files.arrays import read_array
-from fermiq_jax.kernels.arrays import as_inexact, concrete
+from fermiq_jax.kernels.arrays import as_inexact, concrete, to_device
 
 # What rounding to six digits can do, relative to the largest entry.
 SIX_DIGITS = 1.1e-5
@@ -102,7 +102,7 @@ def require_unit(size: float, what: str, name: str) -> None:
 def probabilities(values: Any, count: int, signed: bool = False) -> Float[Array, "count"]:
     """Weights that sum to 1. With `signed` they may be negative or complex."""
     checked = finite(values, "weights")
-    array = as_inexact(values if checked is None else checked)
+    array = as_inexact(values) if checked is None else checked
     if array.shape != (count,):
         raise InputError(f"weights must list {count} numbers, not shape {array.shape}", "weights")
     if not signed and array.dtype.kind == "c":
@@ -111,7 +111,7 @@ def probabilities(values: Any, count: int, signed: bool = False) -> Float[Array,
         if not signed and checked.min() < 0:
             raise InputError("weights must not be negative", "weights")
         require_unit(checked.sum(), "the sum of the weights", "weights")
-    return array / array.sum()
+    return to_device(array / array.sum())
 
 
 def modes_of_dimension(dimension: int, limit: int, name: str) -> int:

@@ -30,8 +30,9 @@ def public_names() -> Iterator[tuple[str, Any]]:
         for full, member in members.items():
             yield full, member
             for part in _own_attributes(member):
-                if inspect.isroutine(getattr(member, part, None)):
-                    yield f"{full}.{part}", getattr(member, part)
+                method = getattr(member, part, None)
+                if inspect.isroutine(method) and ">>>" in (method.__doc__ or ""):
+                    yield f"{full}.{part}", method
 
 
 def _own_attributes(value: Any) -> list[str]:
@@ -41,6 +42,8 @@ def _own_attributes(value: Any) -> list[str]:
 def _signature(value: Any) -> str:
     if inspect.isclass(value) and (issubclass(value, dict | Warning) or inspect.isabstract(value)):
         return ""
+    if inspect.isclass(value) and hasattr(value, "model_fields"):
+        return ""
     call = inspect.signature(
         value.__init__ if inspect.isclass(value) and not issubclass(value, tuple) else value
     )
@@ -48,13 +51,23 @@ def _signature(value: Any) -> str:
     return str(inspect.Signature(bare))
 
 
+def _is_briefly_described(member: Any) -> bool:
+    described = isinstance(member, property) or inspect.isroutine(member)
+    return described and ">>>" not in (member.__doc__ or ">>>")
+
+
+def _bullet(name: str, member: Any) -> str:
+    call = "" if isinstance(member, property) else _signature(member)
+    return f"- `.{name}{call}`: {member.__doc__}"
+
+
 def page() -> str:
     sections = [_OPENING]
     for name, value in public_names():
         text, _, example = inspect.cleandoc(value.__doc__).partition(">>>")
         parts = [f"## `{name}{_signature(value)}`", text.strip()]
-        properties = {n: vars(value)[n] for n in _own_attributes(value)}
-        lines = [f"- `.{n}`: {p.__doc__}" for n, p in properties.items() if isinstance(p, property)]
+        own = {n: vars(value)[n] for n in _own_attributes(value)}
+        lines = [_bullet(n, getattr(value, n)) for n, p in own.items() if _is_briefly_described(p)]
         parts += ["\n".join(lines), f"```pycon\n>>>{example}\n```"]
         sections.append(re.sub(r"\n{3,}", "\n\n", "\n\n".join(parts)) + "\n")
     return "\n".join(sections)

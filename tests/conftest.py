@@ -9,6 +9,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
+from fermiq_jax import registry
 from fermiq_jax.cli.app import app
 
 # Workers and subprocesses inherit the folder; only the process that made it removes it.
@@ -40,6 +41,13 @@ settings.load_profile("seeded")
 def pytest_unconfigure():
     if _OWN_CACHE:
         shutil.rmtree(_OWN_CACHE, ignore_errors=True)
+
+
+@pytest.fixture(autouse=True)
+def own_names(monkeypatch):
+    """What a test registers ends with it."""
+    for table in ("OBSERVABLES", "STATES"):
+        monkeypatch.setattr(registry, table, dict(getattr(registry, table)))
 
 
 @pytest.fixture

@@ -49,4 +49,4 @@ def test_every_config_key_is_documented():
     sections = schema.json_schema()
     keys = {key for s in (sections, *sections["$defs"].values()) for key in s["properties"]}
     named = set(re.findall(r"`(\w+)", PAGES["config.md"].read_text()))
-    assert {*keys, *schema.MASSES, *schema.AVERAGES} <= named
+    assert {*keys, *sections["properties"]["estimate"]["anyOf"][0]["enum"]} <= named

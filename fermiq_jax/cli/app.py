@@ -82,7 +82,8 @@ def run(
     from fermiq_jax.cli.reporters import choose_reporter
     from fermiq_jax.cli.tables import result_table
     from fermiq_jax.runs import hosts
-    from fermiq_jax.runs.runner import run_sweep
+    from fermiq_jax.runs.preflight import prepare
+    from fermiq_jax.runs.runner import carry_out
     from fermiq_jax.store.result_file import RESULT_FILE
 
     with ExitStack() as stack:
@@ -90,7 +91,7 @@ def run(
             stack.enter_context(process.guarded_stdout())
             hosts.join(coordinator, processes, process_id, cluster, timeout)
         reporter = stack.enter_context(choose_reporter(quiet))
-        result = run_sweep(sweep, out, resume, overwrite, reporter)
+        result = carry_out(*prepare(sweep), out, resume, overwrite, reporter)
     if not hosts.is_leader():
         return
     if as_json:
@@ -109,13 +110,13 @@ def check(config: ConfigPath, settings: Settings = None) -> None:
 
     sweep = load_sweep(config, settings or ())
     process.start_jax()
-    from fermiq_jax.cli.tables import outline_table
-    from fermiq_jax.runs.preflight import Builder, outline_sweep
+    from fermiq_jax.cli.tables import plan_table
+    from fermiq_jax.runs.preflight import prepare
 
-    outlines = outline_sweep(sweep, Builder(read_records=True))
-    for message in dict.fromkeys(text for outline in outlines for text in outline.warnings):
+    plan, placements = prepare(sweep)
+    for message in dict.fromkeys(text for run in plan.runs for text in run.warnings):
         complain("warning", message)
-    print(outline_table(outlines))
+    print(plan_table(plan, placements))
 
 
 @app.command()

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fermiq_jax.cli.text import columns
+from fermiq_jax.config.plan import Plan
 from fermiq_jax.engine.estimate import in_errors, with_error
 from fermiq_jax.runs.machine import in_bytes
-from fermiq_jax.runs.preflight import Outline
+from fermiq_jax.runs.preflight import Placement
 from fermiq_jax.store.result_file import Record, Result, parameter_text
 
 if TYPE_CHECKING:
@@ -77,17 +78,15 @@ def _number(value: Any) -> str:
     return f"{value:.7g}"
 
 
-def outline_table(outlines: Sequence[Outline]) -> str:
-    rows = [["run", *outlines[0].parameters, "draws", "memory", "methods"]]
-    for number, outline in enumerate(outlines):
-        methods = ", ".join(f"{name} by {method}" for name, method in outline.methods.items())
-        values = map(parameter_text, outline.parameters.values())
-        rows.append(
-            [str(number), *values, f"{outline.samples:,}", in_bytes(outline.memory), methods]
-        )
-    hardware = outlines[0].hardware
+def plan_table(plan: Plan, placements: Sequence[Placement]) -> str:
+    rows = [["run", *plan.runs[0].parameters, "draws", "memory", "methods"]]
+    for number, (run, (_, memory)) in enumerate(zip(plan.runs, placements, strict=True)):
+        methods = ", ".join(f"{name} by {t.method}" for t in run.tasks for name in t.names)
+        values, draws = map(parameter_text, run.parameters.values()), run.tasks[-1].samples
+        rows.append([str(number), *values, f"{draws:,}", in_bytes(memory), methods])
+    hardware = placements[0].hardware
     place = f"{hardware.mesh.size} x {hardware.platform}, {hardware.precision}"
-    return f"{columns(rows)}\n\nThe config is valid: {len(outlines)} run(s) on {place}."
+    return f"{columns(rows)}\n\nThe config is valid: {len(plan.runs)} run(s) on {place}."
 
 
 def print_verdicts(claims: Sequence["Claim"]) -> bool:

@@ -12,6 +12,7 @@ from typing import Annotated, Any
 
 from pydantic import PlainValidator, ValidationInfo
 
+from fermiq_jax import limits
 from fermiq_jax.config.document import plain_name
 from fermiq_jax.errors import InputError, suggest, under_key
 from fermiq_jax.files.text import existing_file, parse_number
@@ -230,6 +231,16 @@ def matrices(value: Any, info: ValidationInfo) -> Any:
     return _each(lambda item: matrix(item, info), [value] if alone else value)
 
 
+def array(value: Any) -> Any:
+    """Numbers that were kept for JSON, as an array. A path, or None, stays as it is."""
+    import numpy as np
+
+    if value is None or isinstance(value, FilePath):
+        return value
+    values = np.array(value, dtype=object).astype(complex)
+    return values if values.imag.any() else values.real
+
+
 _MATRIX = {"type": ["array", "string"], "items": {"type": "array", "items": _SCALAR}}
 
 Real = Annotated[float, Checked(real, NUMBER)]
@@ -244,3 +255,9 @@ File = Annotated[str, Checked(file_path, {"type": "string"})]
 Matrix = Annotated[Any, Checked(matrix, _MATRIX)]
 MatrixOrZero = Annotated[Any, Checked(matrix_or_zero, {"anyOf": [_MATRIX, {"const": 0}]})]
 Matrices = Annotated[Any, Checked(matrices, {"type": ["array", "string"], "items": _MATRIX})]
+WHOLE = {"type": "integer", "minimum": 1}
+Modes = Annotated[int, Checked(whole(1, limits.MODES), WHOLE | {"maximum": limits.MODES})]
+Sides = Annotated[list[int], list_of(whole(1, limits.TWO_BODY_MODES), WHOLE)]
+Electrons = Annotated[
+    list[int], list_of(whole(0, limits.TWO_BODY_MODES), {"type": "integer", "minimum": 0})
+]

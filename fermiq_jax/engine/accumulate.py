@@ -52,7 +52,7 @@ def accumulate(job: Job, key: Words, samples: int, mesh: Mesh | None) -> Totals:
 @eqx.filter_custom_jvp
 def _totals(job: Job, key: Words, samples: int, mesh: Mesh | None) -> Totals:
     devices = 1 if mesh is None else mesh.size
-    share = max(job.plan.lanes, samples // (8 * devices))
+    share = max(job.tiling.lanes, samples // (8 * devices))
     size = min(job.longest_fold, 1 << share.bit_length() - 1)
 
     def device_totals(device: Array, job: Job, key: Words) -> Totals:
@@ -81,7 +81,7 @@ def _totals_jvp(primals: tuple, tangents: tuple) -> tuple[Totals, Totals]:
     """A second pass that only adds, so reverse mode keeps nothing per tile but its index."""
     job, key, samples, mesh = primals
     totals = _totals(job, key, samples, mesh)
-    devices, lanes = 1 if mesh is None else mesh.size, job.plan.lanes
+    devices, lanes = 1 if mesh is None else mesh.size, job.tiling.lanes
     tiles = -(-samples // (lanes * devices))
     inner = math.isqrt(tiles - 1) + 1
     structure: Any
@@ -92,7 +92,7 @@ def _totals_jvp(primals: tuple, tangents: tuple) -> tuple[Totals, Totals]:
 
     def device_sums(device: Array, leaves: list, moving: dict, key: Words, centres: dict) -> PyTree:
         def tile_sums(index: Array) -> PyTree:
-            tile = Tile(key, *block_of_draws(index * devices + device, lanes, samples), job.plan)
+            tile = Tile(key, *block_of_draws(index * devices + device, lanes, samples), job.tiling)
 
             def sums(varied: dict) -> PyTree:
                 rebuilt = structure.unflatten([varied.get(i, a) for i, a in enumerate(leaves)])

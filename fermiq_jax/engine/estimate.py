@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -32,7 +32,7 @@ class Estimate(eqx.Module):
     method: str = eqx.field(static=True, default="")
     samples: int = eqx.field(static=True, default=0)
 
-    def _with(self, mean: PyTree, error: PyTree) -> "Estimate":
+    def with_values(self, mean: PyTree, error: PyTree) -> "Estimate":
         return dataclasses.replace(self, mean=mean, error=error)
 
     def __str__(self) -> str:
@@ -43,19 +43,6 @@ class Estimate(eqx.Module):
             return np.array2string(np.asarray(cells), formatter={"all": str})
 
         return str(jax.tree.map(text, self.mean, self.error))
-
-
-class GreensFunction(NamedTuple):
-    """Estimates of ⟨a_i† a_j⟩ and ⟨a_i a_j⟩, (M, M); of X, (2M, 2M); and of ⟨n_j⟩, (M,).
-
-    >>> fq.GreensFunction._fields
-    ('normal', 'anomalous', 'covariance', 'occupations')
-    """
-
-    normal: Estimate
-    anomalous: Estimate
-    covariance: Estimate
-    occupations: Estimate
 
 
 def with_error(mean: Any, error: Any) -> str:

@@ -2,6 +2,7 @@
 
 import functools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,18 +14,19 @@ from fermiq_jax.arguments import whole_number
 from fermiq_jax.engine.accumulate import accumulate
 from fermiq_jax.engine.estimate import Estimate, judge_weights
 from fermiq_jax.engine.loop import Job
-from fermiq_jax.engine.methods import STATE_METHODS, choose_method, replay_job, state_job
+from fermiq_jax.engine.methods import choose_method, draw_cost, needs_weights, state_job
 from fermiq_jax.engine.moments import Moments, Totals
-from fermiq_jax.engine.observable import Observable
+from fermiq_jax.engine.observable import Observable, Origin
+from fermiq_jax.engine.samplers import Sampler
+from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError
-from fermiq_jax.experiment.records import Stored, StoredFile
-from fermiq_jax.kernels.arrays import concrete
+from fermiq_jax.kernels.arrays import concrete, is_traced
 from fermiq_jax.kernels.tile import key_words
-from fermiq_jax.spaces.phase_space import PhaseSpace
-from fermiq_jax.states.state import State, require_modes
+from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.q_function import admit
+from fermiq_jax.states.state import State
 
-Source = State | Stored | StoredFile
-
+Source = State | Stored | Sampler
 DEFAULT_SAMPLES = 100_000
 
 
@@ -34,30 +36,41 @@ def sample_count(samples: int | None) -> int:
     return count
 
 
-def evaluate(
+def observe(
     key: PRNGKeyArray,
-    space: PhaseSpace,
-    source: Source,
+    space: Space,
+    state: Source,
     observable: Observable,
-    samples: int | None,
-    method: str,
-    mesh: Mesh | None,
-    able: tuple[str, ...] = STATE_METHODS,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
 ) -> dict[str, Estimate]:
-    if isinstance(source, Stored | StoredFile):
-        if observable.needs_w or "direct" not in able:
-            raise InputError("this estimate needs the state's weights, which stored draws lack")
-        return _replay(space, source, observable, samples, mesh)
-    require_modes(source, space.modes)
-    method, count = choose_method(method, able, "this"), sample_count(samples)
-    job = state_job(space, source, {"": observable}, method, count)
+    """The entries of any `fq.Observable`, by name. Every other estimator is a call of this.
+
+    >>> class Square(fq.Observable):
+    ...     def measure(self, sample, tile):
+    ...         return sample.x[0, 1] ** 2
+    >>> hot = fq.GaussianState.infinite_temperature(1)
+    >>> round(float(fq.estimate.observe(key, fq.PhaseSpace(1), hot, Square())["value"].mean), 1)
+    0.3
+    """
+    if isinstance(state, Stored):
+        return _replay(space, state, observable, samples, mesh)
+    count = sample_count(samples)
+    observables = {"": observable.adapted(Origin(space, count))}
+    if isinstance(state, Sampler):
+        method, tiling = "sampler", draw_cost(space, None, observables, "").tiling(count)
+        return run_job(key, Job(state, observables, tiling), method, count, mesh)
+    method = choose_method(method, observable.methods, observable.name)
+    job = state_job(space, admit(space, state), observables, method, count)
     return run_job(key, job, method, count, mesh)
 
 
 def run_job(
     key: PRNGKeyArray, job: Job, method: str, samples: int, mesh: Mesh | None
 ) -> dict[str, Estimate]:
-    limits.require(samples, job.plan.lanes * 2**31, "for one traced call, samples", "samples")
+    limits.require(samples, job.tiling.lanes * 2**31, "for one traced call, samples", "samples")
     return finish(job.observables, accumulate(job, key_words(key), samples, mesh), method, samples)
 
 
@@ -66,7 +79,8 @@ def finish(
 ) -> dict[str, Estimate]:
     estimates, accepted = {}, totals.tally[0] if method == "rejection" else None
     for name, observable in observables.items():
-        effective, moments = observable.effective_draws(totals, name), totals.moments[name]
+        moments = totals.moments[name]
+        effective = observable.effective_draws(moments, totals)
         if (known := concrete((totals.tally[0], effective))) is not None:
             judge_weights(method, samples, *known)
         for entry, (mean, error) in observable.finish(moments.mean, moments.error).items():
@@ -74,39 +88,35 @@ def finish(
     return estimates
 
 
-def stored_draws(source: Source, samples: int | None) -> int:
-    """How many draws an observable may plan to group. Left-out draws rule grouping out."""
-    if isinstance(source, Stored | StoredFile):
-        return len(source) if source._draws == len(source) else 1
-    return sample_count(samples)
+def adapt_to_stored(observable: Observable, stored: Stored) -> Observable:
+    if needs_weights(observable):
+        lacking = "the state's weights, which records and stored draws lack"
+        raise InputError(f"{observable.name} needs {lacking}; leave it out")
+    return observable.adapted(stored.origin)
 
 
 def _replay(
-    space: PhaseSpace,
-    source: Stored | StoredFile,
-    observable: Observable,
-    samples: int | None,
-    mesh: Mesh | None,
+    space: Space, stored: Stored, observable: Observable, samples: int | None, mesh: Mesh | None
 ) -> dict[str, Estimate]:
-    if space != source.space:
-        raise InputError(f"these draws belong to {source.space}, not {space}; pass their .space")
-    if samples not in (None, source._draws):
-        raise InputError(f"all {source._draws} stored draws are used; leave samples out", "samples")
+    observables, draws = {"": adapt_to_stored(observable, stored)}, stored.origin.draws
+    if space != stored.space:
+        raise InputError(f"these draws belong to {stored.space}, not {space}; pass their .space")
+    if samples not in (None, draws):
+        raise InputError(f"all {draws} stored draws are used; leave samples out", "samples")
+    held, rows = stored.held, stored.batch_rows
+    tiling = draw_cost(space, None, observables, "").tiling(min(held, rows))
 
-    def totals_of(batch: Stored) -> Totals:
-        job = replay_job(batch, {"": observable})
-        return accumulate(job, jnp.zeros(2, jnp.uint32), len(batch), mesh)
+    def totals_of(start: int) -> Totals:
+        job = Job(stored.sampler(start, stop := min(start + rows, held)), observables, tiling)
+        totals = accumulate(job, jnp.zeros(2, jnp.uint32), stop - start, mesh)
+        return totals if isinstance(stored, eqx.Module) or is_traced(totals) else to_host(totals)
 
-    if isinstance(source, Stored):
-        totals = totals_of(source)
-    else:
-        on_host = (to_host(totals_of(batch)) for batch in source.batches())
-        totals = functools.reduce(Totals.merge, on_host)
-    if left_out := float(source._draws - len(source)):
+    totals = functools.reduce(Totals.merge, map(totals_of, range(0, held, rows)))
+    if left_out := float(draws - held):
         zeros = jax.tree.map(lambda a: 0 * a, totals.moments[""].mean)
         nothing = Moments(left_out, left_out, zeros, zeros)
         totals = Totals({"": totals.moments[""].merge(nothing)}, totals.tally)
-    return finish({"": observable}, totals, "stored", source._draws)
+    return finish(observables, totals, "stored", draws)
 
 
 def to_host(totals: Totals) -> Totals:

@@ -7,10 +7,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int32, PyTree, UInt32
 
 from fermiq_jax.engine.moments import Moments, Totals
-from fermiq_jax.engine.observable import Observable
-from fermiq_jax.engine.samplers import Sampler
+from fermiq_jax.engine.observable import Observable, group_sizes
+from fermiq_jax.engine.samplers import Sample, Sampler
 from fermiq_jax.kernels.tile import Tile, Words
-from fermiq_jax.kernels.tiling import Plan
+from fermiq_jax.kernels.tiling import Tiling
 
 # Running sums in float32 stay accurate over this many tiles, and counts exact over this many draws.
 _MOST_TILES, _MOST_DRAWS = 2**12, 2**24
@@ -19,7 +19,7 @@ _MOST_TILES, _MOST_DRAWS = 2**12, 2**24
 class Job(eqx.Module):
     sampler: Sampler
     observables: dict[str, Observable]
-    plan: Plan = eqx.field(static=True)
+    tiling: Tiling = eqx.field(static=True)
 
     @property
     def group(self) -> int:
@@ -28,17 +28,20 @@ class Job(eqx.Module):
 
     @property
     def longest_fold(self) -> int:
-        return min(_MOST_TILES * self.plan.lanes, _MOST_DRAWS)
+        return min(_MOST_TILES * self.tiling.lanes, _MOST_DRAWS)
 
     def observe(
         self, tile: Tile
     ) -> tuple[dict[str, tuple[PyTree, Array]], Float[Array, "3 lanes"]]:
         """Each observable's group means and sizes, and each lane's part of the tally."""
-        sample = self.sampler.draw(tile)
-        weight = jnp.where(tile.wanted, 1.0 if sample.weight is None else sample.weight, 0)
-        accepted = tile.wanted if sample.accepted is None else tile.wanted & sample.accepted
-        seen = {name: o.group_means(sample, tile) for name, o in self.observables.items()}
-        return seen, jnp.stack([accepted.astype(weight.dtype), weight, weight * weight])
+
+        def look(sample: Sample) -> tuple[dict[str, PyTree], Array, Array]:
+            means = {name: o.group_means(sample, tile) for name, o in self.observables.items()}
+            return means, sample.weights(tile), sample.live(tile)
+
+        means, weight, live = self.sampler.gather(tile, look)
+        seen = {n: (means[n], group_sizes(tile, o.group)) for n, o in self.observables.items()}
+        return seen, jnp.stack([live.astype(weight.dtype), weight, weight * weight])
 
 
 def fold(
@@ -48,11 +51,11 @@ def fold(
 
     Each lane keeps its own running moments, so the loop itself has no reduction.
     """
-    lanes = job.plan.lanes
+    lanes = job.tiling.lanes
 
     @jax.jit
     def observe(job: Job, key: Words, high: Array, low: Array, count: Array) -> Totals:
-        seen, tally = job.observe(Tile(key, high, low, count, job.plan))
+        seen, tally = job.observe(Tile(key, high, low, count, job.tiling))
         moments = {
             name: Moments(sizes, jnp.minimum(sizes, 1), means, jax.tree.map(jnp.zeros_like, means))
             for name, (means, sizes) in seen.items()

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 
@@ -76,6 +77,16 @@ class Totals(NamedTuple):
 
     def merge(self, other: "Totals") -> "Totals":
         return jax.tree.map(lambda a, b: a + b, self, self.increment(other))
+
+    @property
+    def flat(self) -> Float[np.ndarray, "leaves"]:
+        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self)])
+
+    def refilled(self, flat: Float[np.ndarray, "leaves"]) -> "Totals":
+        leaves, structure = jax.tree.flatten(self)
+        parts = np.split(flat, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+        shaped = [part.reshape(np.shape(a))[()] for part, a in zip(parts, leaves, strict=True)]
+        return jax.tree.unflatten(structure, shaped)
 
     @property
     def effective_draws(self) -> Any:

@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from fermiq_jax.engine.moments import Totals
+from fermiq_jax.engine.moments import Moments, Totals
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.spaces.phase_space import PhaseSpace
+
+# The first of each is the library's default.
+WEIGHTED_METHODS = ("importance", "rejection")
+STATE_METHODS = ("importance", "rejection", "direct")
 
 # Results by name, each a mean and its error.
 Entries = dict[str, tuple[Any, Any]]
@@ -25,48 +28,96 @@ class Parts(NamedTuple):
     imag: Any
 
 
-class Observable(eqx.Module):
-    """Constant terms are added in `finish`, where the weights cannot make them noisy."""
+class Request(NamedTuple):
+    """What a config gives an observable. The state is not part of it."""
 
+    space: Any
+    hamiltonian: Any = None
+
+
+class Origin(NamedTuple):
+    """What is known of the draws before the first is seen."""
+
+    space: Any
+    draws: int
+    most_grouped: int = 2**30
+
+
+class Observable(eqx.Module):
+    """Something to estimate, as a pytree. A subclass gives its config `name` and `measure`.
+
+    It may also set `methods`, those that can serve it; and `needs_w`, to be given `sample.w`.
+
+    >>> class Purity(fq.Observable):
+    ...     name = "point_purity"
+    ...     def measure(self, sample, tile):
+    ...         return (1 + sample.x[0, 1] ** 2) / 2
+    >>> hot = fq.GaussianState.infinite_temperature(1)
+    >>> found = fq.estimate.observe(key, fq.PhaseSpace(1), hot, Purity())
+    >>> round(float(found["point_purity"].mean), 2)
+    0.67
+    """
+
+    name: ClassVar[str] = "value"
+    methods: ClassVar[tuple[str, ...]] = STATE_METHODS
     needs_w: ClassVar[bool] = False
+
+    @classmethod
+    def build(cls, request: Request) -> "Observable":
+        """For a config, from `request.space` and `request.hamiltonian`. Refuse past limits here."""
+        return cls()
+
+    @staticmethod
+    def exact(request: Request, state: Any) -> dict[str, Any]:
+        """The exact value of each entry that has one. It never sees a draw."""
+        return {}
 
     @abc.abstractmethod
     def measure(self, sample: Sample, tile: Tile) -> PyTree[Float[Array, "... lanes"]]:
-        """Real arrays with one value for each draw, before weighting."""
+        """Real arrays with one value for each draw on their last axis, before weighting."""
 
-    @abc.abstractmethod
-    def finish(self, mean: PyTree, error: PyTree) -> Entries: ...
+    def finish(self, mean: PyTree, error: PyTree) -> Entries:
+        """(mean, error) by name. Add constants here, where the weights cannot make them noisy."""
+        return {self.name: (mean, error)}
 
     @property
     def floats(self) -> int:
-        """The size of one draw's largest array, if that is more than X's."""
+        """The size of one draw's largest array, if that is more than a point's."""
         return 0
 
     @property
+    def numbers(self) -> int:
+        """How many real numbers its entries hold."""
+        return 2
+
+    @property
     def work(self) -> int:
-        """A rough count of operations for each draw."""
         return 8 * self.floats
 
     @property
     def group(self) -> int:
-        """How many consecutive draws are summed before they are accumulated."""
+        # How many consecutive draws are summed before they are accumulated.
         return 1
 
-    def group_means(
-        self, sample: Sample, tile: Tile
-    ) -> tuple[PyTree[Float[Array, "... groups"]], Float[Array, "groups"]]:
-        """The weighted mean over each group of wanted draws, and the groups' sizes."""
-        weight = jnp.where(tile.wanted, 1.0 if sample.weight is None else sample.weight, 0)
-        live = tile.wanted if sample.accepted is None else tile.wanted & sample.accepted
+    def adapted(self, origin: Origin) -> "Observable":
+        # The form that suits these draws.
+        return self
+
+    def group_means(self, sample: Sample, tile: Tile) -> PyTree[Float[Array, "... groups"]]:
+        weight, live = sample.weights(tile), sample.live(tile)
 
         def weighted(value: Array) -> Array:
             factor, kept = (jnp.broadcast_to(a, value.shape) for a in (weight, live))
             return factor * jnp.where(kept, value, 0)
 
-        return jax.tree.map(weighted, self.measure(sample, tile)), tile.wanted.astype(float)
+        return jax.tree.map(weighted, self.measure(sample, tile))
 
-    def effective_draws(self, totals: Totals, name: str) -> Any:
+    def effective_draws(self, moments: Moments, totals: Totals) -> Any:
         return totals.effective_draws
+
+
+def group_sizes(tile: Tile, group: int) -> Float[Array, "groups"]:
+    return tile.wanted.reshape(-1, group).sum(axis=1).astype(float)
 
 
 def join_parts(tree: PyTree) -> PyTree:
@@ -78,11 +129,3 @@ def join_parts(tree: PyTree) -> PyTree:
         return np.stack(leaf, axis=-1).view(complex)[..., 0]
 
     return jax.tree.map(join, tree, is_leaf=lambda leaf: isinstance(leaf, Parts))
-
-
-def inverse_factors(space: PhaseSpace, highest: int) -> Float[np.ndarray, "highest+1"]:
-    """1 / λ_r for r = 0 … highest. There are no strings with r > M, and those entries are 0."""
-    logs = [
-        -space.log_moment_factor(r) if r <= space.modes else -np.inf for r in range(highest + 1)
-    ]
-    return np.exp(logs)

@@ -1,56 +1,71 @@
 """Samplers turn a tile of counters into points and weights."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Inexact
 
-from fermiq_jax.experiment.records import Stored
-from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.spaces.base_law import BaseLaw
-from fermiq_jax.spaces.cube import draw_cube
+from fermiq_jax.kernels.tile import Out, Tile
+from fermiq_jax.spaces.space import Law, Proposal
 from fermiq_jax.states.state import QSampler, Weigher
-
-Scalar = Float[Array | np.ndarray, ""]
 
 
 class Sample(NamedTuple):
-    """The mean of weight · f(x) over draws estimates the integral of f.
+    """The mean of weight · f(x) over draws estimates the integral of f. Lanes are the last axis.
 
     A weight of None is 1. `w` is the state's part of it, if it was computed.
+
+    >>> fq.Sample._fields
+    ('x', 'log_det', 'weight', 'w', 'accepted')
     """
 
-    x: Float[Array, "n n lanes"]
-    log_det: Float[Array, "lanes"]
+    x: Inexact[Array, "*point lanes"]
+    log_det: Float[Array, "lanes"] | None = None
     weight: Float[Array, "lanes"] | None = None
     w: Float[Array, "lanes"] | None = None
     accepted: Bool[Array, "lanes"] | None = None
 
+    def weights(self, tile: Tile) -> Float[Array, "lanes"]:
+        """`weight`, and 0 in the lanes that are not wanted."""
+        return jnp.where(tile.wanted, 1.0 if self.weight is None else self.weight, 0)
+
+    def live(self, tile: Tile) -> Bool[Array, "lanes"]:
+        """The lanes that are wanted and accepted."""
+        return tile.wanted if self.accepted is None else tile.wanted & self.accepted
+
 
 class Sampler(eqx.Module):
+    """A source of independent draws. `fq.estimate.observe` takes one in place of a state.
+
+    A tile stands for `tile.lanes` draws. `tile.uniform(stream, rows)` and `tile.normal` give each
+    its own random numbers, (rows, lanes), which depend on the key and the draw's number alone.
+
+    >>> class Hot(fq.Sampler):
+    ...     def draw(self, tile):
+    ...         return fq.Sample(*fq.PhaseSpace(1).base_law().draw(tile))
+    >>> round(float(fq.estimate.parity(key, fq.PhaseSpace(1), Hot()).mean))
+    0
+    """
+
     @abc.abstractmethod
-    def draw(self, tile: Tile) -> Sample: ...
+    def draw(self, tile: Tile) -> Sample:
+        """One point and weight for each lane."""
+
+    def gather(self, tile: Tile, look: Callable[[Sample], Out]) -> Out:
+        """Σ look(part), over the weighted points that make one draw. Usually there is one."""
+        return look(self.draw(tile))
 
 
 class Rejection(Sampler):
-    """Cube draws, with weight exp(log_scale) S w inside the domain."""
-
-    modes: int = eqx.field(static=True)
-    k: Scalar
-    s: Scalar
-    log_scale: Scalar
+    proposal: Proposal
     weigher: Weigher | None
 
     def draw(self, tile: Tile) -> Sample:
-        x, accepted, log_det, half_norm = draw_cube(self.modes, tile)
-        # Rejected draws count for nothing. Shrinking them into the domain keeps f(x) finite.
-        x = x * jnp.where(accepted, 1, 0.5 / self.modes).astype(x.dtype)
-        log_weight = (self.k * log_det - self.s * half_norm) / 2 + self.log_scale
-        weight = tile.stage(lambda: jnp.where(accepted, jnp.exp(log_weight), 0))
+        (x, log_det), weight, accepted = self.proposal.draw(tile)
         if self.weigher is None:
             return Sample(x, log_det, weight, None, accepted)
         x = tile.stage(lambda: x)
@@ -61,43 +76,22 @@ class Rejection(Sampler):
 class Importance(Sampler):
     """Draws from the base law, with weight w. They do not depend on the state."""
 
-    law: BaseLaw
+    law: Law
     weigher: Weigher | None
 
     def draw(self, tile: Tile) -> Sample:
-        x, log_det = lax.stop_gradient(self.law.draw(tile))
-        w = None if self.weigher is None else tile.stage(lambda: self.weigher(x, tile))  # type: ignore[misc]
+        (x, log_det), weigh = lax.stop_gradient(self.law.draw(tile)), self.weigher
+        w = None if weigh is None else tile.stage(lambda: weigh(x, tile))
         return Sample(x, log_det, w, w)
 
 
 class Direct(Sampler):
     """Draws from Q itself. `weigher` is given only if an observable needs w."""
 
-    law: BaseLaw
+    law: Law
     state: QSampler
     weigher: Weigher | None
 
     def draw(self, tile: Tile) -> Sample:
         x, log_det = self.state.draw(self.law, tile)
         return Sample(x, log_det, None, None if self.weigher is None else self.weigher(x, tile))
-
-
-class Replay(Sampler):
-    """Draw i is row i of a stored batch."""
-
-    stored: Stored
-
-    def draw(self, tile: Tile) -> Sample:
-        rows = tile.low.astype(jnp.int32) + lax.iota(jnp.int32, tile.plan.lanes)
-        x, weight = tile.stage(Replay._take, self, jnp.minimum(rows, len(self.stored) - 1))
-        return Sample(x, jnp.zeros(tile.plan.lanes), weight)
-
-    def _take(self, rows: Array) -> tuple[Array, Array | None]:
-        return self.stored._take(rows)
-
-
-class NoPoints(Sampler):
-    """For an observable that makes its own draws."""
-
-    def draw(self, tile: Tile) -> Sample:
-        return Sample(jnp.zeros((0, 0, tile.plan.lanes)), jnp.zeros(tile.plan.lanes))

@@ -4,27 +4,18 @@ Every estimator takes `samples` (10⁵ by default), `method`, and a `mesh` of de
 draws. In place of a state, most take `Records`, `Draws` or a file of them, and then use every row.
 """
 
-from fermiq_jax.estimate.averages import (
-    correlation,
-    density_correlations,
-    energy,
-    expectation,
-    greens_function,
-    majorana,
-    parity,
-    q_norm,
-    rdm,
-    relative_entropy,
-    wehrl_entropy,
-)
+from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.estimate.gradients import gradient
-from fermiq_jax.estimate.integrals import (
-    integral,
-    log_normalization,
-    log_volume,
-    normalization,
-    volume,
-)
+from fermiq_jax.observables.densities import density_correlations
+from fermiq_jax.observables.energy import energy
+from fermiq_jax.observables.entropy import relative_entropy, wehrl_entropy
+from fermiq_jax.observables.expectation import expectation, integral
+from fermiq_jax.observables.greens_function import greens_function
+from fermiq_jax.observables.mass import log_normalization, log_volume, normalization, volume
+from fermiq_jax.observables.parity import parity
+from fermiq_jax.observables.q_norm import q_norm
+from fermiq_jax.observables.rdm import rdm
+from fermiq_jax.observables.strings import correlation, majorana
 
 __all__ = [
     "correlation",
@@ -38,6 +29,7 @@ __all__ = [
     "log_volume",
     "majorana",
     "normalization",
+    "observe",
     "parity",
     "q_norm",
     "rdm",

@@ -1,8 +1,6 @@
-"""Draws that exist already: saved batches, and measurement records of an unknown state."""
+"""Measurement records of an unknown state."""
 
-import abc
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,117 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from fermiq_jax import checks, limits
+from fermiq_jax import limits
+from fermiq_jax.engine.samplers import Sample, Sampler
+from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import (
     ArrayLike,
-    as_inexact,
     concrete,
     einsum,
     lanes_first,
     real_dtype,
 )
-from fermiq_jax.spaces.coordinates import as_points, from_interleaved, pair_order
+from fermiq_jax.kernels.tile import Tile, tile_rows
+from fermiq_jax.spaces.coordinates import from_interleaved, pair_order
 from fermiq_jax.spaces.phase_space import PhaseSpace
 
 _ORTHOGONALITY = 1e-4
 
 
-class Stored(eqx.Module):
-    """A batch in memory. The estimators take one in place of a state."""
-
-    if TYPE_CHECKING:
-
-        @property
-        def space(self) -> PhaseSpace: ...
-    else:
-        space: eqx.AbstractVar[PhaseSpace]
-
-    @abc.abstractmethod
-    def __len__(self) -> int: ...
-
-    @abc.abstractmethod
-    def _take(self, rows: Int[Array, "lanes"]) -> tuple[Float[Array, "n n lanes"], Array | None]:
-        """The given points, lanes last, and their weights."""
-
-    @property
-    def _draws(self) -> int:
-        """What weighted sums are divided by."""
-        return len(self)
-
-
-class StoredFile(abc.ABC):
-    """Draws on disk, read a batch at a time."""
-
-    space: PhaseSpace
-
-    @abc.abstractmethod
-    def __len__(self) -> int: ...
-
-    @abc.abstractmethod
-    def read(self, start: int, stop: int) -> Stored:
-        """Rows start … stop − 1. Reading in order is quickest."""
-
-    @property
-    def _draws(self) -> int:
-        return len(self)
-
-    @property
-    def batch_rows(self) -> int:
-        """Some tens of megabytes, and a power of two."""
-        return 1 << max(4, 19 - (self.space.modes**2).bit_length())
-
-    def batches(self) -> Iterator[Stored]:
-        for start in range(0, len(self), self.batch_rows):
-            yield self.read(start, min(start + self.batch_rows, len(self)))
-
-
-class Draws(Stored):
-    """Points X, (T, 2M, 2M), that follow Q in `space`: E_Q f ≈ Σ weights · f(X) / draws.
-
-    `weights`, (T,), is 1 by default. `draws` is T, or more if draws of weight 0 were left out.
-
-    >>> space = fq.PhaseSpace(2)
-    >>> len(fq.Draws(space, space.sample(key, 8)))
-    8
-    """
-
-    space: PhaseSpace = eqx.field(static=True)
-    points: Float[Array, "rows n n"]
-    weights: Float[Array, "rows"] | None
-    draws: int = eqx.field(static=True)
-
-    def __init__(
-        self,
-        space: PhaseSpace,
-        points: ArrayLike,
-        weights: ArrayLike | None = None,
-        draws: int | None = None,
-    ) -> None:
-        checks.finite(points, "points")
-        self.space, self.points = space, as_points(points, space.modes)
-        if self.points.ndim != 3 or not len(self.points):
-            raise InputError("points must have shape (T, 2M, 2M), with T ≥ 1", "points")
-        self.weights = None if weights is None else as_inexact(weights)
-        if self.weights is not None and self.weights.shape != (len(self),):
-            raise InputError(f"weights must have shape ({len(self)},)", "weights")
-        self.draws = len(self) if draws is None else int(draws)
-        if self.draws < len(self):
-            raise InputError(f"draws cannot be less than the {len(self)} points given", "draws")
-
-    def __len__(self) -> int:
-        return len(self.points)
-
-    @property
-    def _draws(self) -> int:
-        return self.draws
-
-    def _take(self, rows: Array) -> tuple[Array, Array | None]:
-        weights = None if self.weights is None else self.weights[rows]
-        return jnp.moveaxis(self.points[rows], 0, -1), weights
-
-
-class Records(Stored):
+class Records(eqx.Module, Stored):
     """Measurement records. Each is an orthogonal O and the occupations b of the modes of γ′ = Oγ.
 
     Its point X = Oᵀ X_b O, with X_b[j, M+j] = 1 − 2b_j, lies in the pure space. `bits` is (T, M).
@@ -170,16 +76,31 @@ class Records(Stored):
     @property
     def points(self) -> Float[Array, "rows n n"]:
         """X for every record."""
-        return lanes_first(self._take(jnp.arange(len(self)))[0])
+        return lanes_first(record_points(self.rotations, self.bits))
 
     def __len__(self) -> int:
         return len(self.bits)
 
-    def _take(self, rows: Array) -> tuple[Array, None]:
-        o, m = dense_rotations(self.rotations[rows]), self.space.modes
-        signs = jnp.where(self.bits[rows], -1, 1).astype(o.dtype)
-        half = einsum("tjp,tjq->pqt", o[:, :m] * signs[..., None], o[:, m:])
-        return half - half.swapaxes(0, 1), None
+    def sampler(self, start: int, stop: int) -> "Shots":
+        return Shots(self.rotations, self.bits)
+
+
+class Shots(Sampler):
+    rotations: Any
+    bits: Any
+
+    def draw(self, tile: Tile) -> Sample:
+        rows = tile_rows(tile, len(self.bits))
+        return Sample(
+            tile.stage(lambda o, b: record_points(o[rows], b[rows]), self.rotations, self.bits)
+        )
+
+
+def record_points(rotations: Array, bits: Bool[Array, "rows m"]) -> Float[Array, "n n rows"]:
+    o, m = dense_rotations(rotations), bits.shape[1]
+    signs = jnp.where(bits, -1, 1).astype(o.dtype)
+    half = einsum("tjp,tjq->pqt", o[:, :m] * signs[..., None], o[:, m:])
+    return half - half.swapaxes(0, 1)
 
 
 def dense_rotations(rotations: Array) -> Float[Array, "rows n n"]:

@@ -8,7 +8,7 @@ from fermiq_jax.errors import InputError, suggest
 from fermiq_jax.experiment.records import Records, dense_rotations
 from fermiq_jax.kernels.arrays import lanes_first, lanes_last, real_dtype
 from fermiq_jax.kernels.tile import Stream, Tile, Words, key_words, map_tiles
-from fermiq_jax.kernels.tiling import Plan
+from fermiq_jax.kernels.tiling import Tiling
 from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.states.q_function import prepare_sampler
 from fermiq_jax.states.state import QSampler, State
@@ -28,14 +28,14 @@ def simulate_records(
     """
     if rotations not in _ENSEMBLES:
         raise InputError(f"unknown rotations {rotations!r}; {suggest(rotations, _ENSEMBLES)}")
-    samples, plan = PhaseSpace.pure(state.modes)._batch(samples, state._floats(weighing=False))
+    samples, tiling = PhaseSpace.pure(state.modes).batch(samples, state.draw_floats(weighing=False))
     sampler, n = prepare_sampler(state), 2 * state.modes
-    return Records(*_simulate(sampler, key_words(key), n, samples, plan, rotations == "haar"))
+    return Records(*_simulate(sampler, key_words(key), n, samples, tiling, rotations == "haar"))
 
 
 @eqx.filter_jit
 def _simulate(
-    sampler: QSampler, key: Words, n: int, samples: int, plan: Plan, haar: bool
+    sampler: QSampler, key: Words, n: int, samples: int, tiling: Tiling, haar: bool
 ) -> tuple[Array, Array]:
     def measure(tile: Tile) -> tuple[Array, Array]:
         if haar:
@@ -47,4 +47,4 @@ def _simulate(
             chosen = (jnp.argsort(u[:, :n]) + 1) * jnp.where(u[:, n:] < 0, -1, 1)
         return lanes_last(chosen), sampler.measure(lanes_last(dense_rotations(chosen)), tile)
 
-    return map_tiles(measure, key, samples, plan)
+    return map_tiles(measure, key, samples, tiling)

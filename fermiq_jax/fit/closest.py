@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from fermiq_jax import exact
 from fermiq_jax.arguments import whole_number
 from fermiq_jax.fit.descent import Fit, Optimizer, antisymmetric_from, descend
 from fermiq_jax.kernels.arrays import matmul, skew
 from fermiq_jax.kernels.normal_form import normal_form, paired
 from fermiq_jax.kernels.pfaffian import pfaffian
+from fermiq_jax.observables.parity import exact_parity
 from fermiq_jax.spaces.coordinates import pair_order
 from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.states.gaussian import GaussianState
@@ -46,7 +46,7 @@ def closest_gaussian(
     # Reflecting the least polarised mode changes the parity at the least cost.
     mirror = jnp.eye(2 * modes) - 2 * jnp.outer(frame[:, -1], frame[:, -1])
     points = jnp.concatenate([own[None], drawn])
-    order, mean_parity = pair_order(modes), float(exact.parity(state))
+    order, mean_parity = pair_order(modes), float(exact_parity(state))
     parities = pfaffian(points[:, order][:, :, order])
     still = jnp.zeros(modes * (2 * modes - 1))
 
@@ -63,7 +63,11 @@ def closest_gaussian(
             x = _rotated(fit.params, candidates[index])
             fidelity = jnp.minimum(jnp.exp(state.log_weight(x) - modes * math.log(2)), 1)
             if fidelity > best.fidelity:
-                found = {"state": GaussianState._trusted(x), "fidelity": fidelity, "parity": parity}
+                found = {
+                    "state": GaussianState.unchecked(x),
+                    "fidelity": fidelity,
+                    "parity": parity,
+                }
                 best = dataclasses.replace(fit, params=x, **found)  # type: ignore[arg-type]
     return best
 

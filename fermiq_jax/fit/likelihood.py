@@ -12,11 +12,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from fermiq_jax import limits
+from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.experiment.records import Stored, StoredFile
 from fermiq_jax.fit.descent import Fit, Optimizer, antisymmetric_from, descend
 from fermiq_jax.kernels.arrays import as_inexact, einsum, lanes_first, matmul, skew
 from fermiq_jax.kernels.library_calls import each_matrix
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.kernels.tiling import Tiling
 from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.state import State, require_modes
 
@@ -27,7 +29,7 @@ _MOST_PARAMETERS = 2**13
 
 
 def maximum_likelihood(
-    data: Stored | StoredFile,
+    data: Stored,
     model: Model | None = None,
     params: PyTree = None,
     optimizer: Optimizer | None = None,
@@ -46,11 +48,11 @@ def maximum_likelihood(
     >>> round(float(fit.state.occupations[0]), 1), fit.errors.shape
     (0.2, (2, 2))
     """
-    if not isinstance(data, Stored | StoredFile):
+    if not isinstance(data, Stored):
         raise InputError("data must be fq.Records, fq.Draws(space, points) or a file", "data")
     if (model is None) != (params is None):
         raise InputError("give both a model and its starting params, or neither", "params")
-    if isinstance(data, StoredFile):
+    if hasattr(data, "read"):
         size = 32 * len(data) * data.space.modes**2
         limits.require(size, limits.ARRAY_BYTES, "the size in bytes of data to fit", "data")
         data = data.read(0, len(data))
@@ -74,13 +76,13 @@ def maximum_likelihood(
 
 
 def _gaussian(upper: Float[Array, "entries"]) -> GaussianState:
-    return GaussianState._trusted(antisymmetric_from(upper))
+    return GaussianState.unchecked(antisymmetric_from(upper))
 
 
 def _physical_gaussian(upper: Float[Array, "entries"]) -> GaussianState:
     """X = 2A / (I − A²) has ζ = 2a / (1 + a²), which reaches the edge and cannot pass it."""
     a = antisymmetric_from(upper)
-    return GaussianState._trusted(skew(2 * jnp.linalg.solve(jnp.eye(len(a)) - matmul(a, a), a)))
+    return GaussianState.unchecked(skew(2 * jnp.linalg.solve(jnp.eye(len(a)) - matmul(a, a), a)))
 
 
 def _sum_over(data: Stored, term: Callable[[Array, Array], PyTree]) -> PyTree:
@@ -89,9 +91,10 @@ def _sum_over(data: Stored, term: Callable[[Array, Array], PyTree]) -> PyTree:
 
     @jax.checkpoint
     def batch(start: Array) -> PyTree:
-        rows = start + jnp.arange(size)
-        x, weights = data._take(jnp.minimum(rows, len(data) - 1))
-        weights = jnp.where(rows < len(data), 1.0 if weights is None else weights, 0)
+        zero, count = jnp.zeros(2, jnp.uint32), (len(data) - start).astype(jnp.int32)
+        tile = Tile(zero, zero[0], start.astype(jnp.uint32), count, Tiling("gpu", size))
+        sample = data.sampler(0, len(data)).draw(tile)
+        x, weights = sample.x, sample.weights(tile)
         # w = 1 at X = 0, so rows of no weight stay finite.
         return term(lanes_first(jnp.where(weights[None, None] == 0, 0, x)), weights)
 

@@ -1,1 +1,13 @@
-"""Other programs' objects and integral files."""
+"""Objects of OpenFermion, PySCF, ffsim and Qiskit. None of those libraries is imported."""
+
+from fermiq_jax.interop.hamiltonians import from_integrals, from_openfermion, from_spin_integrals
+from fermiq_jax.interop.states import from_ffsim, from_pyscf, from_qiskit
+
+__all__ = [
+    "from_ffsim",
+    "from_integrals",
+    "from_openfermion",
+    "from_pyscf",
+    "from_qiskit",
+    "from_spin_integrals",
+]

@@ -3,14 +3,15 @@
 import functools
 import operator
 import weakref
-from collections.abc import Iterable
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from fermiq_jax.arguments import as_numpy
 
@@ -18,9 +19,17 @@ from fermiq_jax.arguments import as_numpy
 ArrayLike: TypeAlias = Any
 # Accelerators multiply float32 at reduced precision unless told otherwise.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+Module = TypeVar("Module")
+Scalar = Float[Array | np.ndarray, ""]
 
 _ORIGINALS: dict[int, np.ndarray] = {}
+
+
+def einsum(subscripts: str, *operands: Any) -> Any:
+    if namespace(operands) is np:
+        return np.einsum(subscripts, *operands, optimize=True)
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 
 
 def real_dtype() -> np.dtype:
@@ -28,10 +37,32 @@ def real_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
+@contextmanager
+def on_host() -> Iterator[None]:
+    """In float64 and on the CPU, whatever samples."""
+    place: Any = nullcontext()
+    with suppress(RuntimeError):
+        place = jax.default_device(jax.local_devices(backend="cpu")[0])
+    with place, jax.enable_x64(True):
+        yield
+
+
 def as_inexact(values: Any, name: str = "the argument") -> Inexact[Array, "..."]:
     plain = isinstance(values, jax.Array | int | float | complex) or is_traced(values)
     array = jnp.asarray(values if plain else as_numpy(values, name))
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def unchecked(kind: type[Module], **fields: Any) -> Module:
+    """An instance with these fields, past its constructor's checks."""
+    instance = object.__new__(kind)
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+    return instance
+
+
+def changed(module: Module, **fields: Any) -> Module:
+    return unchecked(type(module), **vars(module) | fields)
 
 
 def is_traced(values: Any) -> bool:
@@ -48,6 +79,10 @@ def concrete(values: Any, name: str = "the argument") -> np.ndarray | None:
     return None if is_traced(values) else as_numpy(values, name)
 
 
+def on_host_if_known(array: Any) -> Any:
+    return array if (known := concrete(array)) is None else known
+
+
 def to_device(values: Any) -> Array:
     """A JAX array. If that rounds the values to float32, `concrete` can still recall them.
 
@@ -56,7 +91,7 @@ def to_device(values: Any) -> Array:
     if isinstance(values, jax.Array):
         return values
     with jax.ensure_compile_time_eval():
-        array = jnp.asarray(values)
+        array = jax.device_put(values.astype(jax.dtypes.canonicalize_dtype(values.dtype)))
     if array.dtype != values.dtype:
         _ORIGINALS[id(array)] = np.array(values)
         weakref.finalize(array, _ORIGINALS.pop, id(array))

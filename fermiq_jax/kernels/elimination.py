@@ -37,7 +37,7 @@ def eliminate(tile: Tile, a: Float[Array, "n n lanes"], pivot: Pivot) -> Float[A
 
 def root_determinant(tile: Tile, a: Float[Array, "n n lanes"]) -> Float[Array, "lanes"]:
     """√det a, where a + aᵀ is positive semidefinite, so that no pivoting is needed."""
-    if not tile.plan.sweeps_lanes(len(a)):
+    if not tile.tiling.sweeps_lanes(len(a)):
         return jnp.exp(log_determinant(lanes_first(a)) / 2)
 
     def invert(p: Array, _: Array) -> tuple[Array, Array]:

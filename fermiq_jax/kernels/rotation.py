@@ -45,7 +45,7 @@ class Reflections(eqx.Module):
         head = self.normals[_start(lengths)]
 
         def length(g: Array) -> Array:
-            if tile.plan.sweeps_lanes(size):
+            if tile.tiling.sweeps_lanes(size):
                 return jnp.sqrt(total(g[:, j] ** 2 for j in range(size)))
             return jnp.sqrt(matmul(jnp.ones(size, g.dtype), g * g))
 
@@ -61,7 +61,7 @@ class Reflections(eqx.Module):
 
     def rotate(self, tile: Tile, couplings: Float[Array, "n-1 lanes"]) -> Float[Array, "n n lanes"]:
         """O T Oᵀ, where T[p, p+1] = couplings[p] and O = H_largest … H_3 H_2."""
-        if tile.plan.sweeps_lanes(len(couplings) + 1):
+        if tile.tiling.sweeps_lanes(len(couplings) + 1):
             return self._rotate_lanes(tile, couplings)
         return self._rotate_matrices(tile, couplings)
 
@@ -85,7 +85,7 @@ class Reflections(eqx.Module):
         n = len(couplings) + 1
         v = lanes_first(self.vectors(tile, np.arange(self.largest, 1, -1), n))
         v = jnp.pad(v, ((0, 0), (n - self.largest, 1), (0, 0)))
-        if tile.plan.on_cpu:
+        if tile.tiling.on_cpu:
             o = each_matrix(_product_of_reflections, v)
         else:
             # The compact WY form, since accelerators do not batch the product of reflections.

@@ -11,7 +11,7 @@ from jaxtyping import Array, Inexact, Int
 
 from fermiq_jax.kernels.arrays import total
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.kernels.tiling import Plan
+from fermiq_jax.kernels.tiling import Tiling
 
 
 def bit_sign(bits: Int[Array, "*shape"], dtype: np.dtype) -> Inexact[Array, "*shape"]:
@@ -48,7 +48,7 @@ def pfaffian_sum(
 def all_pfaffians(x: Inexact[Array, "n n"]) -> Inexact[Array, "subsets"]:
     """Pf(x_S) for every subset S: the transpose of `pfaffian_sum`."""
     zero = jnp.uint32(0)
-    tile = Tile(jnp.zeros(2, jnp.uint32), zero, zero, jnp.int32(1), Plan("cpu", 1))
+    tile = Tile(jnp.zeros(2, jnp.uint32), zero, zero, jnp.int32(1), Tiling("cpu", 1))
     _, transpose = jax.vjp(
         lambda c: pfaffian_sum(c, x[..., None], tile)[0], jnp.zeros(2 ** len(x), x.dtype)
     )

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float32, Inexact, Int32, PRNGKeyArray, UInt32
 
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import lanes_first, lanes_last
-from fermiq_jax.kernels.tiling import Plan, choose_plan
+from fermiq_jax.kernels.tiling import Tiling, choose_tiling
 from fermiq_jax.kernels.variates import normal_from_bits, threefry, uniform_from_bits
 
 Out = TypeVar("Out")
@@ -46,11 +46,20 @@ class Tile(eqx.Module):
     high: UInt32[Array, ""]
     low: UInt32[Array, ""]
     count: Int32[Array, ""]
-    plan: Plan = eqx.field(static=True)
+    tiling: Tiling = eqx.field(static=True)
+
+    @property
+    def lanes(self) -> int:
+        return self.tiling.lanes
+
+    @property
+    def plan(self) -> Tiling:
+        """`tiling`, by the name that states written for release 0.1 know."""
+        return self.tiling
 
     @property
     def wanted(self) -> Bool[Array, "lanes"]:
-        return lax.iota(jnp.int32, self.plan.lanes) < self.count
+        return lax.iota(jnp.int32, self.lanes) < self.count
 
     def stage(self, function: Callable[..., Out], *arguments: Any) -> Out:
         """`function(*arguments)`, computed once.
@@ -58,7 +67,7 @@ class Tile(eqx.Module):
         XLA's CPU fusion recomputes a costly producer in each of its consumers, and only control
         flow stops it. The condition holds for every tile whose result is used.
         """
-        if not self.plan.on_cpu:
+        if not self.tiling.on_cpu:
             return function(*arguments)
         traced = jax.jit(lambda *values: function(*values))
         shapes = traced.eval_shape(*arguments)
@@ -87,7 +96,7 @@ class Tile(eqx.Module):
         return jnp.stack(threefry(self.key, self.high, np.uint32(_STREAM_OFFSET + stream)))
 
     def _bits(self, key: Words, rows: int) -> UInt32[Array, "rows lanes"]:
-        shape = (rows, self.plan.lanes)
+        shape = (rows, self.lanes)
         draw = self.low + lax.broadcasted_iota(jnp.uint32, shape, 1)
         return threefry(key, draw, lax.broadcasted_iota(jnp.uint32, shape, 0))[0]
 
@@ -110,21 +119,24 @@ def block_of_draws(index: Array, size: int, draws: int) -> tuple[Array, Array, A
     return index >> (32 - shift), index << shift, count.astype(jnp.int32)
 
 
-def map_tiles(function: Callable[[Tile], Out], key: Words, draws: int, plan: Plan) -> Out:
+def map_tiles(function: Callable[[Tile], Out], key: Words, draws: int, tiling: Tiling) -> Out:
     """The values of `function` for draws 0 … draws − 1, with the batch axis first."""
 
     def one(index: Array) -> Out:
-        tile = Tile(key, *block_of_draws(index, plan.lanes, draws), plan)
+        tile = Tile(key, *block_of_draws(index, tiling.lanes, draws), tiling)
         return jax.tree.map(lanes_first, function(tile))
 
-    tiles = lax.map(jax.checkpoint(one), jnp.arange(-(-draws // plan.lanes), dtype=jnp.uint32))
-    return jax.tree.map(lambda a: a.reshape(len(a) * plan.lanes, *a.shape[2:])[:draws], tiles)
+    tiles = lax.map(jax.checkpoint(one), jnp.arange(-(-draws // tiling.lanes), dtype=jnp.uint32))
+    return jax.tree.map(lambda a: a.reshape(len(a) * tiling.lanes, *a.shape[2:])[:draws], tiles)
+
+
+def tile_rows(tile: Tile, rows: int) -> Int32[Array, "lanes"]:
+    """Which of a stored batch's rows each lane holds. Unwanted lanes repeat the last."""
+    return jnp.minimum(tile.low.astype(jnp.int32) + lax.iota(jnp.int32, tile.lanes), rows - 1)
 
 
 def rows_of(stored: Array, tile: Tile) -> Array:
-    """The tile's rows of a stored batch, lanes last. Unwanted lanes repeat the last row."""
-    rows = tile.low.astype(jnp.int32) + lax.iota(jnp.int32, tile.plan.lanes)
-    return lanes_last(jnp.take(stored, rows, axis=0, mode="clip"))
+    return lanes_last(stored[tile_rows(tile, len(stored))])
 
 
 def map_matrices(
@@ -134,8 +146,8 @@ def map_matrices(
     flat = x.reshape(-1, *x.shape[-2:])
     if not len(flat):
         return jnp.zeros(x.shape[:-2], x.dtype)
-    plan, unused_key = choose_plan(floats, len(flat)), jnp.zeros(2, jnp.uint32)
+    tiling, unused_key = choose_tiling(floats, len(flat)), jnp.zeros(2, jnp.uint32)
     values = map_tiles(
-        lambda tile: function(rows_of(flat, tile), tile), unused_key, len(flat), plan
+        lambda tile: function(rows_of(flat, tile), tile), unused_key, len(flat), tiling
     )
     return values.reshape(x.shape[:-2])

@@ -20,7 +20,7 @@ CPU_LARGEST_SWEPT = {"float32": 120, "float64": 88}
 
 
 @dataclass(frozen=True)
-class Plan:
+class Tiling:
     """A tile holds `lanes` draws, a power of two."""
 
     platform: str
@@ -39,9 +39,9 @@ def current_platform() -> str:
     return _chosen_platform.get() or jax.default_backend()
 
 
-def choose_plan(
+def choose_tiling(
     floats_per_draw: int, draws: int | None = None, group: int = 1, size: int = 0
-) -> Plan:
+) -> Tiling:
     """A CPU wants a tile that stays in cache, an accelerator one that fills the device.
 
     `size` is that of the matrices drawn.
@@ -50,11 +50,11 @@ def choose_plan(
     lanes = min(_TILE_FLOATS // floats_per_draw, 2**17)
     if platform == "cpu":
         cached = _CPU_CACHED_BYTES // (floats_per_draw * real_dtype().itemsize)
-        swept = Plan(platform, lanes).sweeps_lanes(size)
+        swept = Tiling(platform, lanes).sweeps_lanes(size)
         lanes = min(lanes, max(cached, _CPU_FEWEST_VECTORISED_LANES if swept else 8), 1024)
     if draws is not None:
         lanes = min(lanes, 2 * draws - 1)
-    return Plan(platform, 1 << (max(lanes, group, 1).bit_length() - 1))
+    return Tiling(platform, 1 << (max(lanes, group, 1).bit_length() - 1))
 
 
 @contextmanager

@@ -44,13 +44,13 @@ def normal_from_bits(bits: UInt32[Array, "*shape"]) -> Float32[Array, "*shape"]:
     """The normal quantile, to float32 accuracy, in half the time of `lax.erf_inv`."""
     u = uniform_from_bits(bits)
     t = jnp.sqrt(_TAIL_SHIFT - jnp.log((1 - u) * (1 + u))) - _TAIL_CENTRE
-    coefficients = _quantile_polynomial()
+    coefficients = quantile_polynomial()
     even, odd = (jnp.polyval(coefficients[start::2][::-1], t * t, unroll=16) for start in (0, 1))
     return u * (even + t * odd)
 
 
 @functools.cache
-def _quantile_polynomial() -> Float32[np.ndarray, "16"]:
+def quantile_polynomial() -> Float32[np.ndarray, "16"]:
     """Φ⁻¹((1 + u)/2) / u is smooth in t = √(4 − ln(1 − u²)) − 3, tails included."""
 
     def ratio(t: np.ndarray) -> np.ndarray:

@@ -2,59 +2,126 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from fermiq_jax.engine.observable import Entries, Observable, inverse_factors
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.evaluate import Source, observe
+from fermiq_jax.engine.observable import Entries, Observable, Request
 from fermiq_jax.engine.samplers import Sample
-from fermiq_jax.kernels.arrays import einsum, matmul
+from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.arrays import (
+    Scalar,
+    concrete,
+    einsum,
+    is_traced,
+    matmul,
+    namespace,
+    on_host_if_known,
+)
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.operators.hamiltonians import Hamiltonian, split_hamiltonian
-from fermiq_jax.spaces.coordinates import correlation_parts
-from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.observables.linear import Linear, inverse_factors
+from fermiq_jax.operators.hamiltonians import Hamiltonian, known_majorana_matrix, split_hamiltonian
+from fermiq_jax.spaces.coordinates import correlation_parts, majorana_form
+from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.state import State, modes_of
 
 
-class Energy(Observable):
+def energy(
+    key: PRNGKeyArray,
+    space: Space,
+    state: Source,
+    hamiltonian: Hamiltonian,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """⟨H⟩, a scalar, for a quadratic or an interacting Hamiltonian.
+
+    >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
+    >>> round(float(fq.estimate.energy(key, space, state, fq.QuadraticHamiltonian(np.eye(2))).mean))
+    2
+    """
+    return observe(
+        key, space, state, Energy(space, hamiltonian), samples, method=method, mesh=mesh
+    )["energy"]
+
+
+def exact_energy(state: State, hamiltonian: Hamiltonian) -> Float[Array, ""]:
+    """⟨H⟩, a scalar.
+
+    >>> full = fq.GaussianState.from_occupations([1])
+    >>> float(fq.exact.energy(full, fq.QuadraticHamiltonian([[2]])))
+    2.0
+    """
+    quadratic, two_body = split_hamiltonian(hamiltonian, modes_of(state))
+    h: Any
+    a: Any
+    x: Any = state.covariance
+    given = known_majorana_matrix(quadratic)
+    if given is None or is_traced(x):
+        h, a = quadratic.h, quadratic.majorana_matrix
+    else:
+        h, a, x = concrete(quadratic.h), given[0], concrete(x)
+    # The two terms can cancel, so they meet in float64 where they are known.
+    value = quadratic.constant + (h.trace().real / 2 - (a * x).sum() / 4)
+    return value if two_body is None else value + jnp.sum(two_body * state.rdm_of_order(2)).real
+
+
+class Energy(Linear):
     """E = constant + linear · x + x · quadratic · x, where x lists the upper triangle of X."""
 
-    constant: Float[Array, ""]
-    linear: Float[Array, "entries"]
-    quadratic: Float[Array, "entries entries"] | None
+    name = "energy"
+    constant: Scalar
+    linear: Float[Array | np.ndarray, "entries"]
+    quadratic: Float[Array | np.ndarray, "entries entries"] | None
 
-    def __init__(self, space: PhaseSpace, hamiltonian: Hamiltonian) -> None:
+    def __init__(self, space: Space, hamiltonian: Hamiltonian) -> None:
         one_body, two_body = split_hamiltonian(hamiltonian, space.modes)
-        _, first, second = inverse_factors(space, 2).tolist()
-        constant = one_body.constant + jnp.trace(one_body.h).real / 2
-        linear = -one_body.majorana_matrix[np.triu_indices(2 * space.modes, 1)] / 2
-        self.quadratic = None
+        h, delta, constant = map(on_host_if_known, (one_body.h, one_body.delta, one_body.constant))
+        constant = constant + h.trace().real / 2
+        linear = -majorana_form(h, delta)[np.triu_indices(2 * space.modes, 1)] / 2
+        self.factors, self.quadratic = inverse_factors(space, 2), None
         if two_body is not None:
-            shift, slope, quadratic = _expand_two_body(two_body)
-            constant, linear, self.quadratic = constant + shift, linear + slope, quadratic * second
-        self.constant, self.linear = constant, linear * first
+            shift, slope, self.quadratic = _expand_two_body(on_host_if_known(two_body))
+            constant, linear = constant + shift, linear + slope
+        self.constant, self.linear = namespace(constant).asarray(constant), linear
+
+    @classmethod
+    def build(cls, request: Request) -> Observable:
+        if request.hamiltonian is None:
+            message = "energy needs a Hamiltonian, and this state has none; add the key hamiltonian"
+            raise InputError(message)
+        return cls(request.space, request.hamiltonian)
+
+    @staticmethod
+    def exact(request: Request, state: State) -> dict[str, Any]:
+        return {"energy": exact_energy(state, request.hamiltonian)}
 
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "lanes"]:
         x = sample.x[np.triu_indices(len(sample.x), 1)]
-        energy = matmul(self.linear, x)
+        energy = self.factors[1] * matmul(self.linear, x)
         if self.quadratic is None:
             return energy
-        return energy + matmul(jnp.ones(len(x)), x * matmul(self.quadratic, x))
+        return energy + self.factors[2] * matmul(jnp.ones(len(x)), x * matmul(self.quadratic, x))
 
     def finish(self, mean: Any, error: Any) -> Entries:
-        return {"energy": (mean + self.constant, error)}
+        return {"energy": (mean + self.constant.astype(mean.dtype), error)}
 
 
-@jax.jit
-def _expand_two_body(v: Inexact[Array, "m m m m"]) -> tuple[Array, Array, Array]:
+def _expand_two_body(v: Inexact[Any, "m m m m"]) -> tuple[Array, Array, Array]:
     """Wick's theorem for an antisymmetrised V, by degree in X."""
     n = 2 * len(v)
     rows, columns = np.triu_indices(n, 1)
-    upper = jnp.zeros((n, n, len(rows))).at[rows, columns, np.arange(len(rows))].set(1)
+    upper = np.zeros((n, n, len(rows)), v.real.dtype)
+    upper[rows, columns, np.arange(len(rows))] = 1
     a, b, c, d = correlation_parts(upper - upper.swapaxes(0, 1))
-    normal, anomalous, v = jax.lax.complex(a, b), jax.lax.complex(c, d), v + 0j
-    mean_field = jnp.trace(v, axis1=1, axis2=2)
+    normal, anomalous, v = a + 1j * b, c + 1j * d, v + 0j
+    mean_field = v.trace(axis1=1, axis2=2)
     quadratic = 2 * einsum("pqrs,psx,qry->xy", v, normal, normal)
     quadratic += einsum("pqrs,qpx,rsy->xy", v, anomalous.conj(), anomalous)
     linear = 2 * einsum("ps,psx->x", mean_field, normal)
-    return jnp.trace(mean_field).real / 2, linear.real, quadratic.real
+    return mean_field.trace().real / 2, linear.real, quadratic.real

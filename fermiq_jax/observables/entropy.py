@@ -1,40 +1,76 @@
-"""The norm of Q and its entropies."""
+"""The entropies of Q."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray
 
-from fermiq_jax.engine.observable import Entries, Observable
-from fermiq_jax.engine.samplers import Sample, Scalar
-from fermiq_jax.kernels.arrays import matmul
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.evaluate import observe
+from fermiq_jax.engine.observable import Entries, Observable, Request
+from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.kernels.arrays import Scalar, matmul
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.state import State
 
 
-class Norm(Observable):
-    def measure(self, sample: Sample, tile: Tile) -> Float[Array, "lanes"]:
-        return jnp.ones(tile.plan.lanes)
+def wehrl_entropy(
+    key: PRNGKeyArray,
+    space: Space,
+    state: State,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """−E_Q[ln Q], a scalar.
 
-    def finish(self, mean: Any, error: Any) -> Entries:
-        return {"q_norm": (mean, error)}
+    >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
+    >>> round(float(fq.estimate.wehrl_entropy(key, space, state).mean), 1)
+    3.8
+    """
+    return observe(key, space, state, Entropies(space), samples, method=method, mesh=mesh)[
+        "wehrl_entropy"
+    ]
+
+
+def relative_entropy(
+    key: PRNGKeyArray,
+    space: Space,
+    state: State,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """E_Q[ln w], a scalar: the divergence of Q from the Q of infinite temperature.
+
+    >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
+    >>> round(float(fq.estimate.relative_entropy(key, space, state).mean), 1)
+    0.2
+    """
+    return observe(key, space, state, Entropies(space), samples, method=method, mesh=mesh)[
+        "relative_entropy"
+    ]
 
 
 class Entropies(Observable):
     """−E_Q[ln Q] and E_Q[ln w], where ln Q = ln S + ln w − ln 2^M 𝒩."""
 
-    needs_w: ClassVar[bool] = True
+    name, needs_w = "wehrl_entropy", True
 
     k: Scalar
     s: Scalar
     typical_log_s: Scalar
     log_mass: Scalar
 
-    def __init__(self, space: PhaseSpace) -> None:
+    def __init__(self, space: Any) -> None:
         self.k, self.s = np.array(space.power), np.array(space.s)
         # ln S at a typical eigenvalue is taken out and put back, away from the weights' noise.
         x = min((2 * space.modes - 1) * space.moment_factor(1), 1 - 1e-6)
@@ -43,9 +79,17 @@ class Entropies(Observable):
         )
         self.log_mass = np.array(space.log_mass)
 
+    @classmethod
+    def build(cls, request: Request) -> Observable:
+        return cls(request.space)
+
+    @staticmethod
+    def exact(request: Request, state: State) -> dict[str, Any]:
+        return exact_entropies(request.space, state)
+
     def measure(self, sample: Sample, tile: Tile) -> tuple[Array, Array]:
-        assert sample.w is not None
-        x = sample.x.reshape(-1, tile.plan.lanes)
+        assert sample.w is not None and sample.log_det is not None
+        x = sample.x.reshape(-1, tile.lanes)
         log_s = self.k * sample.log_det / 2 - self.s * matmul(jnp.ones(len(x)), x * x) / 4
         # w ln w is 0 at w = 0.
         log_w = jnp.log(jnp.where(sample.w > 0, sample.w, 1))

@@ -1,5 +1,6 @@
 """The user's own function of X as an observable."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,14 +8,63 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from fermiq_jax.engine.observable import Entries, Observable, Parts, join_parts
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.evaluate import Source, observe, run_job, sample_count
+from fermiq_jax.engine.methods import choose_method, state_job
+from fermiq_jax.engine.observable import WEIGHTED_METHODS, Entries, Observable, Parts, join_parts
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import lanes_first, lanes_last, real_dtype
 from fermiq_jax.kernels.library_calls import each_matrix
 from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.mass import check_range
+from fermiq_jax.spaces.space import Space
+
+
+def expectation(
+    key: PRNGKeyArray,
+    space: Space,
+    state: Source,
+    f: Callable[[Float[Array, "n n"]], PyTree],
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """E_Q[f] = ∫ f Q dμ, for f from one X of shape (2M, 2M) to a pytree of arrays.
+
+    >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
+    >>> round(float(fq.estimate.expectation(key, space, state, lambda x: 7 * x[0, 2]).mean), 1)
+    -1.0
+    """
+    return observe(key, space, state, UserFunction(f, space), samples, method=method, mesh=mesh)[
+        "value"
+    ]
+
+
+def integral(
+    key: PRNGKeyArray,
+    space: Space,
+    f: Callable[[Float[Array, "n n"]], PyTree],
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """∫ f S dμ, for f from one X of shape (2M, 2M) to a pytree. By importance or rejection.
+
+    >>> round(float(fq.estimate.integral(key, fq.PhaseSpace(1), lambda x: x[0, 1] ** 2).mean), 1)
+    0.9
+    """
+    method, count = choose_method(method, WEIGHTED_METHODS, "an integral"), sample_count(samples)
+    job = state_job(space, None, {"": UserFunction(f, space)}, method, count)
+    average = run_job(key, job, method, count, mesh)["value"]
+    check_range(space.log_mass, "use expectation at infinite temperature, and space.log_mass")
+    mass = math.exp(min(space.log_mass, 709))
+    return average.with_values(*jax.tree.map(lambda a: a * mass, (average.mean, average.error)))
 
 
 @dataclass(frozen=True)
@@ -33,10 +83,12 @@ class UserFunction(Observable):
     program: _Program = eqx.field(static=True)
     closure: list[Array]
 
-    def __init__(self, f: Callable[[Array], PyTree], modes: int) -> None:
+    def __init__(self, f: Callable[[Array], PyTree], space: Space) -> None:
         if not callable(f):
-            raise InputError("f must be a function of one X, of shape (2M, 2M)", "f")
-        point = jax.ShapeDtypeStruct((2 * modes,) * 2, real_dtype())
+            raise InputError(
+                f"f must be a function of one point, of shape {space.point.shape}", "f"
+            )
+        point = space.point
         traced, shapes = jax.make_jaxpr(lambda x: _real_leaves(f(x)), return_shape=True)(point)
         self.closure = [jnp.asarray(value) for value in traced.consts]
         closure = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in self.closure]

@@ -8,34 +8,179 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from fermiq_jax import limits
 from fermiq_jax.engine.estimate import Estimate
-from fermiq_jax.engine.moments import Totals
-from fermiq_jax.engine.observable import Entries, Observable
-from fermiq_jax.engine.samplers import Sample, Scalar
-from fermiq_jax.kernels.arrays import real_dtype, total
+from fermiq_jax.engine.evaluate import run_job, sample_count
+from fermiq_jax.engine.loop import Job
+from fermiq_jax.engine.methods import Cost, choose_method
+from fermiq_jax.engine.moments import Moments, Totals
+from fermiq_jax.engine.observable import Entries, Observable, Request
+from fermiq_jax.engine.samplers import Rejection, Sample, Sampler
+from fermiq_jax.errors import InputError, warn
+from fermiq_jax.kernels.arrays import Scalar, changed, namespace, real_dtype, total
 from fermiq_jax.kernels.beta import BetaTable
 from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.spaces import closed_forms
 from fermiq_jax.spaces.base_law import column_betas
 from fermiq_jax.spaces.closed_forms import log_measure
-from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.spaces.phase_space import PhaseSpace, require_gaussian
 from fermiq_jax.spaces.radial import radial_law
+from fermiq_jax.spaces.space import Space
 from fermiq_jax.spaces.spectrum import SpectrumSampler
 
 
-class Mass(Observable):
-    """∫ S dμ, as exp(log_constant) times a product of independent means."""
+def volume(
+    key: PRNGKeyArray,
+    space: PhaseSpace,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """𝒱 = ∫ dμ over the domain, a scalar. It ignores k and s. By telescoping or rejection.
 
+    >>> v = fq.estimate.volume(key, fq.PhaseSpace(2), samples=10_000)
+    >>> bool(abs(v.mean - 56.147) < 4 * v.error)
+    True
+    """
+    return _mass("volume", key, space, samples, method, mesh)
+
+
+def log_volume(
+    key: PRNGKeyArray,
+    space: PhaseSpace,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """ln 𝒱, a scalar, for sizes at which 𝒱 underflows.
+
+    >>> round(float(fq.estimate.log_volume(key, fq.PhaseSpace(2), samples=10_000).mean))
+    4
+    """
+    return _mass("log_volume", key, space, samples, method, mesh)
+
+
+def normalization(
+    key: PRNGKeyArray,
+    space: PhaseSpace,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """𝒩 = 2^−M ∫ S dμ, a scalar. By telescoping or rejection.
+
+    >>> round(float(fq.estimate.normalization(key, fq.PhaseSpace(2), samples=10_000).mean))
+    14
+    """
+    return _mass("normalization", key, space, samples, method, mesh)
+
+
+def log_normalization(
+    key: PRNGKeyArray,
+    space: PhaseSpace,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """ln 𝒩, a scalar, for sizes at which 𝒩 underflows.
+
+    >>> round(float(fq.estimate.log_normalization(key, fq.PhaseSpace(2), samples=10_000).mean))
+    3
+    """
+    return _mass("log_normalization", key, space, samples, method, mesh)
+
+
+def _mass(
+    entry: str,
+    key: PRNGKeyArray,
+    space: PhaseSpace,
+    samples: int | None,
+    method: str,
+    mesh: Mesh | None,
+) -> Estimate:
+    name = entry.removeprefix("log_")
+    method, count = choose_method(method, Mass.methods, name), sample_count(samples)
+    sampler, mass, cost = mass_parts((name,), space, method, count)
+    found = run_job(key, Job(sampler, {"": mass}, cost.tiling(count)), method, count, mesh)
+    if entry != name:
+        return found[entry]
+    check_range(_exact_log(name, space), f"use fq.estimate.log_{name}")
+    return exponential(found[f"log_{name}"])
+
+
+def check_range(log: float, fix: str) -> None:
+    if not np.log(np.finfo(real_dtype()).tiny) + 10 < log < np.log(np.finfo(real_dtype()).max) - 10:
+        warn(f"the result is near exp({log:.0f}), beyond what {real_dtype()} holds well; {fix}")
+
+
+def exponential(log: Estimate) -> Estimate:
+    with np.errstate(over="ignore", invalid="ignore"):
+        value = namespace(log.mean).exp(log.mean)
+        return log.with_values(value, value * log.error)
+
+
+def mass_parts(
+    names: tuple[str, ...], space: Space, method: str, samples: int
+) -> tuple[Sampler, "Mass", Cost]:
+    """For ∫ S dμ. Both names share it only where k = s = 0."""
+    space = require_gaussian(space, names[0])
+    space = PhaseSpace(space.modes) if "volume" in names else space
+    if space.is_pure:
+        raise InputError(
+            "the pure space has 𝒩 = 1 by definition, so there is no normalization to estimate; "
+            "give k a number",
+            "k",
+        )
+    limits.require(space.modes, limits.MODES, "the number of modes", "modes")
+    if method == "telescoping":
+        telescope = Telescope(names, space)
+        return NoPoints(), telescope, Cost(telescope.floats, telescope.work)
+    log_peak = max(0.0, -space.s * space.modes / 2)
+    cube = changed(space.proposal(samples, "telescoping"), log_scale=np.array(-log_peak))
+    log_constant = np.array(closed_forms.log_cube_volume(space.modes) + log_peak)
+    cost = Cost(space.dimension + 1, 2 * space.dimension, 1, 2 * space.modes)
+    return Rejection(cube, None), Mass(names, space.modes, log_constant), cost
+
+
+def _exact_log(name: str, space: PhaseSpace) -> float:
+    return space.log_volume if name == "volume" else space.log_normalization
+
+
+class NoPoints(Sampler):
+    def draw(self, tile: Tile) -> Sample:
+        return Sample(jnp.zeros((0, 0, tile.lanes)))
+
+
+class Mass(Observable):
+    """∫ S dμ, as exp(log_constant) times a product of independent means. It needs no state."""
+
+    methods = ("telescoping", "rejection")
+    names: tuple[str, ...] = eqx.field(static=True)
+    modes: int = eqx.field(static=True)
     log_constant: Scalar
 
+    @staticmethod
+    def exact(request: Request, state: Any) -> dict[str, Any]:
+        logs = {name: _exact_log(name, request.space) for name in ("volume", "normalization")}
+        plain = {name: math.exp(log) if log < 709 else math.inf for name, log in logs.items()}
+        return plain | {f"log_{name}": log for name, log in logs.items()}
+
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "factors lanes"]:
-        return jnp.ones((1, tile.plan.lanes))
+        return jnp.ones((1, tile.lanes))
 
     def finish(self, mean: Any, error: Any) -> Entries:
-        xp = mean.__array_namespace__()
-        log_mass = xp.sum(xp.log(mean)) + float(self.log_constant)
-        return {"log_mass": (log_mass, xp.sqrt(xp.sum((error / mean) ** 2)))}
+        xp = namespace(mean)
+        log, width = xp.sum(xp.log(mean)), xp.sqrt(xp.sum((error / mean) ** 2))
+        shifts = {"volume": 0, "normalization": self.modes * math.log(2)}
+        constant = float(self.log_constant)
+        return {f"log_{name}": (log + (constant - shifts[name]), width) for name in self.names}
 
 
 class Rungs(eqx.Module):
@@ -61,8 +206,8 @@ class Telescope(Mass):
     centres: Float[Array | np.ndarray, "columns"]
     rungs: Rungs | None
 
-    def __init__(self, space: PhaseSpace) -> None:
-        n, k = 2 * space.modes, space.power
+    def __init__(self, names: tuple[str, ...], space: PhaseSpace) -> None:
+        self.names, self.modes, n, k = names, space.modes, 2 * space.modes, space.power
         balls = math.fsum(
             m / 2 * math.log(math.pi) + math.lgamma(k + 1) - math.lgamma(k + 1 + m / 2)
             for m in range(1, n)
@@ -75,8 +220,8 @@ class Telescope(Mass):
 
     @property
     def floats(self) -> int:
-        modes = (len(self.centres) + 1) // 2
-        return 4 * modes if self.rungs is None else max(modes**2, len(self.rungs.slopes), 4 * modes)
+        rungs = () if self.rungs is None else (self.modes**2, len(self.rungs.slopes))
+        return max([4 * self.modes, *rungs])
 
     @property
     def work(self) -> int:
@@ -94,9 +239,8 @@ class Telescope(Mass):
         levels = lax.map(root_determinant, columns)
         return levels if self.rungs is None else jnp.vstack([levels, self.rungs.ratios(tile)])
 
-    def effective_draws(self, totals: Totals, name: str) -> Any:
-        """That of the worst level."""
-        moments = totals.moments[name]
+    def effective_draws(self, moments: Moments, totals: Totals) -> Any:
+        # That of the worst level.
         return moments.count / (1 + moments.spread / moments.count / moments.mean**2).max()
 
 
@@ -120,12 +264,3 @@ def _rungs(space: PhaseSpace) -> tuple[Rungs, float]:
         taken_out -= (following - s) / 2 * (space.modes - centre if law.mirrored else centre)
         s = following
     return Rungs(jax.tree.map(lambda *a: np.stack(a), *samplers), np.array(slopes)), taken_out
-
-
-def mass_entries(name: str, modes: int, log_mass: Estimate) -> dict[str, Estimate]:
-    """The volume or the normalisation and its logarithm, from ln ∫ S dμ."""
-    log = log_mass.mean - (modes * math.log(2) if name == "normalization" else 0)
-    with np.errstate(over="ignore", invalid="ignore"):
-        value = log.__array_namespace__().exp(log)
-        plain = log_mass._with(value, value * log_mass.error)
-    return {name: plain, f"log_{name}": log_mass._with(log, log_mass.error)}

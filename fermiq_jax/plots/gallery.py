@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from fermiq_jax.config.schema import MASSES
 from fermiq_jax.errors import InputError, suggest, warn
 from fermiq_jax.plots.estimates import convergence, heat_maps, sweep
 from fermiq_jax.plots.layout import Unsuited
@@ -26,7 +25,7 @@ def save_all(
         raise InputError(f"unknown format {suffix!r}; {suggest(suffix, _SUFFIXES)}")
     folder, written = Path(result.folder if folder is None else folder), []
     folder.mkdir(parents=True, exist_ok=True)
-    has_state = not set(result.config.estimate) <= set(MASSES)
+    has_state = not set(result.config.estimate) <= {"volume", "normalization"}
     for draw in (convergence, sweep, heat_maps, eigenvalues, *[q_function] * has_state):
         try:
             figure = draw(result)

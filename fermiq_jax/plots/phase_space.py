@@ -8,15 +8,16 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from fermiq_jax.config.schema import Bcs, Kitaev, Quadratic
+from fermiq_jax.config.models import Bcs, Kitaev, Quadratic
+from fermiq_jax.config.plan import build_system
 from fermiq_jax.config.sweep import load_sweep
-from fermiq_jax.config.systems import build_system
 from fermiq_jax.kernels.normal_form import normal_form, paired
 from fermiq_jax.plots.layout import Unsuited, caption, chosen_run, panels
 from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.spaces.radial import radial_law
 from fermiq_jax.states.q_function import log_q
 from fermiq_jax.states.state import State
+from fermiq_jax.store.draws_file import space_of
 from fermiq_jax.store.result_file import Record, Result, as_result
 
 _EIGENVALUES, _MOST_STATES = 100_000, 5
@@ -75,7 +76,9 @@ def q_function(result: Result | str | Path, run: int = -1) -> Figure:
 
 
 def _space(record: Record) -> PhaseSpace:
-    return PhaseSpace(*(record.parameters[name] for name in ("modes", "k", "s")))
+    if not isinstance(space := space_of(record.parameters), PhaseSpace):
+        raise Unsuited("this picture is of the Gaussian space")
+    return space
 
 
 def _states(result: Result, run: int) -> dict[str, State]:

@@ -6,7 +6,7 @@ import logging
 import os
 import platform
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import metadata
 from typing import Any
@@ -16,6 +16,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh
 
 from fermiq_jax.errors import InputError, warn
+from fermiq_jax.kernels.arrays import on_host
 from fermiq_jax.kernels.tiling import kernels_for
 from fermiq_jax.runs import machine
 from fermiq_jax.version import __version__
@@ -39,10 +40,7 @@ class Hardware:
     @contextmanager
     def preparing(self) -> Iterator[None]:
         """States, exact values and merging are in float64 on the host, whatever samples."""
-        place: Any = nullcontext()
-        with suppress(RuntimeError):
-            place = jax.default_device(jax.local_devices(backend="cpu")[0])
-        with place, jax.enable_x64(True), kernels_for(self.platform):
+        with on_host(), kernels_for(self.platform):
             yield
 
 

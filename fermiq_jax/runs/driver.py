@@ -11,20 +11,20 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from fermiq_jax.config.schema import Config
-from fermiq_jax.config.tasks import Task
+from fermiq_jax.config.plan import RunPlan
+from fermiq_jax.config.tasks import RECORDS, Task
 from fermiq_jax.engine.estimate import TRUSTED_DRAWS
 from fermiq_jax.engine.loop import Job, fold
+from fermiq_jax.engine.methods import state_sampler
 from fermiq_jax.engine.moments import Totals
 from fermiq_jax.engine.observable import Entries
-from fermiq_jax.engine.samplers import Replay
-from fermiq_jax.errors import InputError, warn
-from fermiq_jax.experiment.records import StoredFile
-from fermiq_jax.kernels.tiling import Plan
+from fermiq_jax.engine.stored import Stored
+from fermiq_jax.errors import InputError, under_key, warn
+from fermiq_jax.kernels.arrays import changed
 from fermiq_jax.runs.devices import Hardware
 from fermiq_jax.runs.folder import Folder
 from fermiq_jax.runs.progress import Reporter
-from fermiq_jax.runs.stream import Batch, Stream, batches, fetched, merged
+from fermiq_jax.runs.stream import Batch, Stream, batches, fetched, merged, own_parts
 from fermiq_jax.store.checkpoint_file import Mark
 from fermiq_jax.store.result_file import FOLLOWED
 
@@ -37,7 +37,7 @@ _FIRST_MILESTONE = 2**10
 class Workplace:
     """Where a run's tasks are carried out. `check_signals` raises once the run is told to stop."""
 
-    config: Config
+    run: RunPlan
     hardware: Hardware
     folder: Folder
     reporter: Reporter
@@ -52,31 +52,40 @@ def milestones(fine: bool) -> Iterator[int]:
             yield (_FIRST_MILESTONE << doublings) * quarters // 4
 
 
-def sample(task: Task, source: Any, place: Workplace, name: str) -> tuple[Totals, Mark]:
+def drive(task: Task, source: Any, place: Workplace, name: str) -> tuple[Totals, Mark]:
     """The task's totals. Its mark in the checkpoint, under `name`, is kept up to date."""
-    job = dataclasses.replace(task.job(source), plan=task.plan(place.hardware))
-    if place.config.batch != "auto":
-        job = _narrowed(job, -(-place.config.batch // place.hardware.mesh.size))
+    with place.hardware.sampling():
+        tiling = task.cost.tiling(task.samples)
+    if isinstance(source, Stored) and task.sampler is None:
+        sampler = source.sampler(0, min(source.held, source.batch_rows))
+    else:
+        space, method = place.run.request.space, task.method
+        sampler = task.sampler or state_sampler(
+            space, source, task.observables, method, task.samples
+        )
+    job = Job(sampler, task.observables, tiling)
+    if place.run.batch:
+        job = _narrowed(job, -(-place.run.batch // place.hardware.mesh.size))
     while True:
         try:
             return _Sampling(task, job, source, place, name).run()
         except jax.errors.JaxRuntimeError as error:
-            smallest = job.plan.lanes == job.group or jax.process_count() > 1
+            smallest = job.tiling.lanes == job.group or jax.process_count() > 1
             if "RESOURCE_EXHAUSTED" not in str(error) or smallest:
                 raise
             warn("the device ran out of memory, so the run went on with a smaller batch")
-            job = _narrowed(job, job.plan.lanes // 4)
+            job = _narrowed(job, job.tiling.lanes // 4)
 
 
 def _narrowed(job: Job, lanes: int) -> Job:
-    lanes = max(min(job.plan.lanes, lanes), job.group)
-    return dataclasses.replace(job, plan=Plan(job.plan.platform, 1 << lanes.bit_length() - 1))
+    lanes = max(min(job.tiling.lanes, lanes), job.group)
+    return changed(job, tiling=dataclasses.replace(job.tiling, lanes=1 << lanes.bit_length() - 1))
 
 
 def target_met(task: Task, totals: Totals, target: float) -> bool:
     """Errors that rest on a few weights do not count."""
     return all(
-        observable.effective_draws(totals, name) >= TRUSTED_DRAWS
+        observable.effective_draws(totals.moments[name], totals) >= TRUSTED_DRAWS
         for name, observable in task.observables.items()
     ) and all(
         np.all(np.maximum(np.real(error), np.imag(error)) <= target)
@@ -106,9 +115,9 @@ def snapshot(task: Task, totals: Totals, done: int) -> dict[str, Any]:
 class _Sampling:
     def __init__(self, task: Task, job: Job, source: Any, place: Workplace, name: str) -> None:
         self.task, self.job, self.place, self.name = task, job, place, name
-        self.file = source if isinstance(source, StoredFile) else None
-        self.target = None if self.file else place.config.target_error
-        self.stream = Stream(fold, job, place.config.seed, place.hardware)
+        self.file = source if task.method == RECORDS else None
+        self.target = None if self.file else place.run.target_error
+        self.stream = Stream(fold, job, place.run.seed, place.hardware)
 
     def run(self) -> tuple[Totals, Mark]:
         task, place, marks = self.task, self.place, self.place.folder.checkpoint.marks
@@ -117,7 +126,7 @@ class _Sampling:
         mark = mark if mark.group == self.job.group else Mark(group=self.job.group)
         place.reporter.start(f"{place.label}{task.label}", mark.done, task.samples)
         clock = time.perf_counter()
-        totals = merged(self.stream.launch(Batch(0, 0)), place.hardware.mesh)
+        totals = merged(own_parts(self.stream.launch(Batch(0, 0))))
         mark = mark._replace(compile_seconds=mark.compile_seconds + time.perf_counter() - clock)
         totals = _restored(totals, mark)
         place.reporter.advance(mark.done)
@@ -131,18 +140,17 @@ class _Sampling:
         planned = batches(mark.done, sorted({*looks, whole, task.samples}), self._batch_size())
         clock = time.perf_counter() - mark.sample_seconds
         for batch, parts in fetched((batch, self._launch(batch)) for batch in planned):
-            totals = totals.merge(merged(parts, place.hardware.mesh))
+            totals = totals.merge(merged(parts))
             seen = [snapshot(task, totals, batch.stop)] if batch.stop in looks else []
-            flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(totals)])
             seconds, history = time.perf_counter() - clock, (*mark.history, *seen)
             mark = mark._replace(
-                done=batch.stop, sample_seconds=seconds, history=history, totals=flat
+                done=batch.stop, sample_seconds=seconds, history=history, totals=totals.flat
             )
             if batch.stop <= whole:
                 marks[self.name] = mark
             place.reporter.advance(mark.done)
             place.check_signals()
-            if place.folder.is_due(place.config.checkpoint_seconds):
+            if place.folder.is_due(place.run.checkpoint_seconds):
                 place.folder.save()
             if seen and self._met(totals):
                 break
@@ -152,9 +160,9 @@ class _Sampling:
         return self.target is not None and target_met(self.task, totals, self.target)
 
     def _batch_size(self) -> int:
-        job, hardware, asked = self.job, self.place.hardware, self.place.config.batch
-        if asked == "auto":
-            share = max(_WORK_PER_BATCH[hardware.platform] // self.task.cost.work, job.plan.lanes)
+        job, hardware, asked = self.job, self.place.hardware, self.place.run.batch
+        if asked is None:
+            share = max(_WORK_PER_BATCH[hardware.platform] // self.task.cost.work, job.tiling.lanes)
             asked = hardware.mesh.size << share.bit_length() - 1
         most = self.file.batch_rows if self.file else hardware.mesh.size * job.longest_fold
         return max(min(asked, most) // job.group, 1) * job.group
@@ -162,14 +170,8 @@ class _Sampling:
     def _launch(self, batch: Batch) -> PyTree:
         if self.file is None:
             return self.stream.launch(batch)
-
-        def padded(rows: Any, like: Any) -> np.ndarray:
-            return np.resize(rows, like.shape)
-
-        try:
-            sampler = jax.tree.map(padded, Replay(self.file.read(*batch)), self.job.sampler)
-        except InputError as error:
-            raise InputError(str(error), "state", "path") from None
+        with under_key("state", "path"):
+            sampler = self.file.sampler(*batch)
         job = dataclasses.replace(self.stream.job, sampler=self.stream.place(sampler))
         return self.stream.launch(Batch(0, batch.stop - batch.start), job)
 
@@ -177,9 +179,6 @@ class _Sampling:
 def _restored(empty: Totals, mark: Mark) -> Totals:
     if not mark.done:
         return empty
-    leaves, structure = jax.tree.flatten(empty)
-    ends = np.cumsum([np.size(leaf) for leaf in leaves])
-    if mark.totals.shape != (ends[-1],):
+    if mark.totals.shape != empty.flat.shape:
         raise InputError("the checkpoint does not fit this run; start again with --overwrite")
-    parts = zip(np.split(mark.totals, ends[:-1]), leaves, strict=True)
-    return jax.tree.unflatten(structure, [part.reshape(np.shape(leaf))[()] for part, leaf in parts])
+    return empty.refilled(mark.totals)

@@ -7,6 +7,8 @@ from contextlib import suppress
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Float
 
 from fermiq_jax.errors import InputError, suggest, warn
 
@@ -97,3 +99,18 @@ def from_leader(data: bytes) -> bytes:
     size = int(broadcast_one_to_all(np.uint32(len(data))))
     padded = np.frombuffer(data[:size].ljust(size + 1), np.uint8)
     return np.asarray(broadcast_one_to_all(padded), np.uint8).tobytes()[:size]
+
+
+def from_all(values: Float[np.ndarray, "count"]) -> Float[np.ndarray, "processes count"]:
+    """One device of each process takes part. Doubles travel as words, which any device holds."""
+    devices = {device.process_index: device for device in jax.devices()}
+    mesh = Mesh(np.array([devices[index] for index in sorted(devices)]), ("processes",))
+    words = jax.make_array_from_process_local_data(
+        NamedSharding(mesh, PartitionSpec("processes")), values.view(np.uint32)[None]
+    )
+    gathered = jax.jit(_unchanged, out_shardings=NamedSharding(mesh, PartitionSpec()))(words)
+    return np.asarray(gathered).view(np.float64)
+
+
+def _unchanged(array: Array) -> Array:
+    return array

@@ -1,22 +1,16 @@
-"""Checking every run of a sweep, and its memory, before the first draw."""
+"""A plan beside the machine: its devices and its memory, checked before the first draw."""
 
-import collections
-import functools
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from fermiq_jax.config.schema import Config
-from fermiq_jax.config.sweep import Run, Sweep
-from fermiq_jax.config.systems import System, build_system
-from fermiq_jax.config.tasks import Task, plan_tasks
-from fermiq_jax.errors import InputError, collect_warnings, under_key
-from fermiq_jax.experiment.records import StoredFile
+from fermiq_jax.config.plan import Plan, RunPlan, make_plan
+from fermiq_jax.config.sweep import Sweep
+from fermiq_jax.config.tasks import Task
+from fermiq_jax.errors import InputError, collect_warnings
 from fermiq_jax.runs import machine
 from fermiq_jax.runs.devices import Hardware, choose_hardware, use_every_core
-from fermiq_jax.runs.quantities import QUANTITIES, Setting
-from fermiq_jax.states.state import State
 
 _BASE_BYTES = 500e6
 # The arrays that a kernel holds at once, each at most the size of its largest.
@@ -25,88 +19,45 @@ _LIVE_ARRAYS = 16
 _BYTES_PER_NUMBER = 450
 
 
-@dataclass(frozen=True)
-class Outline:
-    """What `fermiq check` shows of a run."""
-
-    parameters: dict[str, Any]
-    methods: dict[str, str]
-    samples: int
+class Placement(NamedTuple):
     hardware: Hardware
     memory: float
-    warnings: list[str]
 
 
-class Built:
-    """A config's system, with the warnings that building and solving it gave."""
-
-    def __init__(self, config: Config) -> None:
-        self.sections = config.modes, config.state, config.hamiltonian
-        self.warnings: list[str] = []
-        with collect_warnings(self.warnings):
-            self.system: System = build_system(config)
-
-    @functools.cached_property
-    def source(self) -> Any:
-        with collect_warnings(self.warnings), under_key("state"):
-            return self.system.solve()
-
-
-class Builder:
-    """Keeps the latest system, which the next run of a sweep often shares."""
-
-    def __init__(self, read_records: bool = False) -> None:
-        self.read_records = read_records
-        self.latest: Built | None = None
-
-    def build(self, config: Config) -> Built:
-        sections = config.modes, config.state, config.hamiltonian
-        if self.latest is None or self.latest.sections != sections:
-            self.latest = Built(config)
-            if self.read_records and isinstance(file := self.latest.system.outline, StoredFile):
-                with under_key("state", "path"):
-                    collections.deque(file.batches(), maxlen=0)
-        return self.latest
-
-
-def outline_sweep(sweep: Sweep, builder: Builder) -> list[Outline]:
+def prepare(sweep: Sweep) -> tuple[Plan, list[Placement]]:
+    """Devices are chosen first, as their number is fixed once JAX holds an array."""
     if any(run.config.devices not in ("auto", 1) for run in sweep.runs):
         use_every_core()
-    outlines, results, available = [], 0, machine.usable_memory()
-    for run in sweep.runs:
-        with run.locating():
-            config = run.config
-            hardware = choose_hardware(config.platform, config.devices, config.precision)
-            warnings: list[str] = []
-            with hardware.preparing(), collect_warnings(warnings):
-                built = builder.build(run.config)
-                setting, tasks = plan_tasks(run.config, built.system)
-                working = max(_working_bytes(task, built.system, hardware) for task in tasks)
-            numbers = (
-                QUANTITIES[n].numbers(setting.space.modes)
-                for n in QUANTITIES.keys() & run.config.estimate
-            )
-            results += _BYTES_PER_NUMBER * sum(numbers)
-            memory = _BASE_BYTES + working + results
-            if memory > available:
-                sizes = f"{machine.in_bytes(memory)} of memory, and {machine.in_bytes(available)}"
-                fix = "use fewer modes, runs or devices, or a smaller estimate"
+    chosen, said = [], list[str]()
+    for point in sweep.runs:
+        with point.locating(), collect_warnings(said):
+            config = point.config
+            chosen.append(choose_hardware(config.platform, config.devices, config.precision))
+    plan = make_plan(sweep)
+    plan.runs[0].warnings.extend(said)
+    placements, results, available = [], 0, machine.usable_memory()
+    for run, hardware in zip(plan.runs, chosen, strict=True):
+        numbers = sum(o.numbers for task in run.tasks for o in task.observables.values())
+        results += _BYTES_PER_NUMBER * numbers
+        working = max(_working_bytes(task, run, hardware) for task in run.tasks)
+        if (memory := _BASE_BYTES + working + results) > available:
+            sizes = f"{machine.in_bytes(memory)} of memory, and {machine.in_bytes(available)}"
+            fix = "use fewer modes, runs or devices, or a smaller estimate"
+            with run.locating():
                 raise InputError(f"this needs about {sizes} is available; {fix}", "estimate")
-        methods = {name: task.method for task in tasks for name in task.names}
-        notes = built.warnings + warnings
-        outlines.append(
-            Outline(parameters(run, setting), methods, setting.samples, hardware, memory, notes)
-        )
-    return outlines
+        placements.append(Placement(hardware, memory))
+    return plan, placements
 
 
-def parameters(run: Run, setting: Setting) -> dict[str, Any]:
-    return {"modes": setting.space.modes, "k": setting.space.k, "s": setting.space.s} | run.swept
-
-
-def _working_bytes(task: Task, system: System, hardware: Hardware) -> float:
-    floats = _LIVE_ARRAYS * task.cost.floats * task.plan(hardware).lanes
-    tiles = floats * np.dtype(hardware.precision).itemsize * len(hardware.mesh.local_devices)
+def _working_bytes(task: Task, run: RunPlan, hardware: Hardware) -> float:
+    with hardware.sampling():
+        floats = _LIVE_ARRAYS * task.cost.floats * task.cost.tiling(task.samples).lanes
+    devices = len(hardware.mesh.local_devices)
+    tiles = floats * np.dtype(hardware.precision).itemsize * devices
+    # The host gathers the means and spreads of its own devices, and of every other process.
+    totals = (
+        16 * sum(o.numbers for o in task.observables.values()) * (devices + jax.process_count())
+    )
     # Diagonalising holds some dozens of vectors, or a few dense matrices.
-    in_fock_space = isinstance(system.outline, State) and system.outline._needs_eigenvalues
-    return tiles + in_fock_space * min(96 * 4**system.modes, 1.5e9)
+    in_fock_space = getattr(run.system.outline, "needs_eigenvalues", False)
+    return tiles + totals + in_fock_space * min(96 * 4**run.system.modes, 1.5e9)

@@ -1,22 +1,24 @@
 """Carrying out a config."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from fermiq_jax.arguments import flag
-from fermiq_jax.config.sweep import ConfigSource, Overrides, Run, Sweep, load_sweep
-from fermiq_jax.config.tasks import plan_tasks, streams_to_save
-from fermiq_jax.errors import InputError, collect_warnings
+from fermiq_jax.config.plan import Plan
+from fermiq_jax.config.section import System
+from fermiq_jax.config.sweep import ConfigSource, Overrides, load_sweep
+from fermiq_jax.config.tasks import RECORDS
+from fermiq_jax.errors import InputError, collect_warnings, under_key
 from fermiq_jax.runs.devices import environment
-from fermiq_jax.runs.driver import Workplace, sample
+from fermiq_jax.runs.driver import Workplace, drive
 from fermiq_jax.runs.folder import Folder, open_folder
-from fermiq_jax.runs.preflight import Builder, Built, Outline, outline_sweep, parameters
+from fermiq_jax.runs.preflight import Placement, prepare
 from fermiq_jax.runs.progress import Reporter
 from fermiq_jax.runs.second_pass import require_disk, save_draws
 from fermiq_jax.runs.signals import interruptible
 from fermiq_jax.runs.summary import estimates_of, history_of
-from fermiq_jax.store.checkpoint_file import identity_of
 from fermiq_jax.store.result_file import RESULT_FILE, Result, parse_result, to_json
 from fermiq_jax.store.versions import FORMATS
 
@@ -39,27 +41,29 @@ def run(
     1.0
     """
     resume, overwrite = flag(resume, "resume"), flag(overwrite, "overwrite")
-    return run_sweep(load_sweep(config, overrides), out, resume, overwrite, Reporter())
+    return carry_out(*prepare(load_sweep(config, overrides)), out, resume, overwrite, Reporter())
 
 
-def run_sweep(
-    sweep: Sweep, out: str | Path | None, resume: bool, overwrite: bool, reporter: Reporter
+def carry_out(
+    plan: Plan,
+    placements: list[Placement],
+    out: str | Path | None,
+    resume: bool,
+    overwrite: bool,
+    reporter: Reporter,
 ) -> Result:
-    builder = Builder()
-    outlines = outline_sweep(sweep, builder)
-    identity = identity_of(sweep.config, outlines[0].hardware.precision)
+    identity = plan.identity | {"precision": placements[0].hardware.precision}
     with (
-        open_folder(out, sweep.name, identity, resume, overwrite) as folder,
+        open_folder(out, plan.name, identity, resume, overwrite) as folder,
         interruptible() as check_signals,
     ):
-        _require_resumable(sweep, outlines, folder, identity)
+        _require_resumable(plan, folder, identity)
         try:
-            records = _run_all(sweep, outlines, builder, folder, reporter, check_signals)
             result = {
                 "format": FORMATS["result"],
-                "config": sweep.config,
-                "environment": environment(outlines[0].hardware),
-                "runs": records,
+                "config": plan.config,
+                "environment": environment(placements[0].hardware),
+                "runs": _run_all(plan, placements, folder, reporter, check_signals),
             }
             folder.finish(result)
         except BaseException as error:
@@ -73,22 +77,19 @@ def run_sweep(
     return parse_result(to_json(result), folder.path / RESULT_FILE)
 
 
-def _require_resumable(
-    sweep: Sweep, outlines: list[Outline], folder: Folder, identity: dict[str, Any]
-) -> None:
-    with sweep.runs[0].locating():
+def _require_resumable(plan: Plan, folder: Folder, identity: dict[str, Any]) -> None:
+    with plan.runs[0].locating():
         folder.checkpoint.require_same(identity)
         for name, mark in folder.checkpoint.marks.items():
-            number = int(name.split()[0])
-            if mark.done > max(outlines[number].samples, sweep.runs[number].config.samples):
+            run = plan.runs[int(name.split()[0])]
+            if mark.done > run.samples and not name.endswith(RECORDS):
                 problem = f"the checkpoint holds {mark.done:,} draws already"
                 raise InputError(f"{problem}; ask for at least as many", "samples")
 
 
 def _run_all(
-    sweep: Sweep,
-    outlines: list[Outline],
-    builder: Builder,
+    plan: Plan,
+    placements: list[Placement],
     folder: Folder,
     reporter: Reporter,
     check_signals: Callable[[], None],
@@ -101,53 +102,53 @@ def _run_all(
                 told.add(message)
                 reporter.warn(message)
 
-    for number, (point, outline) in enumerate(zip(sweep.runs, outlines, strict=True)):
-        tell(outline.warnings)
+    @functools.lru_cache(maxsize=1)
+    def solved(system: System) -> tuple[Any, list[str]]:
+        with collect_warnings(warnings := list[str]()), under_key("state"):
+            return system.solve(), warnings
+
+    for number, (run, (hardware, _)) in enumerate(zip(plan.runs, placements, strict=True)):
+        tell(run.warnings)
         samples, record = finished.get(str(number), (0, {}))
-        if samples != point.config.samples:
-            label = f"run {number + 1}/{len(outlines)}: " if len(outlines) > 1 else ""
-            place = Workplace(
-                point.config, outline.hardware, folder, reporter, label, check_signals
-            )
-            with point.locating(), outline.hardware.preparing():
-                record = _run_one(number, point, builder.build(point.config), place)
-            finished[str(number)] = point.config.samples, record
+        if samples != run.samples:
+            label = f"run {number + 1}/{len(plan.runs)}: " if len(plan.runs) > 1 else ""
+            place = Workplace(run, hardware, folder, reporter, label, check_signals)
+            with run.locating(), hardware.preparing():
+                stateless = all(task.sampler for task in run.tasks) and not run.saved_streams
+                source, warnings = (None, []) if stateless else solved(run.system)
+                record = _run_one(number, source, [*run.warnings, *warnings], place)
+            finished[str(number)] = run.samples, record
         tell(record["warnings"])
         records.append(record)
     return records
 
 
-def _run_one(number: int, point: Run, built: Built, place: Workplace) -> dict[str, Any]:
-    config, files = point.config, {}
+def _run_one(number: int, source: Any, warnings: list[str], place: Workplace) -> dict[str, Any]:
+    run, files = place.run, {}
     estimates: dict[str, Any] = {}
     history: dict[str, Any] = {}
-    warnings: list[str] = []
     used: dict[str, tuple[int, int]] = {}
     seconds = {"compile": 0.0, "sample": 0.0}
     with collect_warnings(warnings):
-        setting, tasks = plan_tasks(config, built.system)
-        streams = streams_to_save(tasks) if config.save_samples else []
-        if config.target_error is None and not place.folder.checkpoint.saved:
-            for method in streams:
-                require_disk(setting.space, method, setting.samples, place)
-        for task in tasks:
-            source = None if task.is_mass else built.source
-            totals, mark = sample(task, source, place, f"{number} {task.label}")
-            estimates |= estimates_of(task, totals, mark.done, setting, source, config.target_error)
+        if run.target_error is None and not place.folder.checkpoint.saved:
+            for method in run.saved_streams:
+                require_disk(method, run.samples, place)
+        for task in run.tasks:
+            totals, mark = drive(task, source, place, f"{number} {task.label}")
+            estimates |= estimates_of(task, totals, mark.done, run, source)
             history |= history_of(task, totals, mark)
             seconds["compile"] += mark.compile_seconds
             seconds["sample"] += mark.sample_seconds
-            used[task.method] = max(
-                used.get(task.method, (0, 0)), (mark.done, int(totals.tally[0]))
-            )
-        for method in streams:
+            counts = mark.done, int(totals.tally[0])
+            used[task.method] = max(used.get(task.method, counts), counts)
+        for method in run.saved_streams:
             files[method] = f"samples-{number}-{method}.h5"
-            save_draws(setting.space, built.source, method, *used[method], files[method], place)
+            save_draws(source, method, *used[method], files[method], place)
     return {
-        "parameters": parameters(point, setting),
+        "parameters": run.parameters,
         "estimates": estimates,
         "seconds": seconds,
-        "warnings": list(dict.fromkeys(built.warnings + warnings)),
+        "warnings": warnings,
         "history": history,
         "files": files,
     }

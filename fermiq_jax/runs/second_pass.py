@@ -1,7 +1,9 @@
 """Saving a run's draws. A second pass makes them again, so the estimating loop stays lean."""
 
+import math
 import shutil
 from contextlib import closing
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,34 +16,34 @@ from fermiq_jax.engine.methods import state_job
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import lanes_first
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.observables.entropy import Norm
+from fermiq_jax.observables.q_norm import Norm
 from fermiq_jax.runs import hosts
 from fermiq_jax.runs.driver import Workplace
 from fermiq_jax.runs.machine import in_bytes
 from fermiq_jax.runs.stream import Stream, batches, fetched
 from fermiq_jax.spaces import closed_forms
-from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.states.state import State
+from fermiq_jax.store.draws_file import SampleWriter
 
 _CPU_TILES = 16
 
 
-def require_disk(space: PhaseSpace, method: str, draws: int, place: Workplace) -> None:
-    share = space.log_volume - closed_forms.log_cube_volume(space.modes)
-    rows = draws * (np.exp(share) if method == "rejection" else 1)
-    size = rows * ((4 * space.modes**2 + 2) * np.dtype(place.hardware.precision).itemsize + 8)
+def require_disk(method: str, draws: int, place: Workplace) -> None:
+    space, rows = place.run.request.space, float(draws)
+    if method == "rejection":
+        rows *= math.exp(space.log_volume - closed_forms.log_cube_volume(space.modes))
+    with place.hardware.sampling():
+        size = rows * ((space.point.size + 2) * space.point.dtype.itemsize + 8)
     if place.folder.writes and size > (free := shutil.disk_usage(place.folder.path).free):
         problem = f"the draws would take {in_bytes(size)}, and the disk has {in_bytes(free)} free"
         raise InputError(f"{problem}; make room, or save fewer", "save_samples")
 
 
 def save_draws(
-    space: PhaseSpace, state: State, method: str, draws: int, kept: int, name: str, place: Workplace
+    state: State, method: str, draws: int, kept: int, name: str, place: Workplace
 ) -> None:
     """Write the `kept` accepted draws among the first `draws` to the file `name`."""
-    # h5py is slow to load.
-    from fermiq_jax.store.draws_file import SampleWriter
-
+    space = place.run.request.space
     if not place.folder.writes:
         # Keeping step, batch by batch, no wait is long enough to run into a time limit.
         while hosts.from_leader(b""):
@@ -49,26 +51,24 @@ def save_draws(
         return
     job, folder = state_job(space, state, {"": Norm()}, method, draws), place.folder
     hardware = place.hardware.local()
-    stream = Stream(_points, job, place.config.seed, hardware)
+    stream = Stream(_points, job, place.run.seed, hardware)
     attributes = {
-        "modes": space.modes,
-        "k": space.k,
-        "s": space.s,
+        **space.parameters,
         "draws": draws,
         "method": method,
-        "seed": str(place.config.seed),
+        "seed": str(place.run.seed),
         "precision": hardware.precision,
     }
     done, rows = folder.checkpoint.saved.get(name, (0, 0))
     if not rows:
-        require_disk(space, method, draws, place)
+        require_disk(method, draws, place)
     # A draft must never lie in the folder without a checkpoint that owns it.
     folder.save()
     with closing(SampleWriter(folder.path / name, attributes, kept, rows)) as writer:
         position = (done, rows) if writer.rows else (0, 0)
         folder.checkpoint.saved[name] = position
         place.reporter.start(f"{place.label}saving {name}", position[0], draws)
-        planned = batches(position[0], [draws], hardware.mesh.size * _tiles(job) * job.plan.lanes)
+        planned = batches(position[0], [draws], hardware.mesh.size * _tiles(job) * job.tiling.lanes)
         try:
             for batch, (*columns, accepted) in fetched((b, stream.launch(b)) for b in planned):
                 index = stream.shares(batch)[:-1, None] + np.arange(accepted.shape[1])
@@ -77,7 +77,7 @@ def save_draws(
                 place.reporter.advance(batch.stop)
                 hosts.from_leader(b"more")
                 place.check_signals()
-                if folder.is_due(place.config.checkpoint_seconds):
+                if folder.is_due(place.run.checkpoint_seconds):
                     writer.flush()
                     folder.checkpoint.saved[name] = position
                     folder.save()
@@ -91,18 +91,16 @@ def save_draws(
 
 
 def _tiles(job: Job) -> int:
-    return _CPU_TILES if job.plan.on_cpu and job.plan.lanes >= 32 else 1
+    return _CPU_TILES if job.tiling.on_cpu and job.tiling.lanes >= 32 else 1
 
 
 def _points(job: Job, key: Array, high: Array, low: Array, count: Array) -> tuple[Array, ...]:
     """Points, weights, ln det(I + X²) and the mask of those to keep, for one device's share."""
 
-    def one_tile(offset: Array) -> tuple[Array, ...]:
-        tile = Tile(key, high, low + offset.astype(jnp.uint32), count - offset, job.plan)
+    def one_tile(offset: Array) -> tuple[Any, ...]:
+        tile = Tile(key, high, low + offset.astype(jnp.uint32), count - offset, job.tiling)
         drawn = job.sampler.draw(tile)
-        weights = jnp.ones_like(drawn.log_det) if drawn.weight is None else drawn.weight
-        accepted = tile.wanted if drawn.accepted is None else tile.wanted & drawn.accepted
-        return lanes_first(drawn.x), weights, drawn.log_det, accepted
+        return lanes_first(drawn.x), drawn.weights(tile), drawn.log_det, drawn.live(tile)
 
-    tiles = lax.map(one_tile, jnp.arange(_tiles(job), dtype=jnp.int32) * job.plan.lanes)
+    tiles = lax.map(one_tile, jnp.arange(_tiles(job), dtype=jnp.int32) * job.tiling.lanes)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), tiles)

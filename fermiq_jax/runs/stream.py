@@ -14,7 +14,8 @@ from jaxtyping import Array, PyTree
 from fermiq_jax.engine.accumulate import on_each_device
 from fermiq_jax.engine.evaluate import to_host
 from fermiq_jax.engine.loop import Job
-from fermiq_jax.engine.moments import Moments, Totals
+from fermiq_jax.engine.moments import Totals
+from fermiq_jax.runs import hosts
 from fermiq_jax.runs.devices import Hardware
 
 # (job, key, high, low, count), as `fold` takes them.
@@ -76,7 +77,7 @@ class Stream:
 def fetched(launched: Iterable[tuple[Batch, PyTree]]) -> Iterator[tuple[Batch, PyTree]]:
     """Stays one batch ahead, so that the devices work while the host merges."""
     for (batch, pending), _ in itertools.pairwise(itertools.chain(launched, [None])):  # type: ignore[misc]
-        yield batch, jax.tree.map(np.asarray, pending)
+        yield batch, own_parts(pending)
 
 
 @functools.cache
@@ -100,39 +101,26 @@ def _compiled(kernel: Kernel, mesh: Mesh, platform: str) -> Callable[..., PyTree
         return kernel(job, key, high, low, count.astype(np.int32))
 
     def step(job: Job, key: Array, table: Array) -> PyTree:
-        parts = on_each_device(on_device, mesh, job, key, table)
-        return _pooled(parts) if mesh.is_multi_process else parts
+        return on_each_device(on_device, mesh, job, key, table)
 
-    options: dict[str, Any] = {}
-    if platform == "cpu":
-        options["compiler_options"] = _known_options()
-    if mesh.is_multi_process:
-        options["out_shardings"] = NamedSharding(mesh, PartitionSpec())
-    return jax.jit(step, **options)
+    return jax.jit(step, compiler_options=_known_options() if platform == "cpu" else None)
 
 
-def _pooled(parts: Totals) -> Totals:
-    """Every device gets the result, so it must not grow with their number.
+def own_parts(parts: PyTree) -> PyTree:
+    """Those of this process's devices, on the host."""
 
-    Counts stay apart, for the host to add exactly.
-    """
+    def own(array: Array) -> np.ndarray:
+        shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start or 0)
+        return np.concatenate([shard.data for shard in shards])
 
-    def pooled(moments: Moments) -> Moments:
-        whole = jax.tree.map(lambda a: jax.numpy.moveaxis(a, 0, -1), moments).pooled()
-        return moments._replace(mean=whole.mean, spread=whole.spread)
-
-    return Totals({name: pooled(m) for name, m in parts.moments.items()}, parts.tally)
+    return jax.tree.map(own, parts)
 
 
-def merged(parts: Totals, mesh: Mesh) -> Totals:
-    """The totals of all devices, in float64."""
-    parts = to_host(parts)
-    if mesh.is_multi_process:
-        counted = {
-            name: m._replace(count=m.count.sum(), groups=m.groups.sum())
-            for name, m in parts.moments.items()
-        }
-        return Totals(counted, parts.tally.sum(axis=0))
-    leaves, structure = jax.tree.flatten(parts)
+def merged(parts: Totals) -> Totals:
+    """The totals of all devices, in float64. Each process merges its own before they meet."""
+    leaves, structure = jax.tree.flatten(to_host(parts))
     by_device = (jax.tree.unflatten(structure, own) for own in zip(*leaves, strict=True))
-    return functools.reduce(Totals.merge, by_device)
+    totals = functools.reduce(Totals.merge, by_device)
+    if jax.process_count() == 1:
+        return totals
+    return functools.reduce(Totals.merge, map(totals.refilled, hosts.from_all(totals.flat)))

@@ -1,5 +1,6 @@
 """Ground and thermal states of interacting Hamiltonians, by exact diagonalisation on the host."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -45,7 +46,7 @@ def solve(
     >>> round(float(fq.exact.energy(fq.solve(dimer, electrons=(1, 1)), dimer)), 4)
     -0.8284
     """
-    bases = sector_bases(hamiltonian, electrons, beta)
+    bases = _sector_bases(hamiltonian, electrons, beta)
     h, v = (_double(a) for a in (hamiltonian.quadratic.h, hamiltonian.two_body))
     cold, modes = math.isinf(beta), hamiltonian.modes
     sectors = [_levels(SectorHamiltonian(h, v, basis), basis, cold) for basis in bases]
@@ -71,7 +72,20 @@ def solve(
     return states[0] if count == 1 else Mixture(np.full(count, 1 / count), states)
 
 
-def sector_bases(
+def outline_of(hamiltonian: InteractingHamiltonian, electrons: Electrons, beta: float) -> State:
+    """A state of the kind and size that `solve` will give, after all of its checks."""
+    _sector_bases(hamiltonian, electrons, beta)
+    return _outline(hamiltonian.modes, math.isinf(beta))
+
+
+@functools.lru_cache(maxsize=2)
+def _outline(modes: int, cold: bool) -> State:
+    if cold:
+        return StateVector(np.eye(1, 2**modes)[0])
+    return DensityMatrix.in_sector(np.ones((1, 1)), np.zeros(1), modes)
+
+
+def _sector_bases(
     hamiltonian: InteractingHamiltonian, electrons: Electrons, beta: float
 ) -> list[np.ndarray]:
     """The sectors to diagonalise. Everything that can be refused beforehand is refused here."""
@@ -175,4 +189,4 @@ def _mixed(sectors: list[_Levels], weights: list[np.ndarray], modes: int) -> Den
     for sector, w in kept:
         place = np.searchsorted(basis, sector.basis)
         rho[np.ix_(place, place)] = (sector.vectors * w) @ sector.vectors.conj().T
-    return DensityMatrix._in_sector(rho / np.trace(rho), basis, modes)
+    return DensityMatrix.in_sector(rho / np.trace(rho), basis, modes)

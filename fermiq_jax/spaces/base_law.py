@@ -1,7 +1,6 @@
 """Exact draws from the base law p = S / (2^M 𝒩), as rotations of tridiagonal matrices."""
 
 import functools
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,17 +13,11 @@ from fermiq_jax.kernels.beta import BetaTable
 from fermiq_jax.kernels.rotation import Reflections
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.spaces.radial import radial_law
+from fermiq_jax.spaces.space import Law, Points
 from fermiq_jax.spaces.spectrum import SpectrumSampler
 
 
-class Points(NamedTuple):
-    """A tile of points. ln det(I + X²) travels with them, as X may round onto the edge."""
-
-    x: Float[Array, "n n lanes"]
-    log_det: Float[Array, "lanes"]
-
-
-class BaseLaw(eqx.Module):
+class BaseLaw(Law):
     """k and s enter through arrays only, so new values do not recompile.
 
     `betas` serves s = 0, `spectrum` serves any s, and the pure space needs neither.
@@ -49,7 +42,7 @@ class BaseLaw(eqx.Module):
     def eigenvalues(self, tile: Tile) -> tuple[Float[Array, "m lanes"], Float[Array, "lanes"]]:
         """|ζ_j|, and ln det(I + X²), which is left at 0 in the pure space."""
         if self.spectrum is None:
-            return jnp.ones((self.modes, tile.plan.lanes)), jnp.zeros(tile.plan.lanes)
+            return jnp.ones((self.modes, tile.lanes)), jnp.zeros(tile.lanes)
         logits = self.spectrum.logits(tile).astype(real_dtype())
         zeta = tile.stage(lambda y: jnp.sqrt(jax.nn.sigmoid(y)), logits)
         return zeta, -2 * total(jax.nn.softplus(logits))

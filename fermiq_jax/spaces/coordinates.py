@@ -50,7 +50,7 @@ def log_det(x: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
     return log_determinant(_identity_like(x) + matmul(x, x))
 
 
-def correlation_parts(x: Inexact[Array, "n n *lanes"]) -> tuple[Array, Array, Array, Array]:
+def correlation_parts(x: Inexact[Any, "n n *lanes"]) -> tuple[Any, Any, Any, Any]:
     """(Re, Im) of normal − I/2, then (Re, Im) of anomalous. All are linear in X; lanes last."""
     m = len(x) // 2
     a, b, c, d = x[:m, :m], x[:m, m:], x[m:, :m], x[m:, m:]

@@ -4,14 +4,16 @@ import itertools
 import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from fermiq_jax.kernels.arrays import lanes_first, real_dtype, total
+from fermiq_jax.kernels.arrays import Scalar, lanes_first, real_dtype, total
 from fermiq_jax.kernels.pfaffian import pfaffian_expander
 from fermiq_jax.kernels.tile import Stream, Tile
 from fermiq_jax.spaces.coordinates import in_domain, log_det
+from fermiq_jax.spaces.space import Points, Proposal
 
 _LARGEST_POLYNOMIAL_TEST = 4
 
@@ -50,3 +52,20 @@ def draw_cube(modes: int, tile: Tile) -> CubeDraws:
     ]
     accepted = jnp.all(jnp.stack(gaps) > 0, axis=0)
     return CubeDraws(x, accepted, 2 * jnp.log(jnp.where(accepted, gaps[-1], 1)), e[0])
+
+
+class Cube(Proposal):
+    """Cube draws, with weight exp(log_scale) S inside the domain."""
+
+    modes: int = eqx.field(static=True)
+    k: Scalar
+    s: Scalar
+    log_scale: Scalar
+
+    def draw(self, tile: Tile) -> tuple[Points, Float[Array, "lanes"], Bool[Array, "lanes"]]:
+        x, accepted, log_det, half_norm = draw_cube(self.modes, tile)
+        # Rejected draws count for nothing. Shrinking them into the domain keeps f(x) finite.
+        x = x * jnp.where(accepted, 1, 0.5 / self.modes).astype(x.dtype)
+        log_weight = (self.k * log_det - self.s * half_norm) / 2 + self.log_scale
+        weight = tile.stage(lambda: jnp.where(accepted, jnp.exp(log_weight), 0))
+        return Points(x, log_det), weight, accepted

@@ -3,11 +3,12 @@
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from fermiq_jax import limits
@@ -15,17 +16,21 @@ from fermiq_jax.arguments import real_number, whole_number
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import ArrayLike, real_dtype
 from fermiq_jax.kernels.tile import Words, key_words, map_tiles
-from fermiq_jax.kernels.tiling import Plan, choose_plan
+from fermiq_jax.kernels.tiling import Tiling
 from fermiq_jax.spaces import closed_forms
 from fermiq_jax.spaces.base_law import BaseLaw, column_betas, spectrum_sampler
 from fermiq_jax.spaces.coordinates import as_points, in_domain, log_det
-from fermiq_jax.spaces.cube import draw_cube
+from fermiq_jax.spaces.cube import Cube, draw_cube
 from fermiq_jax.spaces.radial import radial_law
+from fermiq_jax.spaces.space import Space
+
+# Between these and a trusted count, rejection goes ahead with a warning.
+_FEWEST_ACCEPTED, _FEWEST_EFFECTIVE = 10, 2
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class PhaseSpace:
+class PhaseSpace(Space):
     """Real antisymmetric X of shape (2M, 2M) with I + X² > 0, weighted by
 
         S(X) = det(I + X²)^(k/2) exp(s Tr X² / 4),    k > −1.
@@ -70,6 +75,22 @@ class PhaseSpace:
     def is_pure(self) -> bool:
         """Whether this is the pure space."""
         return isinstance(self.k, str) and self.k == "pure"
+
+    @property
+    def point(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((2 * self.modes,) * 2, real_dtype())
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"modes": self.modes, "k": self.k, "s": self.s}
+
+    @property
+    def prefers_direct(self) -> bool:
+        return self.is_pure or self.s < 0
+
+    @property
+    def draw_work(self) -> int:
+        return 4 * (self.modes + 8 * bool(self.s)) ** 3
 
     @property
     def power(self) -> float:
@@ -140,8 +161,7 @@ class PhaseSpace:
         >>> fq.PhaseSpace(2).sample(key, 8).shape
         (8, 4, 4)
         """
-        samples, plan = self._batch(samples)
-        return _sample(self._law(), key_words(key), samples, plan)
+        return super().sample(key, samples)
 
     def sample_cube(
         self, key: PRNGKeyArray, samples: int
@@ -153,11 +173,10 @@ class PhaseSpace:
         >>> int(accepted.sum())
         8
         """
-        samples, plan = self._batch(samples)
-        return _sample_cube(self.modes, key_words(key), samples, plan)
+        samples, tiling = self.batch(samples)
+        return _sample_cube(self.modes, key_words(key), samples, tiling)
 
-    def _law(self, polar: bool = False) -> BaseLaw:
-        """The sampler of the base law. With `polar`, it can also draw bare eigenvalues."""
+    def base_law(self, polar: bool = False) -> BaseLaw:
         limits.require(self.modes, limits.MODES, "the number of modes", "modes")
         if self.is_pure:
             return BaseLaw(self.modes, None, None)
@@ -165,20 +184,40 @@ class PhaseSpace:
         spectrum = spectrum_sampler(self.modes, self.power, self.s) if polar or self.s else None
         return BaseLaw(self.modes, betas, spectrum)
 
-    def _batch(self, samples: int, floats: int = 0) -> tuple[int, Plan]:
-        """The checked size of a batch that is kept whole in memory, and the plan to draw it."""
-        samples, entries = whole_number(samples, "samples"), 4 * self.modes**2
-        limits.require(self.modes, limits.MODES, "the number of modes", "modes")
-        size = samples * entries * real_dtype().itemsize
-        limits.require(size, limits.ARRAY_BYTES, "the size of the batch in bytes", "samples")
-        return samples, choose_plan(max(floats, entries), samples, size=2 * self.modes)
+    def proposal(self, samples: int, instead: str = "importance") -> Cube:
+        # The closed forms that refuse a run do not enter its estimate of them.
+        fix = f"use method {instead}"
+        if self.is_pure:
+            raise InputError(f"no cube draw lands in the pure space; {fix}", "method")
+        if self.power <= -0.5:
+            raise InputError(f"at k ≤ -0.5 rejection has infinite variance; {fix}", "method")
+        log_cube = closed_forms.log_cube_volume(self.modes)
+        accepted = samples * math.exp(self.log_volume - log_cube)
+        if accepted < min(_FEWEST_ACCEPTED, samples / 2):
+            shown = f"about {accepted:.2g}" if accepted > 1e-3 else "none"
+            raise InputError(
+                f"rejection would accept {shown} of {samples:,} draws at {self.modes} modes, too "
+                f"few for an error bar; {fix}",
+                "method",
+            )
+        k, s = min(2 * self.power, limits.K), max(-limits.S, min(2 * self.s, limits.S))
+        squared = PhaseSpace(self.modes, k, s).log_mass
+        effective = samples * math.exp(2 * self.log_mass - squared - log_cube)
+        if effective < min(_FEWEST_EFFECTIVE, samples / 4):
+            raise InputError(
+                f"at this k and s, S is so peaked that rejection's {samples:,} draws would count "
+                f"as {effective:.2g}, too few for an error bar; {fix}",
+                "method",
+            )
+        return Cube(self.modes, *map(np.array, (self.power, self.s, log_cube - self.log_mass)))
+
+
+def require_gaussian(space: Space, what: str) -> PhaseSpace:
+    if not isinstance(space, PhaseSpace):
+        raise InputError(f"{what} has no meaning in {space}; use a PhaseSpace", "space")
+    return space
 
 
 @eqx.filter_jit
-def _sample(law: BaseLaw, key: Words, samples: int, plan: Plan) -> Array:
-    return map_tiles(lambda tile: law.draw(tile).x, key, samples, plan)
-
-
-@eqx.filter_jit
-def _sample_cube(modes: int, key: Words, samples: int, plan: Plan) -> tuple[Array, Array]:
-    return map_tiles(lambda tile: draw_cube(modes, tile)[:2], key, samples, plan)
+def _sample_cube(modes: int, key: Words, samples: int, tiling: Tiling) -> tuple[Array, Array]:
+    return map_tiles(lambda tile: draw_cube(modes, tile)[:2], key, samples, tiling)

@@ -37,7 +37,7 @@ class SpectrumSampler(eqx.Module):
         Candidates come from the one-eigenvalue density. Each is kept with the probability that
         its vector of polynomials has outside the span of those kept before.
         """
-        modes, lanes = len(self.centres), tile.plan.lanes
+        modes, lanes = len(self.centres), tile.lanes
         slots = np.arange(modes, dtype=np.int32)[:, None]
 
         def project(basis: Array, vector: Array) -> Array:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from fermiq_jax import checks, foreign, limits
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.kernels.arrays import ArrayLike, concrete
+from fermiq_jax.kernels.arrays import ArrayLike, concrete, to_device, unchecked
 from fermiq_jax.kernels.fock import Pauli, hermitian_strings
 from fermiq_jax.states.expansion import coefficients_of, odd_states
 from fermiq_jax.states.orders import fock_order, qubit_array
@@ -55,23 +55,20 @@ class DensityMatrix(State):
             _require_state(known)
         source, sign = fock_order(self.modes, order, spin_order)
         ordered = rho[source][:, source] * np.outer(sign, sign)
-        self.block, self.basis = jnp.asarray(ordered / rho.trace().real), None
+        self.block, self.basis = to_device(ordered / rho.trace().real), None
 
     @classmethod
-    def _in_sector(cls, block: np.ndarray, basis: np.ndarray, modes: int) -> Self:
-        """A state that lives on the ascending basis states `basis`, which may span 20 modes."""
-        state = object.__new__(cls)
-        fields = {"block": jnp.asarray(block), "basis": jnp.asarray(basis, jnp.int32)}
-        for name, value in {**fields, "modes": modes}.items():
-            object.__setattr__(state, name, value)
-        return state
+    def in_sector(cls, block: np.ndarray, basis: np.ndarray, modes: int) -> Self:
+        # A state that lives on the ascending basis states `basis`, which may span 20 modes.
+        basis = basis.astype(np.int32)
+        return unchecked(cls, block=to_device(block), basis=to_device(basis), modes=modes)
 
     @property
     def matrix(self) -> Inexact[Array, "states states"]:
         """ρ on the whole Fock space."""
         if self.basis is None:
             return self.block
-        self._floats(weighing=True)
+        self.draw_floats(weighing=True)
         full = jnp.zeros((2**self.modes,) * 2, self.block.dtype)
         return full.at[self.basis[:, None], self.basis].set(self.block)
 
@@ -80,18 +77,18 @@ class DensityMatrix(State):
         """X_pq = (i/2)⟨[γ_p, γ_q]⟩."""
         return covariance_from_moments(self)
 
-    def _weigher(self, on_edge: bool) -> Weigher:
+    def make_weigher(self, on_edge: bool) -> Weigher:
         return expansion_weigher(coefficients_of(self.matrix))
 
-    def _sampler(self) -> QSampler:
+    def make_sampler(self) -> QSampler:
         known = concrete(self.block)
         levels, vectors = jnp.linalg.eigh(self.block) if known is None else _block_eigh(known)
         return VectorSampler(jnp.maximum(levels, 0), jnp.asarray(vectors.T), self.basis, self.modes)
 
-    def _moments(self, indices: Int[np.ndarray, "count size"]) -> Float[Array, "count"]:
+    def majorana_moments(self, indices: Int[np.ndarray, "count size"]) -> Float[Array, "count"]:
         return _moments(self, hermitian_strings(jnp.asarray(indices), self.modes))
 
-    def _floats(self, weighing: bool) -> int:
+    def draw_floats(self, weighing: bool) -> int:
         if weighing and self.modes > limits.DENSITY_MODES:
             raise InputError(
                 f"this mixed state has {self.modes} modes, but weights and entropies need at "
@@ -99,11 +96,11 @@ class DensityMatrix(State):
             )
         return max(4 * self.modes**2, 4**self.modes // 2 if weighing else 2 ** (self.modes + 1))
 
-    def _work(self, weighing: bool) -> int:
-        return self._floats(weighing) * self.modes * 4
+    def draw_work(self, weighing: bool) -> int:
+        return self.draw_floats(weighing) * self.modes * 4
 
     @property
-    def _needs_eigenvalues(self) -> bool:
+    def needs_eigenvalues(self) -> bool:
         return True
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float, Int
 from fermiq_jax import checks, foreign, limits
 from fermiq_jax.arguments import whole_number
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.kernels.arrays import ArrayLike, as_inexact, concrete, matmul, to_device
+from fermiq_jax.kernels.arrays import ArrayLike, as_inexact, concrete, matmul, to_device, unchecked
 from fermiq_jax.kernels.library_calls import log_determinant
 from fermiq_jax.operators.hamiltonians import QuadraticHamiltonian, known_majorana_matrix
 from fermiq_jax.spaces.coordinates import as_points, majorana_form
@@ -57,11 +57,11 @@ class GaussianState(State):
             raise InputError("beta must be a real number, or inf for the ground state", "beta")
         if (given := known_majorana_matrix(hamiltonian)) is None:
             a = hamiltonian.majorana_matrix
-            return cls._trusted(thermal_covariance(a, as_inexact(beta).astype(a.dtype)))
+            return cls.unchecked(thermal_covariance(a, as_inexact(beta).astype(a.dtype)))
         x, zero_modes = thermal_on_host(*given, as_inexact(beta) if known is None else known + 0.0)
         if zero_modes and known is not None and np.isinf(known).any():
             warn(f"the ground level is {2**zero_modes}-fold degenerate; using the equal mixture")
-        return cls._trusted(to_device(x))
+        return cls.unchecked(to_device(x))
 
     @classmethod
     def from_correlations(cls, normal: ArrayLike, anomalous: ArrayLike | None = None) -> Self:
@@ -73,7 +73,9 @@ class GaussianState(State):
         normal = checks.hermitian(normal, "normal")
         if anomalous is not None:
             anomalous = checks.antisymmetric(anomalous, "anomalous", normal.shape[-1])
-        return cls._trusted(to_device(checked_covariance(_from_parts(normal, anomalous), "normal")))
+        return cls.unchecked(
+            to_device(checked_covariance(_from_parts(normal, anomalous), "normal"))
+        )
 
     @classmethod
     def from_occupations(cls, n: ArrayLike) -> Self:
@@ -89,7 +91,7 @@ class GaussianState(State):
         limits.require(n.shape[-1], limits.MODES, "the number of modes", "n")
         if isinstance(n, np.ndarray) and np.abs(2 * n - 1).max() > 1 + 1e-6:
             raise InputError("each occupation in n must be from 0 to 1", "n")
-        return cls._trusted(to_device(_from_parts(n[..., None] * _identity(n[..., None]), None)))
+        return cls.unchecked(to_device(_from_parts(n[..., None] * _identity(n[..., None]), None)))
 
     @classmethod
     def infinite_temperature(cls, modes: int) -> Self:
@@ -100,13 +102,11 @@ class GaussianState(State):
         """
         modes = whole_number(modes, "modes")
         limits.require(modes, limits.MODES, "the number of modes", "modes")
-        return cls._trusted(jnp.asarray(np.zeros((2 * modes, 2 * modes))))
+        return cls.unchecked(to_device(np.zeros((2 * modes, 2 * modes))))
 
     @classmethod
-    def _trusted(cls, covariance: Array) -> Self:
-        state = object.__new__(cls)
-        object.__setattr__(state, "covariance", covariance)
-        return state
+    def unchecked(cls, covariance: Array) -> Self:
+        return unchecked(cls, covariance=covariance)
 
     @property
     def modes(self) -> int:
@@ -123,20 +123,20 @@ class GaussianState(State):
         identity = jnp.broadcast_to(jnp.eye(2 * self.modes, dtype=x.dtype), x.shape)
         return log_determinant(identity - matmul(covariance, x)) / 2
 
-    def _weight(self, x: Array) -> Array:
+    def smooth_weight(self, x: Array) -> Array:
         return pfaffian_weight(self.covariance, x)
 
-    def _weigher(self, on_edge: bool) -> Weigher:
+    def make_weigher(self, on_edge: bool) -> Weigher:
         return gaussian_weigher(self._single(), on_edge)
 
-    def _sampler(self) -> QSampler:
+    def make_sampler(self) -> QSampler:
         return GaussianSampler(self._single())
 
-    def _moments(self, indices: Int[np.ndarray, "count size"]) -> Float[Array, "count"]:
+    def majorana_moments(self, indices: Int[np.ndarray, "count size"]) -> Float[Array, "count"]:
         return minors(self._single(), indices)
 
-    def _rdm(self, order: int) -> Complex[Array, "..."]:
-        return wick_rdm2(self._single()) if order == 2 else super()._rdm(order)
+    def rdm_of_order(self, order: int) -> Complex[Array, "..."]:
+        return wick_rdm2(self._single()) if order == 2 else super().rdm_of_order(order)
 
     def _single(self) -> Float[Array, "n n"]:
         if self.covariance.ndim != 2:

@@ -14,8 +14,9 @@ from fermiq_jax.kernels.elimination import conjugate, eliminate, multiply, root_
 from fermiq_jax.kernels.normal_form import normal_form
 from fermiq_jax.kernels.pfaffian import LARGEST_EXPANDED, pfaffian, pfaffian_expander
 from fermiq_jax.kernels.tile import Stream, Tile
-from fermiq_jax.spaces.base_law import BaseLaw, Points
+from fermiq_jax.spaces.base_law import BaseLaw
 from fermiq_jax.spaces.coordinates import correlation_parts, pair_order
+from fermiq_jax.spaces.space import Points
 from fermiq_jax.states.state import QSampler, Weigher
 
 _LARGEST_BY_EXPANSION = 6

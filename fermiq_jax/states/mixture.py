@@ -15,7 +15,8 @@ from fermiq_jax import checks
 from fermiq_jax.errors import InputError, under_key
 from fermiq_jax.kernels.arrays import ArrayLike, total
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.spaces.base_law import BaseLaw, Points
+from fermiq_jax.spaces.base_law import BaseLaw
+from fermiq_jax.spaces.space import Points
 from fermiq_jax.states.state import (
     LARGEST_PLAIN_WEIGHT,
     QSampler,
@@ -56,7 +57,7 @@ class Mixture(State):
     @eqx.filter_jit
     def covariance(self) -> Float[Array, "n n"]:
         """X_pq = (i/2)⟨[γ_p, γ_q]⟩."""
-        return self._average(lambda state: state.covariance)
+        return self.average(lambda state: state.covariance)
 
     def log_weight(self, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
         """ln Σ p_i w_i, which cannot overflow: (..., 2M, 2M) → (...).
@@ -70,40 +71,40 @@ class Mixture(State):
         logs = jnp.stack([state.log_weight(x) for state in self.states], axis=-1)
         return jax.nn.logsumexp(logs, axis=-1, b=jnp.broadcast_to(self.weights, logs.shape))
 
-    def _average(self, function: Callable[[Any], Array]) -> Array:
+    def average(self, function: Callable[[Any], Array]) -> Array:
         return Family(self.states).average(self.weights, function)
 
-    def _weight(self, x: Array) -> Array:
-        return self._average(lambda state: state._weight(x))
+    def smooth_weight(self, x: Array) -> Array:
+        return self.average(lambda state: state.smooth_weight(x))
 
-    def _weigher(self, on_edge: bool) -> Weigher:
-        weighers = Family([state._weigher(on_edge) for state in self.states])
+    def make_weigher(self, on_edge: bool) -> Weigher:
+        weighers = Family([state.make_weigher(on_edge) for state in self.states])
         return jax.tree_util.Partial(mixed_weight, self.weights, weighers)
 
-    def _sampler(self) -> QSampler:
-        return MixtureSampler(self.weights, Family([state._sampler() for state in self.states]))
+    def make_sampler(self) -> QSampler:
+        return MixtureSampler(self.weights, Family([state.make_sampler() for state in self.states]))
 
     @eqx.filter_jit
-    def _moments(self, indices: Int[np.ndarray, "count size"]) -> Float[Array, "count"]:
-        return self._average(lambda state: state._moments(indices).real)
+    def majorana_moments(self, indices: Int[np.ndarray, "count size"]) -> Float[Array, "count"]:
+        return self.average(lambda state: state.majorana_moments(indices).real)
 
     @eqx.filter_jit
-    def _rdm(self, order: int) -> Complex[Array, "..."]:
-        return self._average(lambda state: state._rdm(order))
+    def rdm_of_order(self, order: int) -> Complex[Array, "..."]:
+        return self.average(lambda state: state.rdm_of_order(order))
 
-    def _floats(self, weighing: bool) -> int:
-        return max(state._floats(weighing) for state in self.states)
+    def draw_floats(self, weighing: bool) -> int:
+        return max(state.draw_floats(weighing) for state in self.states)
 
-    def _work(self, weighing: bool) -> int:
-        return sum(state._work(weighing) for state in self.states)
-
-    @property
-    def _needs_eigenvalues(self) -> bool:
-        return any(state._needs_eigenvalues for state in self.states)
+    def draw_work(self, weighing: bool) -> int:
+        return sum(state.draw_work(weighing) for state in self.states)
 
     @property
-    def _has_direct_draws(self) -> bool:
-        return all(state._has_direct_draws for state in self.states)
+    def needs_eigenvalues(self) -> bool:
+        return any(state.needs_eigenvalues for state in self.states)
+
+    @property
+    def has_direct_draws(self) -> bool:
+        return all(state.has_direct_draws for state in self.states)
 
 
 class Family(eqx.Module):

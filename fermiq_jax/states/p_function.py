@@ -76,16 +76,16 @@ class PFunction(State):
         if self.modes <= LARGEST_PLAIN_WEIGHT:
             return super().log_weight(x)
         x = as_points(x, self.modes)
-        sizes = lax.map(lambda c: GaussianState._trusted(c).log_weight(x), self.covariances)
+        sizes = lax.map(lambda c: GaussianState.unchecked(c).log_weight(x), self.covariances)
         shift = lax.stop_gradient(jnp.maximum(sizes.max(axis=0), 0))
-        scaled = self._average(lambda covariance: pfaffian_weight(covariance, x, shift))
+        scaled = self.average(lambda covariance: pfaffian_weight(covariance, x, shift))
         return jnp.log(jnp.maximum(scaled.real, 0)) + shift
 
     @property
     def _mean(self) -> Inexact[Array, "n n"]:
         return einsum("k,kpq->pq", self.weights, self.covariances)
 
-    def _average(self, function: Callable[[Array], Array]) -> Array:
+    def average(self, function: Callable[[Array], Array]) -> Array:
         @jax.checkpoint
         def add(sums: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
             return sums + term[0] * function(term[1]), None
@@ -95,10 +95,10 @@ class PFunction(State):
 
     @eqx.filter_jit
     def _coefficients(self) -> Inexact[Array, "subsets"]:
-        return self._average(all_pfaffians)
+        return self.average(all_pfaffians)
 
-    def _dense(self) -> DensityMatrix:
-        if not self._has_direct_draws:
+    def dense(self) -> DensityMatrix:
+        if not self.has_direct_draws:
             raise InputError(
                 f"a P-function of more than {limits.DENSITY_MODES} modes has no direct sampler; "
                 "use method importance"
@@ -108,7 +108,7 @@ class PFunction(State):
     def _require_state(self) -> None:
         try:
             if self.modes <= limits.DENSITY_MODES:
-                self._dense()
+                self.dense()
                 return
             mean = np.asarray(self._mean)
             if np.abs(mean.imag).max() > checks.SIX_DIGITS:
@@ -118,39 +118,39 @@ class PFunction(State):
         except InputError as error:
             raise InputError(f"the P-function is not a state: {error}", "covariances") from None
 
-    def _weigher(self, on_edge: bool) -> Weigher:
+    def make_weigher(self, on_edge: bool) -> Weigher:
         if self.modes <= _LARGEST_BY_EXPANSION:
             return expansion_weigher(self._coefficients().real)
         return jax.tree_util.Partial(_summed_weight, self)
 
-    def _sampler(self) -> QSampler:
-        return self._dense()._sampler()
+    def make_sampler(self) -> QSampler:
+        return self.dense().make_sampler()
 
     @eqx.filter_jit
-    def _moments(self, indices: Int[np.ndarray, "count size"]) -> Float[Array, "count"]:
-        return self._average(lambda x: minors(x, indices)).real
+    def majorana_moments(self, indices: Int[np.ndarray, "count size"]) -> Float[Array, "count"]:
+        return self.average(lambda x: minors(x, indices)).real
 
     @eqx.filter_jit
-    def _rdm(self, order: int) -> Complex[Array, "..."]:
-        return self._average(wick_rdm2) if order == 2 else super()._rdm(order)
+    def rdm_of_order(self, order: int) -> Complex[Array, "..."]:
+        return self.average(wick_rdm2) if order == 2 else super().rdm_of_order(order)
 
-    def _floats(self, weighing: bool) -> int:
+    def draw_floats(self, weighing: bool) -> int:
         if not weighing:
             return max(4 * self.modes**2, 2 ** (min(self.modes, limits.DENSITY_MODES) + 1))
         return max(32 * self.modes**2, 4 ** min(self.modes, _LARGEST_BY_EXPANSION) // 2)
 
-    def _work(self, weighing: bool) -> int:
+    def draw_work(self, weighing: bool) -> int:
         summed = weighing and self.modes > _LARGEST_BY_EXPANSION
-        return super()._work(weighing) * (8 * len(self.weights) if summed else 4)
+        return super().draw_work(weighing) * (8 * len(self.weights) if summed else 4)
 
     @property
-    def _needs_eigenvalues(self) -> bool:
-        return self._has_direct_draws
+    def needs_eigenvalues(self) -> bool:
+        return self.has_direct_draws
 
     @property
-    def _has_direct_draws(self) -> bool:
+    def has_direct_draws(self) -> bool:
         return self.modes <= limits.DENSITY_MODES
 
 
 def _summed_weight(state: PFunction, x: Array, tile: Tile) -> Array:
-    return state._average(lambda covariance: pfaffian_weight(covariance, lanes_first(x))).real
+    return state.average(lambda covariance: pfaffian_weight(covariance, lanes_first(x))).real

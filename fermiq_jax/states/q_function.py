@@ -1,5 +1,6 @@
 """The Q-function of a state: its values, overlaps and exact draws."""
 
+import functools
 import math
 from typing import TypeVar
 
@@ -11,9 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import ArrayLike, einsum
 from fermiq_jax.kernels.tile import Words, key_words, map_tiles
-from fermiq_jax.kernels.tiling import Plan
-from fermiq_jax.spaces.base_law import BaseLaw
-from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.kernels.tiling import Tiling
+from fermiq_jax.spaces.space import Law, Space
 from fermiq_jax.states.density import DensityMatrix
 from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.gaussian_kernels import pfaffian_weight
@@ -25,17 +25,21 @@ from fermiq_jax.states.vector import StateVector
 Tree = TypeVar("Tree")
 
 
-def log_q(
-    space: PhaseSpace, state: State, x: Float[ArrayLike, "*batch n n"]
-) -> Float[Array, "*batch"]:
+@functools.singledispatch
+def admit(space: Space, state: State) -> State:
+    """The state, in a form that weighs and draws this space's points. A space may register one."""
+    require_modes(state, space.modes)
+    return state
+
+
+def log_q(space: Space, state: State, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
     """ln Q(X), with Q = S w / (2^M 𝒩), and −inf outside the domain: (..., 2M, 2M) → (...).
 
     >>> space, state = fq.PhaseSpace(3), fq.GaussianState.infinite_temperature(3)
     >>> round(float(fq.log_q(space, state, np.zeros((6, 6)))), 4)
     -6.8647
     """
-    require_modes(state, space.modes)
-    log_s = space.log_scaling(x)
+    state, log_s = admit(space, state), space.log_scaling(x)
     return jnp.where(log_s == -jnp.inf, -jnp.inf, log_s + state.log_weight(x) - space.log_mass)
 
 
@@ -49,7 +53,7 @@ def overlap(a: State, b: State) -> Float[Array, "*batch"]:
     require_modes(a, modes_of(b))
     for left, right in ((a, b), (b, a)):
         if isinstance(left, Mixture):
-            return left._average(lambda state, other=right: overlap(state, other))  # type: ignore[misc]
+            return left.average(lambda state, other=right: overlap(state, other))  # type: ignore[misc]
     for left, right in ((a, b), (b, a)):
         if isinstance(right, GaussianState) and a.modes > LARGEST_PLAIN_WEIGHT:
             return jnp.exp(left.log_weight(right.covariance) - a.modes * math.log(2))
@@ -57,7 +61,7 @@ def overlap(a: State, b: State) -> Float[Array, "*batch"]:
             return jnp.maximum(left.weight(right.covariance), 0) * 0.5**a.modes
     if isinstance(a, PFunction) and isinstance(b, PFunction):
         shift = a.modes * math.log(2)
-        return a._average(lambda x: b._average(lambda y: pfaffian_weight(x, y, shift))).real
+        return a.average(lambda x: b.average(lambda y: pfaffian_weight(x, y, shift))).real
     if isinstance(a, StateVector) and isinstance(b, StateVector):
         amplitude = jnp.sum(a.amplitudes.conj() * b.amplitudes)
         return (amplitude * amplitude.conj()).real
@@ -65,21 +69,21 @@ def overlap(a: State, b: State) -> Float[Array, "*batch"]:
 
 
 def sample_q(
-    key: PRNGKeyArray, space: PhaseSpace, state: State, samples: int
+    key: PRNGKeyArray, space: Space, state: State, samples: int
 ) -> Float[Array, "samples n n"]:
     """Exact, independent draws X ~ Q: (samples, 2M, 2M). They have no derivative in the state.
 
     >>> fq.sample_q(key, fq.PhaseSpace(2), fq.GaussianState.from_occupations([0, 1]), 8).shape
     (8, 4, 4)
     """
-    require_modes(state, space.modes)
-    samples, plan = space._batch(samples, state._floats(weighing=False))
-    law = space._law(polar=state._needs_eigenvalues)
-    return _sample_q(prepare_sampler(state), law, key_words(key), samples, plan)
+    state = admit(space, state)
+    samples, tiling = space.batch(samples, state.draw_floats(weighing=False))
+    law = space.base_law(polar=state.needs_eigenvalues)
+    return _sample_q(prepare_sampler(state), law, key_words(key), samples, tiling)
 
 
 def prepare_sampler(state: State) -> QSampler:
-    return _not_differentiable(state)._sampler()
+    return _not_differentiable(state).make_sampler()
 
 
 @jax.custom_jvp
@@ -96,14 +100,14 @@ def _refuse(primals: tuple, tangents: tuple) -> tuple:
 
 
 @eqx.filter_jit
-def _sample_q(sampler: QSampler, law: BaseLaw, key: Words, samples: int, plan: Plan) -> Array:
-    return map_tiles(lambda tile: sampler.draw(law, tile).x, key, samples, plan)
+def _sample_q(sampler: QSampler, law: Law, key: Words, samples: int, tiling: Tiling) -> Array:
+    return map_tiles(lambda tile: sampler.draw(law, tile).x, key, samples, tiling)
 
 
 def _matrix(state: State) -> Array:
     if isinstance(state, StateVector):
         return jnp.outer(state.amplitudes, state.amplitudes.conj())
     if isinstance(state, PFunction):
-        return state._dense().matrix
+        return state.dense().matrix
     assert isinstance(state, DensityMatrix)
     return state.matrix

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -15,9 +15,10 @@ from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import ArrayLike
 from fermiq_jax.kernels.subsets import pfaffian_sum
 from fermiq_jax.kernels.tile import Tile, map_matrices
+from fermiq_jax.moved import answer_to_old_names
 from fermiq_jax.operators.strings import rdm_polynomial, spread_rdm
-from fermiq_jax.spaces.base_law import BaseLaw, Points
 from fermiq_jax.spaces.coordinates import as_points, correlations_from_x
+from fermiq_jax.spaces.space import Points
 
 # Beyond this many modes w, which may reach 2^M, is handled by its logarithm.
 LARGEST_PLAIN_WEIGHT = 64
@@ -30,7 +31,7 @@ class QSampler(eqx.Module):
     """A state, prepared for drawing."""
 
     @abc.abstractmethod
-    def draw(self, law: BaseLaw, tile: Tile) -> Points:
+    def draw(self, law: Any, tile: Tile) -> Points:
         """Exact, independent draws from Q."""
 
     @abc.abstractmethod
@@ -42,7 +43,8 @@ class State(eqx.Module):
     """A state ρ of M modes, as a pytree. Its Q-function is Q = S w / (2^M 𝒩).
 
     Every state has `modes`; `covariance`, X_pq = (i/2)⟨[γ_p, γ_q]⟩ of shape (2M, 2M); and
-    `normal` ⟨a_i† a_j⟩ and `anomalous` ⟨a_i a_j⟩ of shape (M, M).
+    `normal` ⟨a_i† a_j⟩ and `anomalous` ⟨a_i a_j⟩ of shape (M, M). A subclass gives the first two,
+    `make_weigher`, `make_sampler` and `majorana_moments`.
 
     >>> isinstance(fq.GaussianState.infinite_temperature(2), fq.State)
     True
@@ -57,6 +59,10 @@ class State(eqx.Module):
     else:
         modes: eqx.AbstractVar[int]
         covariance: eqx.AbstractVar[Float[Array, "n n"]]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        answer_to_old_names(cls)
 
     @property
     def normal(self) -> Complex[Array, "m m"]:
@@ -89,40 +95,47 @@ class State(eqx.Module):
         """
         return jnp.log(jnp.maximum(self.weight(x), 0))
 
-    def _weight(self, x: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
-        return map_matrices(self._weigher(on_edge=True), x, self._floats(weighing=True))
+    def smooth_weight(self, x: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
+        """`weight`, for checked points. Its derivatives hold at special points too."""
+        return map_matrices(self.make_weigher(on_edge=True), x, self.draw_floats(weighing=True))
 
     @abc.abstractmethod
-    def _weigher(self, on_edge: bool) -> Weigher:
-        """The fast w for random points. `on_edge` says that they may be pure."""
+    def make_weigher(self, on_edge: bool) -> Weigher:
+        """A pytree that maps (points, tile) to w, lanes last. `on_edge` says they may be pure."""
 
     @abc.abstractmethod
-    def _sampler(self) -> QSampler: ...
+    def make_sampler(self) -> QSampler:
+        """A pytree with `draw(law, tile)`, for exact draws from Q, and `measure(O, tile)`."""
 
     @abc.abstractmethod
-    def _moments(self, indices: Int[np.ndarray, "count size"]) -> Inexact[Array, "count"]:
+    def majorana_moments(self, indices: Int[np.ndarray, "count size"]) -> Inexact[Array, "count"]:
         """⟨i^r γ_S⟩ for each row S of 2r distinct indices."""
 
-    def _rdm(self, order: int) -> Complex[Array, "..."]:
-        values = rdm_polynomial(self.modes, order).expectation(self._moments)
+    def rdm_of_order(self, order: int) -> Complex[Array, "..."]:
+        """The reduced density matrix of that order."""
+        values = rdm_polynomial(self.modes, order).expectation(self.majorana_moments)
         return spread_rdm(values, self.modes, order)
 
-    def _floats(self, weighing: bool) -> int:
+    def draw_floats(self, weighing: bool) -> int:
         """The size of one draw's largest array, to weigh it or to draw it."""
         return 4 * self.modes**2
 
-    def _work(self, weighing: bool) -> int:
+    def draw_work(self, weighing: bool) -> int:
         """A rough count of operations for each draw."""
-        return self._floats(weighing) * self.modes
+        return self.draw_floats(weighing) * self.modes
 
     @property
-    def _needs_eigenvalues(self) -> bool:
+    def needs_eigenvalues(self) -> bool:
         """Whether direct draws start from bare eigenvalues. Such states are costly to weigh."""
         return False
 
     @property
-    def _has_direct_draws(self) -> bool:
+    def has_direct_draws(self) -> bool:
+        """Whether `make_sampler` serves."""
         return True
+
+
+answer_to_old_names(State)
 
 
 def expansion_weigher(coefficients: Float[Array, "subsets"]) -> Weigher:
@@ -133,7 +146,7 @@ def expansion_weigher(coefficients: Float[Array, "subsets"]) -> Weigher:
 def covariance_from_moments(state: State) -> Float[Array, "n n"]:
     n = 2 * state.modes
     rows, columns = np.triu_indices(n, 1)
-    moments = state._moments(np.stack([rows, columns], axis=1)).real
+    moments = state.majorana_moments(np.stack([rows, columns], axis=1)).real
     upper = jnp.zeros((n, n), moments.dtype).at[rows, columns].set(moments)
     return upper - upper.T
 
@@ -151,4 +164,4 @@ def require_modes(state: State, modes: int) -> None:
 
 @eqx.filter_jit
 def _weight(state: State, x: Array) -> Array:
-    return state._weight(x)
+    return state.smooth_weight(x)

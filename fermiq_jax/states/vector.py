@@ -13,7 +13,7 @@ from numpy.polynomial import chebyshev
 
 from fermiq_jax import checks, limits
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.kernels.arrays import ArrayLike, concrete, matmul
+from fermiq_jax.kernels.arrays import ArrayLike, concrete, matmul, to_device
 from fermiq_jax.kernels.fock import Pauli, hermitian_strings
 from fermiq_jax.kernels.subsets import bit_sign
 from fermiq_jax.kernels.tile import map_matrices
@@ -60,7 +60,7 @@ class StateVector(State):
             if min(np.linalg.norm(known[odd]), np.linalg.norm(known[~odd])) > 1e-6:
                 warn(PARITY_WARNING)
         source, sign = fock_order(modes, order, spin_order)
-        self.amplitudes = jnp.asarray(sign * psi[source] / (psi * psi.conj()).sum().real ** 0.5)
+        self.amplitudes = to_device(sign * psi[source] / (psi * psi.conj()).sum().real ** 0.5)
 
     @property
     def modes(self) -> int:
@@ -72,37 +72,37 @@ class StateVector(State):
         """X_pq = (i/2)⟨[γ_p, γ_q]⟩."""
         return covariance_from_moments(self)
 
-    def _weight(self, x: Array) -> Array:
+    def smooth_weight(self, x: Array) -> Array:
         if self.modes <= _LARGEST_BY_EXPANSION:
-            return super()._weight(x)
+            return super().smooth_weight(x)
         return _smooth_weight(self.amplitudes, x)
 
-    def _weigher(self, on_edge: bool) -> Weigher:
+    def make_weigher(self, on_edge: bool) -> Weigher:
         psi = self.amplitudes
         if self.modes <= _LARGEST_BY_EXPANSION:
             return expansion_weigher(coefficients_of(jnp.outer(psi, psi.conj())))
         return Partial(vector_weight, psi)
 
-    def _sampler(self) -> QSampler:
+    def make_sampler(self) -> QSampler:
         return VectorSampler(jnp.ones(1), self.amplitudes[None], None, self.modes)
 
-    def _moments(self, indices: Int[np.ndarray, "count size"]) -> Float[Array, "count"]:
+    def majorana_moments(self, indices: Int[np.ndarray, "count size"]) -> Float[Array, "count"]:
         return _vector_moments(self.amplitudes, hermitian_strings(jnp.asarray(indices), self.modes))
 
-    def _rdm(self, order: int) -> Complex[Array, "..."]:
+    def rdm_of_order(self, order: int) -> Complex[Array, "..."]:
         if order != 2 or self.modes < 2:
-            return super()._rdm(order)
+            return super().rdm_of_order(order)
         return spread_rdm(_pair_gram(self.amplitudes).ravel() + 0j, self.modes, 2)
 
-    def _floats(self, weighing: bool) -> int:
+    def draw_floats(self, weighing: bool) -> int:
         expanded = weighing and self.modes <= _LARGEST_BY_EXPANSION
         return max(4 * self.modes**2, 4**self.modes // 2 if expanded else 2 ** (self.modes + 1))
 
-    def _work(self, weighing: bool) -> int:
-        return self._floats(weighing) * self.modes * (self.modes if weighing else 4)
+    def draw_work(self, weighing: bool) -> int:
+        return self.draw_floats(weighing) * self.modes * (self.modes if weighing else 4)
 
     @property
-    def _needs_eigenvalues(self) -> bool:
+    def needs_eigenvalues(self) -> bool:
         return True
 
 

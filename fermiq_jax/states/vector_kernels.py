@@ -12,8 +12,9 @@ from fermiq_jax.kernels.fock import Pauli, Vectors, apply_linear, apply_pauli, i
 from fermiq_jax.kernels.normal_form import tridiagonalise
 from fermiq_jax.kernels.rotation import Reflections
 from fermiq_jax.kernels.tile import Stream, Tile
-from fermiq_jax.spaces.base_law import BaseLaw, Points, paired_couplings
+from fermiq_jax.spaces.base_law import BaseLaw, paired_couplings
 from fermiq_jax.spaces.coordinates import pair_order
+from fermiq_jax.spaces.space import Points
 from fermiq_jax.states.state import QSampler
 
 
@@ -89,7 +90,7 @@ class VectorSampler(QSampler):
         psi = split_parts(chosen).astype(dtype)
         if self.basis is None:
             return psi
-        return jnp.zeros((2, 2**self.modes, tile.plan.lanes), dtype).at[:, self.basis].set(psi)
+        return jnp.zeros((2, 2**self.modes, tile.lanes), dtype).at[:, self.basis].set(psi)
 
 
 def choose_component(tile: Tile, probabilities: Float[Array, "count"]) -> Int[Array, "lanes"]:

@@ -1,6 +1,5 @@
 """The state of an unfinished sweep, and the test of whether a config may continue it."""
 
-import hashlib
 import io
 import json
 from dataclasses import dataclass, field
@@ -10,15 +9,11 @@ from typing import Any, BinaryIO, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
-from fermiq_jax.config.values import FilePath
 from fermiq_jax.errors import InputError, KeyPath
 from fermiq_jax.files.containers import NPZ_ERRORS
 from fermiq_jax.store.result_file import to_json
 from fermiq_jax.store.versions import FORMATS, require_known
 from fermiq_jax.version import __version__
-
-# These change neither the draws nor where a run stops, except that `samples` may extend it.
-_FREE_KEYS = ("samples", "batch", "devices", "platform", "checkpoint_seconds")
 
 
 class Mark(NamedTuple):
@@ -69,22 +64,6 @@ class Checkpoint:
         if change := _first_change(self.identity, identity, ()):
             fix = "change it back to resume, or start again with another --out or --overwrite"
             raise InputError(f"{change[1]} since the checkpoint; {fix}", *change[0])
-
-
-def identity_of(config: dict[str, Any], precision: str) -> dict[str, Any]:
-    """What must not change. An input file is known by its contents, so it may move."""
-
-    def fingerprint(value: Any) -> Any:
-        if isinstance(value, FilePath):
-            with open(value, "rb") as file:
-                digest = hashlib.file_digest(file, "sha256").hexdigest()
-            return {"file": Path(value).name, "sha256": digest}
-        if isinstance(value, dict):
-            return {name: fingerprint(item) for name, item in value.items()}
-        return [fingerprint(item) for item in value] if isinstance(value, list) else value
-
-    fixed = {name: value for name, value in config.items() if name not in _FREE_KEYS}
-    return fingerprint(fixed | {"precision": precision, "sweep_order": list(config["sweep"])})
 
 
 def _first_change(old: Any, new: Any, key: KeyPath) -> tuple[KeyPath, str] | None:

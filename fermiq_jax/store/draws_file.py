@@ -1,17 +1,20 @@
 """Saved draws, in HDF5."""
 
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
+from fermiq_jax import checks
+from fermiq_jax.engine.observable import Origin
+from fermiq_jax.engine.stored import Draws, Replay, Stored, padded, rows_in_a_batch
 from fermiq_jax.errors import InputError
-from fermiq_jax.experiment.records import Draws, StoredFile
 from fermiq_jax.files.atomic import flush_to_disk, publish
 from fermiq_jax.files.containers import open_hdf5
 from fermiq_jax.files.text import existing_file
 from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.spaces.space import Space
 from fermiq_jax.store.versions import FORMATS, require_known
 from fermiq_jax.version import __version__
 
@@ -25,7 +28,7 @@ _CONVENTIONS = {
 _CHUNK_BYTES = 2**20
 
 
-class SampleFile(StoredFile):
+class SampleFile(Stored):
     """Each of `COLUMNS` is an attribute that reads the whole array."""
 
     def __init__(self, path: str | Path) -> None:
@@ -35,7 +38,7 @@ class SampleFile(StoredFile):
                 self.attributes = dict(file.attrs)
                 require_known(self.attributes.get("format"), "samples", self.path)
                 self.rows = min(len(file[name]) for name in COLUMNS)
-            self.space = PhaseSpace(*(self.attributes[name] for name in ("modes", "k", "s")))
+            self._space = space_of(self.attributes)
             self.draws = int(self.attributes["draws"])
         except (OSError, KeyError) as error:
             problem = f"is damaged, or not a file of fermiq samples ({error})"
@@ -45,8 +48,16 @@ class SampleFile(StoredFile):
         return self.rows
 
     @property
-    def _draws(self) -> int:
-        return self.draws
+    def space(self) -> Space:
+        return self._space
+
+    @property
+    def batch_rows(self) -> int:
+        return rows_in_a_batch(self.space.point.size)
+
+    @property
+    def origin(self) -> Origin:
+        return Origin(self.space, self.draws, self.batch_rows if self.draws == self.rows else 1)
 
     def __getattr__(self, name: str) -> np.ndarray:
         if name not in COLUMNS:
@@ -55,8 +66,25 @@ class SampleFile(StoredFile):
             return file[name][:]
 
     def read(self, start: int, stop: int) -> Draws:
+        return Draws(self.space, *self._columns(start, stop))
+
+    def batches(self) -> Iterator[Draws]:
+        for start in range(0, self.rows, self.batch_rows):
+            yield self.read(start, start + self.batch_rows)
+
+    def sampler(self, start: int, stop: int) -> Replay:
+        rows = min(self.rows, max(self.batch_rows, stop - start))
+        columns = (checks.numbers(a, str(self.path)) for a in self._columns(start, stop))
+        return Replay(*(padded(np.asarray(a), rows) for a in columns))
+
+    def _columns(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         with open_hdf5(self.path) as file:
-            return Draws(self.space, file["points"][start:stop], file["weights"][start:stop])
+            return file["points"][start:stop], file["weights"][start:stop]
+
+
+def space_of(parameters: Mapping[str, Any]) -> Space:
+    """The space that a result or a file names."""
+    return PhaseSpace(*(parameters[name] for name in ("modes", "k", "s")))
 
 
 def open_samples(path: str | Path) -> SampleFile:
@@ -83,6 +111,8 @@ class SampleWriter:
             self._create(attributes, room)
 
     def _reopen(self, attributes: dict[str, Any], room: int) -> bool:
+        import h5py
+
         try:
             self.file = h5py.File(self.draft, "r+", locking=False)
         except OSError:
@@ -94,12 +124,14 @@ class SampleWriter:
         return False
 
     def _create(self, attributes: dict[str, Any], room: int) -> None:
+        import h5py
+
         self.file = h5py.File(self.draft, "w", locking=False)
         self.file.attrs.update(format=FORMATS["samples"], fermiq=__version__, **attributes)
         self.file.attrs.update({f"convention_{name}": text for name, text in _CONVENTIONS.items()})
-        n = 2 * attributes["modes"]
+        point = space_of(attributes).point
         for name in COLUMNS:
-            row = (n, n) if name == "points" else ()
+            row = point.shape if name == "points" else ()
             early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             self.file.create_dataset(
@@ -107,7 +139,7 @@ class SampleWriter:
                 (room, *row),
                 "int64" if name == "index" else attributes["precision"],
                 maxshape=(None, *row),
-                chunks=(max(1, min(room, _CHUNK_BYTES // (8 * n * n))), *row),
+                chunks=(max(1, min(room, _CHUNK_BYTES // (8 * point.size))), *row),
                 fill_time="never",
                 dcpl=early,
             )

@@ -6,17 +6,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import jax
 import numpy as np
 from numpy.lib import format as npy
 
 from fermiq_jax import limits
+from fermiq_jax.engine.samplers import Sampler
+from fermiq_jax.engine.stored import Stored, padded, rows_in_a_batch
 from fermiq_jax.errors import InputError
-from fermiq_jax.experiment.records import (
-    Records,
-    StoredFile,
-    check_record_shapes,
-    signed_permutations,
-)
+from fermiq_jax.experiment.records import Records, check_record_shapes, signed_permutations
 from fermiq_jax.files.atomic import replacing
 from fermiq_jax.files.containers import NPZ_ERRORS
 from fermiq_jax.files.text import existing_file
@@ -52,7 +50,7 @@ class _Member:
         return np.frombuffer(data, self.dtype).reshape(stop - start, *self.shape[1:])
 
 
-class RecordFile(StoredFile):
+class RecordFile(Stored):
     def __init__(self, path: str | Path, order: str) -> None:
         self.path, self.order = existing_file(path), order
         with self._naming_file():
@@ -68,7 +66,6 @@ class RecordFile(StoredFile):
             self.bits = _Member(archive, names["bits"])
             for member in self.rotations:
                 check_record_shapes(member.shape, self.bits.shape)
-        self.space = PhaseSpace.pure(self.bits.shape[1])
         self.read(0, 1)
 
     def __len__(self) -> int:
@@ -79,6 +76,23 @@ class RecordFile(StoredFile):
             first, *signs = (member.rows(start, stop) for member in self.rotations)
             rotations = signed_permutations(first, signs[0], start) if signs else first
             return Records(rotations, self.bits.rows(start, stop), self.order, first=start)
+
+    @property
+    def space(self) -> PhaseSpace:
+        return PhaseSpace.pure(self.bits.shape[1])
+
+    @property
+    def batch_rows(self) -> int:
+        return rows_in_a_batch(self.space.point.size)
+
+    def batches(self) -> Iterator[Records]:
+        for start in range(0, len(self), self.batch_rows):
+            yield self.read(start, min(start + self.batch_rows, len(self)))
+
+    def sampler(self, start: int, stop: int) -> Sampler:
+        rows = min(len(self), self.batch_rows)
+        shots = self.read(start, stop).sampler(0, stop - start)
+        return jax.tree.map(lambda a: padded(np.asarray(a), rows), shots)
 
     @contextmanager
     def _naming_file(self) -> Iterator[None]:

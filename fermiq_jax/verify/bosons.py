@@ -12,7 +12,7 @@ from fermiq_jax.engine.loop import Job
 from fermiq_jax.engine.observable import Entries, Observable, Parts, join_parts
 from fermiq_jax.engine.samplers import Sample, Sampler
 from fermiq_jax.kernels.tile import Stream, Tile
-from fermiq_jax.kernels.tiling import choose_plan
+from fermiq_jax.kernels.tiling import choose_tiling
 from fermiq_jax.verify.claim import SAMPLES, Deviation, agrees
 
 # The (m, n) of each a^m a†^n.
@@ -29,7 +29,7 @@ class Husimi(Sampler):
         conjugate, size = parts[0] - 1j * parts[1], jnp.sum(parts**2, axis=0)
         terms = (c * conjugate**n / math.sqrt(math.factorial(n)) for n, c in enumerate(self.psi))
         q = jnp.exp(-size) * jnp.abs(sum(terms)) ** 2 / math.pi
-        return Sample(parts[None], jnp.zeros_like(q), q / (jnp.exp(-size / 2) / (2 * math.pi)))
+        return Sample(parts[None], weight=q / (jnp.exp(-size / 2) / (2 * math.pi)))
 
 
 class AntinormalMoments(Observable):
@@ -44,7 +44,7 @@ class AntinormalMoments(Observable):
 
 def husimi_moments(key: PRNGKeyArray) -> list[Deviation]:
     psi = np.array([0.6, 0.48j, 0.64])
-    job = Job(Husimi(psi), {"": AntinormalMoments()}, choose_plan(2 * len(_ORDERS)))
+    job = Job(Husimi(psi), {"": AntinormalMoments()}, choose_tiling(2 * len(_ORDERS)))
     a, padded, power = (
         np.diag(np.arange(1, 6) ** 0.5, 1),
         np.pad(psi, (0, 3)),

@@ -45,6 +45,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
         wheel.extractall(tmp_path)
     code = "import fermiq_jax.cli.app as a; print(a.__file__); a.app(['examples'])"
     assert python(code, cwd=tmp_path).startswith(str(tmp_path))
+    assert {"py.typed", "__init__.pyi"} <= set(os.listdir(tmp_path / "fermiq_jax"))
     assert sorted(os.listdir(tmp_path / "configs")) == sorted(os.listdir(ROOT / "configs"))
 
 
@@ -53,6 +54,11 @@ def test_examples_never_replace_an_edited_file(fermiq):
     Path("configs/paper.yaml").write_text("mine")
     assert fermiq("examples").exit_code == 2
     assert Path("configs/paper.yaml").read_text() == "mine"
+
+
+@pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda p: p.name)
+def test_checking_compiles_nothing(fermiq, compilations, config):
+    assert (fermiq("check", config).exit_code, compilations) == (0, [])
 
 
 def test_info(fermiq):

@@ -11,7 +11,7 @@ from support import ROOT, start_fermiq
 
 import fermiq_jax as fq
 from fermiq_jax.config.sweep import load_sweep
-from fermiq_jax.runs.preflight import Builder, outline_sweep
+from fermiq_jax.runs.preflight import prepare
 
 CLEAN = """\
 # Température
@@ -199,4 +199,4 @@ def test_no_value_ends_in_a_traceback(data, state, value):
     name = data.draw(st.sampled_from([f"state.{name}" for name in state] * 3 + top))
     with contextlib.suppress(fq.InputError):
         sweep = load_sweep({"state": state, "estimate": "parity"}, {name: value})
-        assert outline_sweep(sweep, Builder())
+        assert prepare(sweep)

@@ -19,13 +19,13 @@ from fermiq_jax.kernels.normal_form import normal_form, paired
 from fermiq_jax.kernels.rotation import Reflections
 from fermiq_jax.kernels.subsets import all_pfaffians
 from fermiq_jax.kernels.tile import Stream, Tile, block_of_draws
-from fermiq_jax.kernels.tiling import Plan
+from fermiq_jax.kernels.tiling import Tiling
 
 WORDS = np.array([3, 5], np.uint32)
 
 
 def tile(lanes, platform="cpu", high=0):
-    return Tile(WORDS, jnp.uint32(high), jnp.uint32(0), jnp.int32(lanes), Plan(platform, lanes))
+    return Tile(WORDS, jnp.uint32(high), jnp.uint32(0), jnp.int32(lanes), Tiling(platform, lanes))
 
 
 def test_the_bits_are_threefry():

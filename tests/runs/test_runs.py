@@ -204,7 +204,7 @@ def test_running_out_of_device_memory_shrinks_the_batch(monkeypatch):
     expected, launch = fq.run(CHAIN), sampling.Stream.launch
 
     def cramped(self, batch, job=None):
-        if self.job.plan.lanes > 256 and batch.start > 2000:
+        if self.job.tiling.lanes > 256 and batch.start > 2000:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
         return launch(self, batch, job)
 

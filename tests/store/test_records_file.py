@@ -5,7 +5,7 @@ from scipy import stats
 from support import assert_close
 
 import fermiq_jax as fq
-from fermiq_jax.experiment.records import StoredFile
+from fermiq_jax.store import records_file
 
 ROTATIONS = stats.ortho_group.rvs(4, size=300, random_state=0)
 BITS = np.random.default_rng(0).integers(0, 2, (300, 2))
@@ -19,7 +19,7 @@ POINTS = np.array(
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr(StoredFile, "batch_rows", 128)
+    monkeypatch.setattr(records_file.RecordFile, "batch_rows", 128)
 
 
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])

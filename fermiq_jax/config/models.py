@@ -1,0 +1,99 @@
+"""The sections that name a Hamiltonian. As a state, each is its thermal or ground state."""
+
+import functools
+from typing import Any, Literal
+
+import fermiq_jax as fq
+from fermiq_jax import limits
+from fermiq_jax.config import values as v
+from fermiq_jax.config.section import StateSection, System
+from fermiq_jax.errors import under_key
+
+
+class Model(StateSection):
+    beta: v.Beta = "inf"
+
+    def model(self) -> tuple[Any, Any]:
+        """The Hamiltonian, and the electrons that the section names."""
+        raise NotImplementedError
+
+    def system(self, modes: int | None) -> System:
+        (hamiltonian, electrons), beta = self.model(), float(self.beta)
+        modes = hamiltonian.modes
+        if isinstance(hamiltonian, fq.QuadraticHamiltonian):
+            thermal = functools.partial(fq.GaussianState.thermal, hamiltonian, beta)
+            return System(fq.GaussianState.infinite_temperature(modes), thermal, hamiltonian)
+        # SciPy's sparse solvers are slow to load.
+        from fermiq_jax.solvers.diagonalise import outline_of, solve
+
+        size_key = "shape" if isinstance(self, Hubbard) else "path"
+        limits.require(modes, limits.VECTOR_MODES, "the number of modes to diagonalise", size_key)
+        solved = functools.partial(solve, hamiltonian, electrons, beta)
+        return System(outline_of(hamiltonian, electrons, beta), solved, hamiltonian)
+
+
+class Quadratic(Model):
+    """H = Σ h a†a + ½ Σ (Δ a†a† + h.c.) − μN."""
+
+    type: Literal["quadratic"]
+    h: v.Matrix
+    delta: v.MatrixOrZero = 0
+    mu: v.RealOrReals = 0.0
+
+    def model(self) -> tuple[Any, None]:
+        return fq.QuadraticHamiltonian(v.array(self.h), v.array(self.delta or None), self.mu), None
+
+
+class Kitaev(Model):
+    """H = Σ (−t a†a + Δ aa + h.c.) − μN on a chain."""
+
+    type: Literal["kitaev"]
+    sites: v.Modes
+    hopping: v.Scalar = 1.0
+    pairing: v.Scalar
+    mu: v.RealOrReals = 0.0
+    periodic: v.Flag = False
+
+    def model(self) -> tuple[Any, None]:
+        couplings = v.array(self.hopping), v.array(self.pairing)
+        return fq.models.kitaev(self.sites, *couplings, self.mu, self.periodic), None
+
+
+class Bcs(Model):
+    """Pairs of modes with the given energies, coupled by the gap."""
+
+    type: Literal["bcs"]
+    energies: v.Reals
+    gap: v.Scalars
+    mu: v.RealOrReals = 0.0
+
+    def model(self) -> tuple[Any, None]:
+        return fq.models.bcs(self.energies, v.array(self.gap), self.mu), None
+
+
+class Hubbard(Model):
+    """H = −t Σ (a†a + h.c.) + U Σ n↑n↓ − μN on a chain or a rectangle."""
+
+    type: Literal["hubbard"]
+    shape: v.Sides
+    hopping: v.Scalar = 1.0
+    interaction: v.Real
+    mu: v.RealOrReals = 0.0
+    periodic: v.FlagOrFlags = False
+    electrons: v.Electrons | None = None
+
+    def model(self) -> tuple[Any, Any]:
+        couplings = v.array(self.hopping), self.interaction, self.mu
+        return fq.models.hubbard(self.shape, *couplings, self.periodic), self.electrons
+
+
+class Fcidump(Model):
+    """A molecule, in the particle sector that its header names."""
+
+    type: Literal["fcidump"]
+    path: v.File
+    general_spin: v.Flag | None = None
+
+    def model(self) -> tuple[Any, Any]:
+        with under_key("path"):
+            return fq.read_fcidump(self.path, self.general_spin)

@@ -1,0 +1,117 @@
+"""The plan: all that a sweep will do, as a plain value. Nothing after it reads the config."""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fermiq_jax.config.schema import Config
+from fermiq_jax.config.section import System
+from fermiq_jax.config.sweep import Run, Sweep
+from fermiq_jax.config.tasks import Task, plan_tasks, streams_to_save
+from fermiq_jax.config.values import FilePath
+from fermiq_jax.engine.observable import Request
+from fermiq_jax.errors import InputError, collect_warnings, under_key
+from fermiq_jax.kernels.arrays import on_host
+from fermiq_jax.operators.hamiltonians import split_hamiltonian
+from fermiq_jax.spaces.phase_space import PhaseSpace
+
+_SYSTEM_KEYS = ("modes", "state", "hamiltonian")
+# These change neither the draws nor where a run stops, except that `samples` may extend it.
+_FREE_KEYS = ("samples", "batch", "devices", "platform", "checkpoint_seconds")
+
+
+@dataclass(frozen=True)
+class RunPlan:
+    """`locating` adds the config's file and line to bad input that is met later."""
+
+    parameters: dict[str, Any]
+    request: Request
+    system: System
+    tasks: list[Task]
+    saved_streams: list[str]
+    samples: int
+    target_error: float | None
+    seed: int
+    batch: int | None
+    checkpoint_seconds: float
+    warnings: list[str]
+    locating: Callable[[], AbstractContextManager[None]]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`config` is only copied into the result. `identity` must not change if the plan resumes."""
+
+    name: str
+    config: dict[str, Any]
+    identity: dict[str, Any]
+    runs: list[RunPlan]
+
+
+def make_plan(sweep: Sweep) -> Plan:
+    runs: list[RunPlan] = []
+    shared, said = None, list[str]()
+    for run in sweep.runs:
+        config = run.config
+        with run.locating(), on_host():
+            # The next run of a sweep often has the same system.
+            if shared != (sections := [getattr(config, name) for name in _SYSTEM_KEYS]):
+                with collect_warnings(said := []):
+                    shared, system = sections, build_system(config)
+            with collect_warnings(warnings := list(said)):
+                runs.append(_plan_run(run, system, warnings))
+    return Plan(sweep.name, sweep.config, _identity_of(sweep.config), runs)
+
+
+def build_system(config: Config) -> System:
+    with under_key("state"):
+        system = config.state.system(config.modes)
+    if config.modes not in (None, system.modes):
+        message = f"the state has {system.modes} modes, not {config.modes}"
+        raise InputError(f"{message}; correct modes or leave it out", "modes")
+    if config.hamiltonian is None:
+        return system
+    with under_key("hamiltonian"):
+        hamiltonian, _ = config.hamiltonian.model()
+    split_hamiltonian(hamiltonian, system.modes)
+    return dataclasses.replace(system, hamiltonian=hamiltonian)
+
+
+def _plan_run(run: Run, system: System, warnings: list[str]) -> RunPlan:
+    config, space = run.config, PhaseSpace(system.modes, run.config.k, run.config.s)
+    request = Request(space, system.hamiltonian)
+    tasks = plan_tasks(config, request, system.outline)
+    return RunPlan(
+        parameters=space.parameters | run.swept,
+        request=request,
+        system=system,
+        tasks=tasks,
+        saved_streams=streams_to_save(tasks, space, system.outline) if config.save_samples else [],
+        samples=config.samples,
+        target_error=config.target_error,
+        seed=config.seed,
+        batch=None if config.batch == "auto" else config.batch,
+        checkpoint_seconds=config.checkpoint_seconds,
+        warnings=warnings,
+        locating=run.locating,
+    )
+
+
+def _identity_of(config: dict[str, Any]) -> dict[str, Any]:
+    """An input file is known by its contents, so it may move."""
+
+    def fingerprint(value: Any) -> Any:
+        if isinstance(value, FilePath):
+            with open(value, "rb") as file:
+                digest = hashlib.file_digest(file, "sha256").hexdigest()
+            return {"file": Path(value).name, "sha256": digest}
+        if isinstance(value, dict):
+            return {name: fingerprint(item) for name, item in value.items()}
+        return [fingerprint(item) for item in value] if isinstance(value, list) else value
+
+    fixed = {name: value for name, value in config.items() if name not in _FREE_KEYS}
+    return fingerprint(fixed | {"sweep_order": list(config["sweep"])})

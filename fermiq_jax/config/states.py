@@ -1,0 +1,128 @@
+"""The sections that give a state outright, or records of one."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import model_validator
+
+import fermiq_jax as fq
+from fermiq_jax import limits
+from fermiq_jax.config import values as v
+from fermiq_jax.config.section import AnyState, StateSection, System
+from fermiq_jax.errors import InputError, under_key
+
+
+class InfiniteTemperature(StateSection):
+    """The fully mixed state."""
+
+    type: Literal["infinite_temperature"] = "infinite_temperature"
+
+    def state(self, modes: int | None) -> Any:
+        if modes is None:
+            raise InputError("nothing fixes the size of this state; give modes")
+        return fq.GaussianState.infinite_temperature(modes)
+
+
+class Occupations(StateSection):
+    """Independent modes with the given mean occupations."""
+
+    type: Literal["occupations"]
+    n: v.Reals
+
+    def state(self, modes: int | None) -> Any:
+        return fq.GaussianState.from_occupations(self.n)
+
+
+class Gaussian(StateSection):
+    """A Gaussian state, from its covariance or from its correlations."""
+
+    type: Literal["gaussian"]
+    covariance: v.Matrix = None
+    normal: v.Matrix = None
+    anomalous: v.MatrixOrZero = None
+
+    @model_validator(mode="after")
+    def _one_form(self) -> "Gaussian":
+        correlations = self.normal is not None or self.anomalous is not None
+        if correlations if self.covariance is not None else self.normal is None:
+            raise InputError("give either covariance, or normal with anomalous")
+        return self
+
+    def state(self, modes: int | None) -> Any:
+        if self.covariance is not None:
+            return fq.GaussianState(v.array(self.covariance))
+        anomalous = v.array(self.anomalous or None)
+        return fq.GaussianState.from_correlations(v.array(self.normal), anomalous)
+
+
+class PFunction(StateSection):
+    """A weighted sum of Gaussian operators, whose covariances may be complex."""
+
+    type: Literal["p_function"]
+    covariances: v.Matrices
+    weights: v.Scalars | None = None
+
+    def state(self, modes: int | None) -> Any:
+        from fermiq_jax.files.arrays import read_array
+
+        if isinstance(self.covariances, str):
+            return fq.PFunction(self.covariances, v.array(self.weights))
+        matrices = []
+        for index, item in enumerate(map(v.array, self.covariances)):
+            with under_key("covariances", index):
+                is_path = isinstance(item, str)
+                matrices.append(read_array(item, 2, 2 * limits.MODES) if is_path else item)
+                size = 16 * matrices[0].size * len(self.covariances)
+                limits.require(size, limits.ARRAY_BYTES, "their size in bytes")
+                if matrices[-1].shape != matrices[0].shape:
+                    raise InputError("this matrix and the first differ in size; make them equal")
+        return fq.PFunction(matrices, v.array(self.weights))
+
+
+class FockFile(StateSection):
+    """A state in the Jordan-Wigner basis."""
+
+    type: Literal["statevector", "density_matrix"]
+    path: v.File
+    order: Annotated[str, v.named("openfermion", "qiskit")] = "openfermion"
+    spin_order: Annotated[str, v.named("interleaved", "blocked", block="blocked")] = "interleaved"
+
+    def state(self, modes: int | None) -> Any:
+        kind = fq.StateVector if self.type == "statevector" else fq.DensityMatrix
+        try:
+            return kind(self.path, self.order, self.spin_order)
+        except InputError as error:
+            key = "spin_order" if error.key == ("spin_order",) else "path"
+            raise InputError(str(error), key) from None
+
+
+class Records(StateSection):
+    """Measurement records of an unknown state."""
+
+    type: Literal["records"]
+    path: v.File
+    order: Annotated[str, v.named("block", "interleaved")] = "block"
+
+    def state(self, modes: int | None) -> Any:
+        with under_key("path"):
+            return fq.open_records(self.path, self.order)
+
+
+class Mixture(StateSection):
+    """A probabilistic mixture of states."""
+
+    type: Literal["mixture"]
+    weights: v.Reals
+    states: list[AnyState]
+
+    def system(self, modes: int | None) -> System:
+        parts: dict[int, System] = {}
+        unsized = [isinstance(part, InfiniteTemperature) for part in self.states]
+        for index in sorted(range(len(unsized)), key=unsized.__getitem__):
+            with under_key("states", index):
+                if isinstance(self.states[index], Records):
+                    raise InputError("records cannot be mixed with states; give them alone", "type")
+                parts[index] = self.states[index].system(modes)
+            modes = parts[index].modes
+        systems = [parts[index] for index in sorted(parts)]
+        outline = fq.Mixture(self.weights, [system.outline for system in systems])
+        return System(outline, lambda: fq.Mixture(self.weights, [s.solve() for s in systems]))

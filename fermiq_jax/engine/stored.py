@@ -1,0 +1,117 @@
+"""Draws that exist already, in memory or on disk. Estimators take them in place of a state."""
+
+import abc
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact
+
+from fermiq_jax import checks
+from fermiq_jax.arguments import whole_number
+from fermiq_jax.engine.observable import Origin
+from fermiq_jax.engine.samplers import Sample, Sampler
+from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.arrays import as_inexact
+from fermiq_jax.kernels.tile import Tile, rows_of
+from fermiq_jax.spaces.space import Space
+
+
+class Stored(abc.ABC):
+    """`len` counts points. One independent draw may hold several, as a setting holds shots."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def space(self) -> Any: ...
+
+    @abc.abstractmethod
+    def __len__(self) -> int: ...
+
+    @abc.abstractmethod
+    def sampler(self, start: int, stop: int) -> Sampler:
+        # Its draw i is our draw start + i. Its shapes are the same for every batch.
+        ...
+
+    @property
+    def held(self) -> int:
+        # The number of independent draws.
+        return len(self)
+
+    @property
+    def batch_rows(self) -> int:
+        # How many of them are in memory at once: all, or a power of two.
+        return self.held
+
+    @property
+    def origin(self) -> Origin:
+        # It counts the draws of weight 0 that were left out, too.
+        return Origin(self.space, self.held)
+
+
+class Replay(Sampler):
+    points: Inexact[Array | np.ndarray, "rows *point"]
+    weights: Float[Array | np.ndarray, "rows"] | None
+
+    def draw(self, tile: Tile) -> Sample:
+        x, weight = tile.stage(lambda: jax.tree.map(lambda a: rows_of(a, tile), self.arrays))
+        return Sample(x, None, weight)
+
+    @property
+    def arrays(self) -> tuple[Any, Any]:
+        return jax.tree.map(jnp.asarray, (self.points, self.weights))
+
+
+class Draws(eqx.Module, Stored):
+    """Independent points, (T, 2M, 2M), that follow Q in `space`: E_Q f ≈ Σ weights · f / draws.
+
+    `weights`, (T,), is 1 by default. `draws` is T, or more if draws of weight 0 were left out.
+
+    >>> space = fq.PhaseSpace(2)
+    >>> len(fq.Draws(space, space.sample(key, 8)))
+    8
+    """
+
+    space: Space = eqx.field(static=True)
+    points: Inexact[Array, "rows *point"]
+    weights: Float[Array, "rows"] | None
+    draws: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        space: Space,
+        points: ArrayLike,
+        weights: ArrayLike | None = None,
+        draws: int | None = None,
+    ) -> None:
+        self.space, self.points = space, as_inexact(checks.numbers(points, "points"))
+        if self.points.shape[1:] != space.point.shape or not len(self.points):
+            shape = ", ".join(map(str, space.point.shape))
+            raise InputError(f"points must have shape (T, {shape}), with T ≥ 1", "points")
+        self.weights = None
+        if weights is not None:
+            self.weights = as_inexact(checks.real_numbers(weights, "weights"))
+            if self.weights.shape != (len(self),):
+                raise InputError(f"weights must have shape ({len(self)},)", "weights")
+        self.draws = len(self) if draws is None else whole_number(draws, "draws", len(self))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def sampler(self, start: int, stop: int) -> Replay:
+        return Replay(self.points, self.weights)
+
+    @property
+    def origin(self) -> Origin:
+        return Origin(self.space, self.draws, len(self) if self.draws == len(self) else 1)
+
+
+def rows_in_a_batch(floats: int) -> int:
+    """Some tens of megabytes of rows of that size, and a power of two."""
+    return 1 << max(4, 21 - floats.bit_length())
+
+
+def padded(rows: np.ndarray, length: int) -> np.ndarray:
+    return rows if len(rows) == length else np.resize(rows, (length, *rows.shape[1:]))

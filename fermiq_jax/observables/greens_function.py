@@ -1,0 +1,115 @@
+"""The two-point functions."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.evaluate import Source, observe
+from fermiq_jax.engine.observable import Entries, Parts, Request, join_parts
+from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.linear import Linear, inverse_factors
+from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.gaussian import GaussianState
+from fermiq_jax.states.state import State
+
+
+class GreensFunction(NamedTuple):
+    """Estimates of ⟨a_i† a_j⟩ and ⟨a_i a_j⟩, (M, M); of X, (2M, 2M); and of ⟨n_j⟩, (M,).
+
+    >>> fq.GreensFunction._fields
+    ('normal', 'anomalous', 'covariance', 'occupations')
+    """
+
+    normal: Estimate
+    anomalous: Estimate
+    covariance: Estimate
+    occupations: Estimate
+
+
+def greens_function(
+    key: PRNGKeyArray,
+    space: Space,
+    state: Source,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> GreensFunction:
+    """The two-point functions, from (i/2)⟨[γ_p, γ_q]⟩ = E_Q[X_pq] / λ_1. See `GreensFunction`.
+
+    >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
+    >>> round(float(fq.estimate.greens_function(key, space, state).normal.mean[0, 0].real), 1)
+    1.0
+    """
+    return GreensFunction(
+        **observe(key, space, state, TwoPoint(space), samples, method=method, mesh=mesh)
+    )
+
+
+class TwoPoint(Linear):
+    name = "greens_function"
+    modes: int = eqx.field(static=True)
+
+    def __init__(self, space: Space) -> None:
+        self.modes, self.factors = space.modes, inverse_factors(space, 1)
+
+    @staticmethod
+    def exact(request: Request, state: State) -> dict[str, Any]:
+        # The covariance of a large vector is costly, so it is found once.
+        gaussian = GaussianState.unchecked(state.covariance)
+        return {name: getattr(gaussian, name) for name in GreensFunction._fields}
+
+    @property
+    def numbers(self) -> int:
+        return 9 * self.modes**2
+
+    def measure(self, sample: Sample, tile: Tile) -> Float[Array, "distinct lanes"]:
+        x, packing = sample.x.reshape(-1, tile.lanes), _packing(self.modes)
+        factors = packing.factors.astype(x.dtype)[..., None]
+        return factors[0] * x[packing.sources[0]] + factors[1] * x[packing.sources[1]]
+
+    def finish(self, mean: PyTree, error: PyTree) -> Entries:
+        def named(packed: Any, is_mean: bool) -> dict[str, Any]:
+            x, a, b, c, d = (
+                packed[place] * (sign if is_mean else abs(sign)) * float(self.factors[1])
+                for place, sign in _packing(self.modes).matrices
+            )
+            a = a + is_mean / 2 * np.eye(self.modes, dtype=a.dtype)
+            normal, anomalous = join_parts((Parts(a, b), Parts(c, d)))
+            return dict(normal=normal, anomalous=anomalous, covariance=x, occupations=a.diagonal())  # noqa: C408
+
+        errors = named(error, False)
+        return {name: (value, errors[name]) for name, value in named(mean, True).items()}
+
+
+class _Packing(NamedTuple):
+    """The distinct entries of X and of its `correlation_parts`, each made of two entries of X."""
+
+    sources: Int[np.ndarray, "2 distinct"]
+    factors: Float[np.ndarray, "2 distinct"]
+    matrices: list[tuple[np.ndarray, np.ndarray]]  # Each entry's place among them, and its sign.
+
+
+@functools.lru_cache(maxsize=8)
+def _packing(m: int) -> _Packing:
+    x = np.arange(4 * m * m, dtype=np.int32).reshape(2 * m, 2 * m)
+    a, b, c, d = x[:m, :m], x[:m, m:], x[m:, :m], x[m:, m:]
+    recipes = (x, x, 2, 2), (c, b, 1, -1), (a, d, -1, -1), (b, c, -1, -1), (d, a, 1, -1)
+    sources: list[np.ndarray] = []
+    factors, matrices = [], []
+    for which, (first, second, *quarters) in enumerate(recipes):
+        symmetric = which == 1
+        upper = np.triu_indices(len(first), 0 if symmetric else 1)
+        place, sign = np.zeros(first.shape, np.int32), np.zeros(first.shape, np.int8)
+        place[upper] = place.T[upper] = sum(s.shape[1] for s in sources) + np.arange(len(upper[0]))
+        sign.T[upper], sign[upper] = 1 if symmetric else -1, 1
+        sources.append(np.stack([first[upper], second[upper]]))
+        factors.append(np.outer(quarters, np.full(len(upper[0]), 0.25)))
+        matrices.append((place, sign))
+    return _Packing(np.hstack(sources), np.hstack(factors), matrices)

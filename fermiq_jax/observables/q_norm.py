@@ -1,0 +1,44 @@
+"""The integral of Q, which checks a state's weights."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.evaluate import observe
+from fermiq_jax.engine.observable import WEIGHTED_METHODS, Observable, Request
+from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.state import State
+
+
+def q_norm(
+    key: PRNGKeyArray,
+    space: Space,
+    state: State,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """∫ Q dμ, a scalar that should be 1. By importance or rejection.
+
+    >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
+    >>> round(float(fq.estimate.q_norm(key, space, state).mean), 1)
+    1.0
+    """
+    return observe(key, space, state, Norm(), samples, method=method, mesh=mesh)["q_norm"]
+
+
+class Norm(Observable):
+    name, methods = "q_norm", WEIGHTED_METHODS
+
+    @staticmethod
+    def exact(request: Request, state: State) -> dict[str, Any]:
+        return {"q_norm": 1.0}
+
+    def measure(self, sample: Sample, tile: Tile) -> Float[Array, "lanes"]:
+        return jnp.ones(tile.lanes)
