@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import accuracy, footprint, many_body, report, rivals, throughput
+from benchmarks import accuracy, calibration, footprint, many_body, report, rivals, throughput
 from benchmarks.harness import FULL, QUICK
 from fermiq_jax.runs.devices import choose_hardware, environment
 
@@ -22,6 +22,7 @@ GROUPS = {
         many_body.two_body,
         many_body.interacting,
         accuracy.rounding,
+        calibration.calibration,
         footprint.start_up,
         footprint.memory,
     )

@@ -55,7 +55,7 @@ def answer_to_old_names(state: type) -> None:
 
 
 class _Finder:
-    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         package, old = name.partition(".")[::2]
         if package != __package__ or old not in _MODULES:
             return None

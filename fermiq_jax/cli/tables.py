@@ -22,14 +22,24 @@ _LARGEST_RELATIVE_ERROR = 0.5
 def result_table(result: Result) -> str:
     swept = list(result.config.sweep)
     rejects = any("accepted" in entry for run in result.runs for entry in run.estimates.values())
-    header = ["estimate", "value", "exact", "distance", "method", "draws", "accepted" * rejects]
+    shots = any("settings" in entry for run in result.runs for entry in run.estimates.values())
+    last = "settings" if shots else "accepted" * rejects
+    header = [
+        "estimate",
+        "value",
+        "exact",
+        "distance",
+        "method",
+        "shots" if shots else "draws",
+        last,
+    ]
     rows = [[*swept, *header]]
     for run in result.runs:
         lead = [parameter_text(run.parameters[name]) for name in swept]
         for name, entry in run.estimates.items():
             if _repeats_another(name, run.estimates):
                 continue
-            accepted = f"{entry.accepted:,}" if "accepted" in entry else ""
+            accepted = f"{entry[last]:,}" if last in entry else ""
             tail = [entry.method, f"{entry.samples:,}", accepted]
             rows += [[*lead, *cells, *tail] for cells in _entry_rows(name, entry)]
     spent = [sum(run.seconds[part] for run in result.runs) for part in ("compile", "sample")]

@@ -10,7 +10,7 @@ from fermiq_jax.engine.methods import Cost, choose_method, draw_cost, needs_weig
 from fermiq_jax.engine.observable import STATE_METHODS, Observable, Origin, Request
 from fermiq_jax.engine.samplers import Sampler
 from fermiq_jax.engine.stored import Stored
-from fermiq_jax.errors import InputError, warn
+from fermiq_jax.errors import InputError, under_key, warn
 from fermiq_jax.observables.mass import Mass, mass_parts
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.state import State
@@ -28,6 +28,7 @@ class Task:
     observables: dict[str, Observable]
     cost: Cost
     sampler: Sampler | None = None
+    shots: int | None = None
 
     @property
     def label(self) -> str:
@@ -39,6 +40,9 @@ def plan_tasks(config: Config, request: Request, source: State | Stored) -> list
     kinds = {name: registry.lookup(registry.OBSERVABLES, name) for name in config.estimate}
     space, streams = request.space, collections.defaultdict[str, dict[str, Observable]](dict)
     tasks = _mass_tasks([name for name in kinds if kinds[name] is Mass], config, space)
+    if isinstance(source, Stored):
+        with under_key("state", "path"):
+            _ = source.origin
     for index, (name, kind) in enumerate(kinds.items()):
         if kind is Mass:
             continue
@@ -57,7 +61,8 @@ def plan_tasks(config: Config, request: Request, source: State | Stored) -> list
         if method == "rejection":
             space.proposal(samples)
         cost = draw_cost(space, state, observables, method)
-        tasks.append(Task(tuple(observables), method, samples, observables, cost))
+        shots = len(source) if isinstance(source, Stored) else None
+        tasks.append(Task(tuple(observables), method, samples, observables, cost, None, shots))
     return tasks
 
 

@@ -1,5 +1,6 @@
 """All the draws of a job in one traced computation, with its derivative, on one or many devices."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -83,7 +84,7 @@ def _totals_jvp(primals: tuple, tangents: tuple) -> tuple[Totals, Totals]:
     totals = _totals(job, key, samples, mesh)
     devices, lanes = 1 if mesh is None else mesh.size, job.tiling.lanes
     tiles = -(-samples // (lanes * devices))
-    inner = math.isqrt(tiles - 1) + 1
+    inner, tiling = math.isqrt(tiles - 1) + 1, dataclasses.replace(job.tiling, differentiable=True)
     structure: Any
     leaves, structure = jax.tree.flatten(job)
     changes = structure.flatten_up_to(tangents[0])
@@ -92,7 +93,7 @@ def _totals_jvp(primals: tuple, tangents: tuple) -> tuple[Totals, Totals]:
 
     def device_sums(device: Array, leaves: list, moving: dict, key: Words, centres: dict) -> PyTree:
         def tile_sums(index: Array) -> PyTree:
-            tile = Tile(key, *block_of_draws(index * devices + device, lanes, samples), job.tiling)
+            tile = Tile(key, *block_of_draws(index * devices + device, lanes, samples), tiling)
 
             def sums(varied: dict) -> PyTree:
                 rebuilt = structure.unflatten([varied.get(i, a) for i, a in enumerate(leaves)])

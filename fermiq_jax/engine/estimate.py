@@ -12,14 +12,16 @@ from jaxtyping import PyTree
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.kernels.arrays import concrete
 
-TRUSTED_DRAWS = 100
+TRUSTED_DRAWS, FEWEST_DRAWS = 100, 50
+FEW_DRAWS = "the error bar rests on only"
 
 
 class Estimate(eqx.Module):
     """A Monte Carlo mean and its standard error, σ / √samples, as pytrees of the same shapes.
 
     A complex `error` holds the errors of the real and the imaginary part. `effective` is
-    (Σ w)² / Σ w², and `accepted` is set by rejection.
+    (Σ w)² / Σ w², and `accepted` is set by rejection. For records, `samples` counts shots, and the
+    error is σ / √`settings`.
 
     >>> print(fq.Estimate(1.00182, 0.00391))
     1.0018(39)
@@ -31,6 +33,7 @@ class Estimate(eqx.Module):
     accepted: Any = None
     method: str = eqx.field(static=True, default="")
     samples: int = eqx.field(static=True, default=0)
+    settings: int | None = eqx.field(static=True, default=None)
 
     def with_values(self, mean: PyTree, error: PyTree) -> "Estimate":
         return dataclasses.replace(self, mean=mean, error=error)
@@ -71,6 +74,11 @@ def in_errors(mean: Any, error: Any, exact: Any) -> np.ndarray:
         return real + 1j * imaginary
     scale = np.abs(exact) if exact.ndim == 0 and exact else max(np.abs(exact).max(), 1)
     return (mean - exact) / np.where(error < 1e-10 * scale, 1e-5 * scale, error)
+
+
+def judge_count(count: int, unit: str) -> None:
+    if 1 < count < FEWEST_DRAWS:
+        warn(f"{FEW_DRAWS} {count} {unit}, too few to trust it; use at least {FEWEST_DRAWS}")
 
 
 def judge_weights(method: str, samples: int, accepted: float, effective: float) -> None:

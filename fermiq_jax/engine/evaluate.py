@@ -1,6 +1,7 @@
 """From an observable and a source of draws to finished estimates."""
 
 import functools
+import os
 
 import equinox as eqx
 import jax
@@ -12,15 +13,15 @@ from jaxtyping import PRNGKeyArray
 from fermiq_jax import limits
 from fermiq_jax.arguments import whole_number
 from fermiq_jax.engine.accumulate import accumulate
-from fermiq_jax.engine.estimate import Estimate, judge_weights
+from fermiq_jax.engine.estimate import Estimate, judge_count, judge_weights
 from fermiq_jax.engine.loop import Job
 from fermiq_jax.engine.methods import choose_method, draw_cost, needs_weights, state_job
 from fermiq_jax.engine.moments import Moments, Totals
 from fermiq_jax.engine.observable import Observable, Origin
 from fermiq_jax.engine.samplers import Sampler
 from fermiq_jax.engine.stored import Stored
-from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import concrete, is_traced
+from fermiq_jax.errors import InputError, warn
+from fermiq_jax.kernels.arrays import concrete, is_traced, real_dtype
 from fermiq_jax.kernels.tile import key_words
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.q_function import admit
@@ -55,6 +56,8 @@ def observe(
     >>> round(float(fq.estimate.observe(key, fq.PhaseSpace(1), hot, Square())["value"].mean), 1)
     0.3
     """
+    if isinstance(state, str | os.PathLike):
+        raise InputError("open the file first, with fq.open_records or fq.open_samples", "state")
     if isinstance(state, Stored):
         return _replay(space, state, observable, samples, mesh)
     count = sample_count(samples)
@@ -71,20 +74,31 @@ def run_job(
     key: PRNGKeyArray, job: Job, method: str, samples: int, mesh: Mesh | None
 ) -> dict[str, Estimate]:
     limits.require(samples, job.tiling.lanes * 2**31, "for one traced call, samples", "samples")
-    return finish(job.observables, accumulate(job, key_words(key), samples, mesh), method, samples)
+    totals = accumulate(job, key_words(key), samples, mesh)
+    return finish(job.observables, totals, method, samples, real_dtype() == np.float32)
 
 
 def finish(
-    observables: dict[str, Observable], totals: Totals, method: str, samples: int
+    observables: dict[str, Observable],
+    totals: Totals,
+    method: str,
+    draws: int,
+    single: bool,
+    shots: int | None = None,
 ) -> dict[str, Estimate]:
+    """`single` says that the draws were in float32, and `shots` that they were settings."""
     estimates, accepted = {}, totals.tally[0] if method == "rejection" else None
+    counts = (draws, None) if shots is None else (shots, draws)
+    judge_count(draws, "draws" if shots is None else "settings")
     for name, observable in observables.items():
         moments = totals.moments[name]
         effective = observable.effective_draws(moments, totals)
         if (known := concrete((totals.tally[0], effective))) is not None:
-            judge_weights(method, samples, *known)
-        for entry, (mean, error) in observable.finish(moments.mean, moments.error).items():
-            estimates[entry] = Estimate(mean, error, effective, accepted, method, samples)
+            judge_weights(method, draws, *known)
+        for doubt in observable.doubts(moments._replace(count=draws)):
+            warn(doubt)
+        for entry, (mean, error) in observable.entries(moments, single).items():
+            estimates[entry] = Estimate(mean, error, effective, accepted, method, *counts)
     return estimates
 
 
@@ -98,10 +112,11 @@ def adapt_to_stored(observable: Observable, stored: Stored) -> Observable:
 def _replay(
     space: Space, stored: Stored, observable: Observable, samples: int | None, mesh: Mesh | None
 ) -> dict[str, Estimate]:
-    observables, draws = {"": adapt_to_stored(observable, stored)}, stored.origin.draws
+    observables, origin = {"": adapt_to_stored(observable, stored)}, stored.origin
+    draws = origin.draws
     if space != stored.space:
         raise InputError(f"these draws belong to {stored.space}, not {space}; pass their .space")
-    if samples not in (None, draws):
+    if samples not in (None, draws, origin.shots):
         raise InputError(f"all {draws} stored draws are used; leave samples out", "samples")
     held, rows = stored.held, stored.batch_rows
     tiling = draw_cost(space, None, observables, "").tiling(min(held, rows))
@@ -116,7 +131,7 @@ def _replay(
         zeros = jax.tree.map(lambda a: 0 * a, totals.moments[""].mean)
         nothing = Moments(left_out, left_out, zeros, zeros)
         totals = Totals({"": totals.moments[""].merge(nothing)}, totals.tally)
-    return finish(observables, totals, "stored", draws)
+    return finish(observables, totals, "stored", draws, real_dtype() == np.float32, origin.shots)
 
 
 def to_host(totals: Totals) -> Totals:

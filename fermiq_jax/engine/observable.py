@@ -1,6 +1,7 @@
 """Observables turn points into numbers, and merged numbers into named results."""
 
 import abc
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from fermiq_jax.engine.moments import Moments, Totals
 from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.kernels.arrays import namespace
 from fermiq_jax.kernels.tile import Tile
 
 # The first of each is the library's default.
@@ -36,11 +38,20 @@ class Request(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """What is known of the draws before the first is seen."""
+    """What is known of the independent draws before the first is seen.
+
+    For records those are the settings, and `grain` is the mean share of one shot in its setting.
+    `discrete` settings are signed permutations, and `sparse` ones are handed on as such.
+    """
 
     space: Any
     draws: int
     most_grouped: int = 2**30
+    shots: int | None = None
+    grain: float = 1.0
+    discrete: bool = False
+    sparse: bool = False
+    calibration: Any = None
 
 
 class Observable(eqx.Module):
@@ -112,8 +123,51 @@ class Observable(eqx.Module):
 
         return jax.tree.map(weighted, self.measure(sample, tile))
 
+    def error(self, moments: Moments) -> PyTree:
+        # It may count what the draws could have shown and did not.
+        return moments.error
+
+    def doubts(self, moments: Moments) -> list[str]:
+        return []
+
+    def entries(self, moments: Moments, single: bool) -> Entries:
+        # In float32, a mean is no better known than it is held.
+        error = self.error(moments)
+        if not single:
+            return self.finish(moments.mean, error)
+        error = jax.tree.map(functools.partial(rounded, units=2), moments.mean, error)
+        return {
+            name: (mean, jax.tree.map(rounded, mean, error))
+            for name, (mean, error) in self.finish(moments.mean, error).items()
+        }
+
     def effective_draws(self, moments: Moments, totals: Totals) -> Any:
         return totals.effective_draws
+
+
+def rounded(mean: Any, error: Any, units: float = 0.5) -> Any:
+    """A nonzero real error, with that many units of float32's last place added."""
+    if np.iscomplexobj(mean) or (units < 1 and mean.dtype != np.float32):
+        return error
+    xp = namespace(mean, error)
+    ulps = units * float(np.finfo(np.float32).eps) * xp.abs(mean)
+    return xp.where(error > 0, xp.hypot(xp.where(error > 0, error, 1), ulps), error)[()]
+
+
+def with_unseen(error: Any, spread: Any, count: Any, jump: Any) -> Any:
+    """The error of a mean whose draws may jump by that much, perhaps too rarely to have been seen.
+
+    Two jumps are added to those seen, and fade out as those reach twenty.
+    """
+    xp = namespace(error, jump)
+    seen = spread / xp.where(jump > 0, jump, 1) ** 2
+    return widened(error, 2 * xp.maximum(1 - seen / 20, 0) * (jump / count) ** 2)
+
+
+def widened(error: Any, variance: Any) -> Any:
+    xp = namespace(error, variance)
+    some = variance > 0
+    return xp.where(some, xp.sqrt(xp.where(some, error**2 + variance, 1)), error)[()]
 
 
 def group_sizes(tile: Tile, group: int) -> Float[Array, "groups"]:

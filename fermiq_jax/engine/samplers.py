@@ -17,10 +17,11 @@ from fermiq_jax.states.state import QSampler, Weigher
 class Sample(NamedTuple):
     """The mean of weight · f(x) over draws estimates the integral of f. Lanes are the last axis.
 
-    A weight of None is 1. `w` is the state's part of it, if it was computed.
+    A weight of None is 1. `w` is the state's part of it, if it was computed. `record` is the
+    rotation and the outcome that a measured point came from, lanes first.
 
     >>> fq.Sample._fields
-    ('x', 'log_det', 'weight', 'w', 'accepted')
+    ('x', 'log_det', 'weight', 'w', 'accepted', 'record')
     """
 
     x: Inexact[Array, "*point lanes"]
@@ -28,6 +29,7 @@ class Sample(NamedTuple):
     weight: Float[Array, "lanes"] | None = None
     w: Float[Array, "lanes"] | None = None
     accepted: Bool[Array, "lanes"] | None = None
+    record: tuple[Array, Array] | None = None
 
     def weights(self, tile: Tile) -> Float[Array, "lanes"]:
         """`weight`, and 0 in the lanes that are not wanted."""
@@ -58,6 +60,10 @@ class Sampler(eqx.Module):
     def gather(self, tile: Tile, look: Callable[[Sample], Out]) -> Out:
         """Σ look(part), over the weighted points that make one draw. Usually there is one."""
         return look(self.draw(tile))
+
+    def sizes(self, tile: Tile) -> Float[Array, "lanes"]:
+        # How many shots each draw stands for.
+        return jnp.ones(tile.lanes)
 
 
 class Rejection(Sampler):

@@ -7,14 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from fermiq_jax import checks
 from fermiq_jax.arguments import whole_number
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.samplers import Sample, Sampler
-from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import as_inexact
+from fermiq_jax.errors import InputError, warn
+from fermiq_jax.kernels.arrays import ArrayLike, as_inexact, concrete
 from fermiq_jax.kernels.tile import Tile, rows_of
 from fermiq_jax.spaces.space import Space
 
@@ -96,6 +96,11 @@ class Draws(eqx.Module, Stored):
             if self.weights.shape != (len(self),):
                 raise InputError(f"weights must have shape ({len(self)},)", "weights")
         self.draws = len(self) if draws is None else whole_number(draws, "draws", len(self))
+        if (known := concrete(self.points)) is not None and _repeat(known):
+            warn(
+                "many points are equal, so they are not independent and the error bars will be too "
+                "small; for the shots of a setting, use fq.Records"
+            )
 
     def __len__(self) -> int:
         return len(self.points)
@@ -106,6 +111,14 @@ class Draws(eqx.Module, Stored):
     @property
     def origin(self) -> Origin:
         return Origin(self.space, self.draws, len(self) if self.draws == len(self) else 1)
+
+
+def _repeat(points: np.ndarray) -> bool:
+    """Points of whole numbers are few enough to repeat by chance."""
+    rows = points.reshape(len(points), -1)[: 2**16, : 2**6].real.astype(float)
+    keys = np.sort(np.einsum("tp,p->t", rows, np.cos(np.arange(rows.shape[1]))))
+    varied = rows.shape[1] > 4 and np.abs(rows - np.rint(rows)).max() > 1e-4
+    return bool(varied and np.sum(np.diff(keys) == 0) > 0.05 * len(keys))
 
 
 def rows_in_a_batch(floats: int) -> int:

@@ -1,5 +1,6 @@
 """Gradients with error bars."""
 
+import warnings
 from collections.abc import Callable
 
 import jax
@@ -8,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from fermiq_jax.arguments import whole_number
-from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.estimate import FEW_DRAWS, Estimate, judge_count
 from fermiq_jax.engine.observable import Parts, join_parts
 from fermiq_jax.kernels.arrays import as_inexact
 
@@ -16,7 +17,10 @@ Loss = Callable[[PRNGKeyArray, PyTree], Float[Array, ""] | Estimate]
 
 
 def loss_value(loss: Loss, key: PRNGKeyArray, params: PyTree) -> Float[Array, ""]:
-    value = loss(key, params)
+    # Many small estimates make one good one.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", FEW_DRAWS)
+        value = loss(key, params)
     return value.mean if isinstance(value, Estimate) else value
 
 
@@ -34,6 +38,7 @@ def gradient(key: PRNGKeyArray, loss: Loss, params: PyTree, repeats: int = 64) -
     2.0
     """
     repeats, params = whole_number(repeats, "repeats", 2), jax.tree.map(as_inexact, params)
+    judge_count(repeats, "repeats")
     slopes = lax.map(
         lambda key: jax.grad(loss_value, argnums=2)(loss, key, params),
         jax.random.split(key, repeats),

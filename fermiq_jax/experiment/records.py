@@ -1,163 +1,162 @@
 """Measurement records of an unknown state."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from fermiq_jax import limits
-from fermiq_jax.engine.samplers import Sample, Sampler
+from fermiq_jax.arguments import as_numpy
+from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import (
-    ArrayLike,
-    concrete,
-    einsum,
-    lanes_first,
-    real_dtype,
+from fermiq_jax.experiment.rotations import (
+    check_shapes,
+    in_block_order,
+    record_points,
+    signed_permutations,
 )
-from fermiq_jax.kernels.tile import Tile, tile_rows
-from fermiq_jax.spaces.coordinates import from_interleaved, pair_order
+from fermiq_jax.experiment.shots import Layout, Shots
+from fermiq_jax.experiment.survey import Survey
+from fermiq_jax.kernels.arrays import ArrayLike, is_traced, lanes_first, real_dtype
 from fermiq_jax.spaces.phase_space import PhaseSpace
 
-_ORTHOGONALITY = 1e-4
+
+class Facts(NamedTuple):
+    """What a survey found. `shots` is None where each setting has one."""
+
+    discrete: bool
+    fault: str | None = None
+    shots: int | None = None
+    grain: float = 1.0
+
+    @classmethod
+    def of(cls, survey: Survey) -> "Facts":
+        shots = None if survey.is_plain else survey.shots
+        return cls(survey.discrete, survey.fault, shots, survey.grain)
+
+    def origin(self, records: Stored, permutations: bool) -> Origin:
+        if self.fault:
+            raise InputError(self.fault)
+        counts = records.held, records.batch_rows, len(records), self.grain
+        return Origin(records.space, *counts, self.discrete, permutations)
 
 
 class Records(eqx.Module, Stored):
     """Measurement records. Each is an orthogonal O and the occupations b of the modes of γ′ = Oγ.
 
-    Its point X = Oᵀ X_b O, with X_b[j, M+j] = 1 − 2b_j, lies in the pure space. `bits` is (T, M).
+    Its point X = Oᵀ X_b O, with X_b[j, M+j] = 1 − 2b_j, lies in the pure space.
     `rotations` is (T, 2M, 2M), or (T, 2M) for signed permutations counted from 1: an entry ±q in
     place p means γ′_p = ±γ_q−1. `order` is "block", or OpenFermion's "interleaved".
+    `bits` is (T, M), or (T, shots, M), or (R, M) beside `setting`, (R,), which gives each outcome's
+    row of `rotations`, and perhaps `counts`, (R,). Equal rotations are one setting, unless chance
+    explains them. `len` counts shots.
 
     >>> fq.Records([np.eye(2)], [[1]]).points.tolist()
     [[[0.0, -1.0], [1.0, 0.0]]]
     """
 
     rotations: Float[Array, "rows n n"] | Int[Array, "rows n"]
-    bits: Bool[Array, "rows m"]
+    bits: Bool[Array, "*shots m"]
+    setting: Int[Array, "outcomes"] | None
+    counts: Int[Array, "outcomes"] | None
+    grouped: tuple[Bool[Array, "distinct m"], Layout] | None
+    facts: Facts = eqx.field(static=True)
 
     def __init__(
-        self, rotations: ArrayLike, bits: ArrayLike, order: str = "block", *, first: int = 0
+        self,
+        rotations: ArrayLike,
+        bits: ArrayLike,
+        order: str = "block",
+        *,
+        setting: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+        first: int = 0,
     ) -> None:
-        if order not in ("block", "interleaved"):
-            raise InputError(f"order must be block or interleaved, not {order!r}", "order")
-        known = concrete(rotations), concrete(bits)
-        check_record_shapes(np.shape(rotations), np.shape(bits))
-        if known[0] is not None and known[1] is not None:
-            rotations, bits = _checked_records(known[0], known[1], first)
-        rotations, self.bits = jnp.asarray(rotations), jnp.asarray(bits).astype(bool)
-        if rotations.ndim == 3:
-            rotations = rotations.astype(real_dtype())
-            self.rotations = rotations if order == "block" else from_interleaved(rotations)
+        given = {"rotations": rotations, "bits": bits, "setting": setting, "counts": counts}
+        traced = is_traced(given)
+        o, bits, setting, counts = (
+            None if a is None else jnp.asarray(a) if traced else as_numpy(a, name)
+            for name, a in given.items()
+        )
+        assert o is not None and bits is not None
+        check_shapes(o.shape, bits.shape, indexed=setting is not None)
+        if traced:
+            self.grouped, self.facts = _as_shaped(o, bits, setting is None and counts is None)
         else:
-            rotations = rotations.astype(jnp.int32)
-            self.rotations = rotations if order == "block" else _block_permutations(rotations)
+            survey = Survey(o, bits, setting, counts, order, first)
+            grouped = None if survey.is_plain else survey.layout(0, survey.settings)
+            self.grouped, self.facts = jax.tree.map(jnp.asarray, grouped), Facts.of(survey)
+        o = in_block_order(o, order)
+        self.rotations = jnp.asarray(o if o.ndim == 2 else o.astype(real_dtype()))
+        self.bits = jnp.asarray(bits != 0)
+        self.setting, self.counts = (
+            None if a is None else jnp.asarray(a.real.astype(int)) for a in (setting, counts)
+        )
 
     @classmethod
     def from_permutations(
-        cls, permutations: ArrayLike, signs: ArrayLike, bits: ArrayLike, order: str = "block"
+        cls,
+        permutations: ArrayLike,
+        signs: ArrayLike,
+        bits: ArrayLike,
+        order: str = "block",
+        *,
+        setting: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
     ) -> Self:
         """Records with γ′_p = signs[p] γ_permutations[p], counted from 0. Both are (T, 2M).
 
         >>> fq.Records.from_permutations([[1, 0]], [[1, -1]], [[0]]).rotations.tolist()
         [[2, -1]]
         """
-        return cls(signed_permutations(np.asarray(permutations), np.asarray(signs)), bits, order)
+        arrays = as_numpy(permutations, "permutations"), as_numpy(signs, "signs")
+        return cls(signed_permutations(*arrays), bits, order, setting=setting, counts=counts)
 
     @property
-    def space(self) -> PhaseSpace:
+    def space(self) -> Any:
         """The pure space of M modes."""
         return PhaseSpace.pure(self.bits.shape[-1])
 
     @property
-    def points(self) -> Float[Array, "rows n n"]:
-        """X for every record."""
-        return lanes_first(record_points(self.rotations, self.bits))
+    def settings(self) -> int:
+        """The number of independent settings."""
+        return self.held
+
+    @property
+    def points(self) -> Float[Array, "shots n n"]:
+        """X for every shot."""
+        bits = self.bits.reshape(-1, self.bits.shape[-1])
+        lines = jnp.arange(len(bits))
+        lines = lines if self.counts is None else jnp.repeat(lines, self.counts, 0)
+        each = len(bits) // len(self.rotations)
+        rows = lines // each if self.setting is None else self.setting[lines]
+        return lanes_first(record_points(self.rotations[rows], bits[lines]))
 
     def __len__(self) -> int:
-        return len(self.bits)
+        return self.facts.shots or len(self.bits)
 
-    def sampler(self, start: int, stop: int) -> "Shots":
-        return Shots(self.rotations, self.bits)
+    @property
+    def held(self) -> int:
+        return len(self.rotations if self.grouped is None else self.grouped[1].sizes)
 
+    @property
+    def origin(self) -> Origin:
+        return self.facts.origin(self, self.rotations.ndim == 2)
 
-class Shots(Sampler):
-    rotations: Any
-    bits: Any
-
-    def draw(self, tile: Tile) -> Sample:
-        rows = tile_rows(tile, len(self.bits))
-        return Sample(
-            tile.stage(lambda o, b: record_points(o[rows], b[rows]), self.rotations, self.bits)
-        )
+    def sampler(self, start: int, stop: int) -> Shots:
+        return Shots(self.rotations, *self.grouped or [self.bits.reshape(len(self.bits), -1)])
 
 
-def record_points(rotations: Array, bits: Bool[Array, "rows m"]) -> Float[Array, "n n rows"]:
-    o, m = dense_rotations(rotations), bits.shape[1]
-    signs = jnp.where(bits, -1, 1).astype(o.dtype)
-    half = einsum("tjp,tjq->pqt", o[:, :m] * signs[..., None], o[:, m:])
-    return half - half.swapaxes(0, 1)
-
-
-def dense_rotations(rotations: Array) -> Float[Array, "rows n n"]:
-    if rotations.ndim == 3:
-        return rotations
-    n, dtype = rotations.shape[-1], real_dtype()
-    signs = jnp.sign(rotations).astype(dtype)[..., None]
-    return signs * jax.nn.one_hot(jnp.abs(rotations) - 1, n, dtype=dtype)
-
-
-def signed_permutations(permutations: np.ndarray, signs: np.ndarray, first: int = 0) -> np.ndarray:
-    if permutations.shape != signs.shape or signs.ndim != 2:
-        raise InputError("permutations and signs must both have shape (T, 2M)", "signs")
-    _require_all(np.isin(signs, (-1, 1)).all(axis=1), first, "a sign other than ±1", "signs")
-    _require_all((permutations >= 0).all(axis=1), first, "a negative index", "permutations")
-    return (permutations.astype(float) + 1) * signs
-
-
-def check_record_shapes(rotations: tuple[int, ...], bits: tuple[int, ...]) -> None:
-    if len(bits) != 2 or not all(bits):
-        raise InputError(f"bits must have shape (T, M), with T ≥ 1, not {bits}", "bits")
-    count, n = bits[0], 2 * bits[1]
-    limits.require(bits[1], limits.MODES, "the number of modes", "bits")
-    if rotations not in ((count, n, n), (count, n)):
-        raise InputError(
-            f"bits of shape {bits} need rotations of shape {(count, n, n)}, or {(count, n)} for "
-            f"signed permutations, not {rotations}",
-            "rotations",
-        )
-
-
-def _checked_records(o: np.ndarray, bits: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
-    if o.dtype.kind not in "biufc" or bits.dtype.kind not in "biuf":
-        raise InputError("rotations and bits must be arrays of numbers")
-    _require_all(np.isin(bits, (0, 1)).all(axis=1), first, "a bit other than 0 or 1", "bits")
-    real = np.abs(o.imag).reshape(len(o), -1).max(axis=1) <= _ORTHOGONALITY
-    o, n = o.real.astype(float), o.shape[-1]
-    if o.ndim == 2:
-        valid = (np.sort(np.abs(o)) == np.arange(1, n + 1)).all(axis=1)
-        fault = f"no signed permutation of 1 … {n}"
-    else:
-        with np.errstate(invalid="ignore", over="ignore"):
-            valid = np.abs(o @ o.mT - np.eye(n)).max(axis=(1, 2)) <= _ORTHOGONALITY
-        fault = f"a rotation that is not real and orthogonal to {_ORTHOGONALITY}"
-    _require_all(valid & real, first, fault, "rotations")
-    return o, bits
-
-
-def _require_all(valid: np.ndarray | np.bool, first: int, fault: str, key: str) -> None:
-    if not valid.all():
-        record = first + int(np.argmin(valid))
-        raise InputError(f"record {record} (from 0) has {fault}; correct or remove it", key)
-
-
-def _block_permutations(signed: Int[Array, "rows n"]) -> Int[Array, "rows n"]:
-    n = signed.shape[-1]
-    order, flips = pair_order(n // 2), np.resize([1, -1], n)
-    source = jnp.abs(signed) - 1
-    renamed = jnp.sign(signed) * flips[None] * jnp.asarray((order + 1) * flips)[source]
-    return renamed[:, np.argsort(order)].astype(jnp.int32)
+def _as_shaped(o: Any, bits: Any, regular: bool) -> tuple[Any, Facts]:
+    """Under `jit` only shapes are known, so each row of rotations is taken for a setting."""
+    if not regular:
+        raise InputError("setting and counts need known values; make the records outside jit")
+    if bits.ndim == 2:
+        return None, Facts(o.ndim == 2)
+    settings, each, modes = bits.shape
+    lines = jnp.arange(settings * each + 1, dtype=jnp.int32)
+    sizes, shares = jnp.full(settings, float(each)), jnp.full(settings * each, 1 / each)
+    layout = Layout(lines[::each], sizes, lines[:-1] // each, shares, each)
+    return (bits.reshape(-1, modes) != 0, layout), Facts(o.ndim == 2, None, len(shares), 1 / each)

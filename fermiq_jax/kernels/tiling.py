@@ -25,6 +25,8 @@ class Tiling:
 
     platform: str
     lanes: int
+    # Reverse mode needs loops of known length.
+    differentiable: bool = False
 
     @property
     def on_cpu(self) -> bool:

@@ -71,6 +71,10 @@ class DensityCorrelations(Linear):
     def numbers(self) -> int:
         return self.modes**2
 
+    def reach(self, order: int) -> Any:
+        same = np.eye(self.modes)
+        return (1 + same) / 8 if order == 1 else (1 - same) / 16
+
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "m m lanes"]:
         x, m = sample.x, self.modes
         z = x[np.arange(m), m + np.arange(m)]

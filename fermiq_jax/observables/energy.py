@@ -101,6 +101,12 @@ class Energy(Linear):
     def exact(request: Request, state: State) -> dict[str, Any]:
         return {"energy": exact_energy(state, request.hamiltonian)}
 
+    def reach(self, order: int) -> Any:
+        if order == 1:
+            return (self.linear**2).sum()
+        # Each Pfaffian of four indices has six places in the symmetric form, at half its weight.
+        return 0 if self.quadratic is None else ((self.quadratic + self.quadratic.T) ** 2).sum() / 6
+
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "lanes"]:
         x = sample.x[np.triu_indices(len(sample.x), 1)]
         energy = self.factors[1] * matmul(self.linear, x)

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
@@ -10,9 +11,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
-from fermiq_jax.engine.observable import Entries, Observable, Request
+from fermiq_jax.engine.moments import Moments
+from fermiq_jax.engine.observable import Entries, Observable, Request, with_unseen
 from fermiq_jax.engine.samplers import Sample
-from fermiq_jax.kernels.arrays import Scalar, matmul
+from fermiq_jax.kernels.arrays import Scalar, matmul, namespace
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.spaces.space import Space
@@ -69,6 +71,7 @@ class Entropies(Observable):
     s: Scalar
     typical_log_s: Scalar
     log_mass: Scalar
+    pure: bool = eqx.field(static=True)
 
     def __init__(self, space: Any) -> None:
         self.k, self.s = np.array(space.power), np.array(space.s)
@@ -77,7 +80,7 @@ class Entropies(Observable):
         self.typical_log_s = np.array(
             space.modes * (space.power * math.log1p(-x) - space.s * x / 2)
         )
-        self.log_mass = np.array(space.log_mass)
+        self.log_mass, self.pure = np.array(space.log_mass), space.is_pure
 
     @classmethod
     def build(cls, request: Request) -> Observable:
@@ -94,6 +97,13 @@ class Entropies(Observable):
         # w ln w is 0 at w = 0.
         log_w = jnp.log(jnp.where(sample.w > 0, sample.w, 1))
         return log_s - self.typical_log_s + log_w, log_w
+
+    def error(self, moments: Moments) -> Any:
+        # A state that is nearly of one parity has the other rarely, and there w is about 1/count.
+        xp = namespace(moments.mean)
+        jump = xp.log(moments.count) * (self.pure & (moments.mean[1] > 0.5))
+        pairs = zip(moments.error, moments.spread, strict=True)
+        return tuple(with_unseen(error, spread, moments.count, jump) for error, spread in pairs)
 
     def finish(self, mean: Any, error: Any) -> Entries:
         wehrl = float(self.log_mass - self.typical_log_s) - mean[0]

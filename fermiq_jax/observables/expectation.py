@@ -8,19 +8,30 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import Source, observe, run_job, sample_count
 from fermiq_jax.engine.methods import choose_method, state_job
-from fermiq_jax.engine.observable import WEIGHTED_METHODS, Entries, Observable, Parts, join_parts
+from fermiq_jax.engine.moments import Moments
+from fermiq_jax.engine.observable import (
+    WEIGHTED_METHODS,
+    Entries,
+    Observable,
+    Origin,
+    Parts,
+    join_parts,
+    with_unseen,
+)
 from fermiq_jax.engine.samplers import Sample
-from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import lanes_first, lanes_last, real_dtype
+from fermiq_jax.errors import InputError, warn
+from fermiq_jax.kernels.arrays import concrete, is_traced, lanes_first, lanes_last, real_dtype
 from fermiq_jax.kernels.library_calls import each_matrix
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.mass import check_range
+from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.spaces.space import Space
 
 
@@ -81,6 +92,7 @@ class UserFunction(Observable):
     """The arrays that f closes over become leaves, so they can change and carry derivatives."""
 
     program: _Program = eqx.field(static=True)
+    space: Space = eqx.field(static=True)
     closure: list[Array]
 
     def __init__(self, f: Callable[[Array], PyTree], space: Space) -> None:
@@ -88,7 +100,7 @@ class UserFunction(Observable):
             raise InputError(
                 f"f must be a function of one point, of shape {space.point.shape}", "f"
             )
-        point = space.point
+        self.space, point = space, space.point
         traced, shapes = jax.make_jaxpr(lambda x: _real_leaves(f(x)), return_shape=True)(point)
         self.closure = [jnp.asarray(value) for value in traced.consts]
         closure = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in self.closure]
@@ -106,13 +118,42 @@ class UserFunction(Observable):
     def floats(self) -> int:
         return sum(variable.aval.size for variable in self.program.jaxpr.outvars)
 
-    def measure(self, sample: Sample, tile: Tile) -> list[Array]:
-        def evaluate(x: Array) -> list[Array]:
-            return jax.core.eval_jaxpr(self.program.jaxpr, self.closure, x)
+    def adapted(self, origin: Origin) -> Observable:
+        if origin.calibration:
+            warn("the calibration is not used: it corrects moments, and f may be any function")
+        return self
 
+    def measure(self, sample: Sample, tile: Tile) -> list[Array]:
         if self.program.calls_lapack:
-            return jax.tree.map(lanes_last, each_matrix(evaluate, lanes_first(sample.x)))
-        return tile.stage(jax.vmap(evaluate, in_axes=-1, out_axes=-1), sample.x)
+            return jax.tree.map(lanes_last, each_matrix(self._evaluate, lanes_first(sample.x)))
+        return tile.stage(jax.vmap(self._evaluate, in_axes=-1, out_axes=-1), sample.x)
+
+    def _evaluate(self, x: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.closure, x)
+
+    def error(self, moments: Moments) -> list[Any]:
+        triples = zip(moments.error, moments.spread, self._unseen_jumps(moments), strict=True)
+        return [with_unseen(error, spread, moments.count, jump) for error, spread, jump in triples]
+
+    def doubts(self, moments: Moments) -> list[str]:
+        if not any(np.any(jump) for jump in self._unseen_jumps(moments)):
+            return []
+        return ["f is not constant, but gave one value in every draw, so its error is a guess"]
+
+    def _unseen_jumps(self, moments: Moments) -> list[Any]:
+        """Where f never varied, its range over the states that pair off the Majoranas."""
+        spreads = [concrete(spread) for spread in moments.spread]
+        flat = [np.False_ if spread is None else spread == 0 for spread in spreads]
+        if is_traced(self.closure) or not (
+            isinstance(self.space, PhaseSpace) and any(map(np.any, flat))
+        ):
+            return [0.0] * len(flat)
+        probes = jnp.asarray(_probes(self.space), self.space.point.dtype)
+        values = (np.nan_to_num(v, posinf=0, neginf=0) for v in each_matrix(self._evaluate, probes))
+        ranges = (
+            np.ptp(v, axis=0) * (np.ptp(v, axis=0) > 1e-4 * abs(v).max(axis=0)) for v in values
+        )
+        return [size * unseen for size, unseen in zip(ranges, flat, strict=True)]
 
     def finish(self, mean: list[Any], error: list[Any]) -> Entries:
         trees = (join_parts(self.program.outputs.unflatten(leaves)) for leaves in (mean, error))
@@ -124,6 +165,19 @@ class _Held:
     """Keeps an object alive, so that its id is not reused."""
 
     value: Any = field(compare=False)
+
+
+def _probes(space: PhaseSpace) -> Float[np.ndarray, "probes n n"]:
+    """Matchings of a round robin, in which every entry of X reaches 1 and −1."""
+    n = 2 * space.modes
+    points = np.zeros((min(n - 1, 32), n, n))
+    for turn, x in enumerate(points):
+        ring = np.append(np.roll(np.arange(n - 1), turn), n - 1)
+        x[ring[: n // 2], ring[: n // 2 - 1 : -1]] = 1
+    points -= points.mT
+    flips = np.where(np.arange(n) == 0, -1, 1)
+    inside = np.zeros((0 if space.is_pure else 1, n, n))
+    return np.concatenate([points, -points, points * np.outer(flips, flips), inside])
 
 
 def _real_leaves(tree: PyTree) -> PyTree:

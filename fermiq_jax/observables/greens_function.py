@@ -69,6 +69,16 @@ class TwoPoint(Linear):
     def numbers(self) -> int:
         return 9 * self.modes**2
 
+    def reach(self, order: int) -> Any:
+        n, (sources, factors, _) = 2 * self.modes, _packing(self.modes)
+        one_string = (sources[0] == sources[1]) | (
+            sources[0] == sources[1] % n * n + sources[1] // n
+        )
+        return (
+            np.where(one_string, abs(factors).sum(0) ** 2, (factors**2).sum(0))
+            / self.factors[1] ** 2
+        )
+
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "distinct lanes"]:
         x, packing = sample.x.reshape(-1, tile.lanes), _packing(self.modes)
         factors = packing.factors.astype(x.dtype)[..., None]

@@ -208,10 +208,7 @@ class Telescope(Mass):
 
     def __init__(self, names: tuple[str, ...], space: PhaseSpace) -> None:
         self.names, self.modes, n, k = names, space.modes, 2 * space.modes, space.power
-        balls = math.fsum(
-            m / 2 * math.log(math.pi) + math.lgamma(k + 1) - math.lgamma(k + 1 + m / 2)
-            for m in range(1, n)
-        )
+        balls = math.fsum(closed_forms.log_ball(m, k) for m in range(1, n))
         self.betas = column_betas(n - 1, k)
         self.rungs, taken_out = _rungs(space) if space.s else (None, 0.0)
         self.centres = _typical_logs(n - 1, k)

@@ -93,7 +93,15 @@ class Rdm2(Linear):
 
     def adapted(self, origin: Origin) -> Observable:
         grouped = origin.draws >= _GROUP * _FEWEST_GROUPS and origin.most_grouped >= _GROUP
-        return changed(self, group=_GROUP if grouped else 1)
+        return Linear.adapted(changed(self, group=_GROUP if grouped else 1), origin)
+
+    def reach(self, order: int) -> Parts:
+        pairs = np.eye(self.modes, dtype=np.float32)[np.stack(np.triu_indices(self.modes, 1))].sum(
+            0
+        )
+        shared = (pairs @ pairs.T).astype(int)
+        real = [0, 1 / 32, 1 / 8] if order == 1 else [1 / 32, 1 / 32, 1 / 16]
+        return Parts(np.array(real)[shared], np.array([*real[:2], 0])[shared])
 
     @property
     def numbers(self) -> int:

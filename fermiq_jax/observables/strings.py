@@ -120,6 +120,9 @@ class MajoranaStrings(_Strings):
     def floats(self) -> int:
         return len(self.indices) * len(self.indices[0]) ** 2
 
+    def reach(self, order: int) -> Any:
+        return np.ones(len(self.indices)) if 2 * order == len(self.indices[0]) else 0
+
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "count lanes"]:
         return self.moments(sample.x, np.array(self.indices), tile)
 
@@ -138,6 +141,13 @@ class Operators(_Strings):
     @property
     def floats(self) -> int:
         return self.polynomial.size
+
+    def reach(self, order: int) -> Parts:
+        strings, rows = self.polynomial.strings, self.polynomial.terms
+        chosen = [np.array([c for s, c in row if len(strings[s]) == 2 * order]) for row in rows]
+        return Parts(
+            *(np.array([part(c) @ part(c) for c in chosen]) for part in (np.real, np.imag))
+        )
 
     def measure(self, sample: Sample, tile: Tile) -> Parts:
         moments = functools.partial(self.moments, sample.x, tile=tile)

@@ -44,7 +44,8 @@ class QuadraticHamiltonian(eqx.Module):
                 f"h has the form of a whole Bogoliubov-de Gennes matrix, but is taken as {modes} "
                 f"modes with no pairing; for {modes // 2} modes, pass its blocks as h and delta"
             )
-        shift = (mu * np.eye(modes)).astype(h.real.dtype)
+        shift = mu * np.eye(modes)
+        shift = shift.astype(h.real.dtype) if xp is np else shift
         self.h = to_device(h - xp.broadcast_to(shift, h.shape))
         pairing = (
             checks.antisymmetric(delta, "delta", modes) if paired else np.zeros(h.shape, h.dtype)

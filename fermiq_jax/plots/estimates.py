@@ -35,7 +35,11 @@ def convergence(result: Result | str | Path, run: int = -1) -> Figure:
         ax.plot(trace.samples, trace.mean, marker=".", label="estimate ± 1 standard error")
         if np.isfinite(exact := _followed(name, record.estimates[name])[2]):
             ax.axhline(exact, color="black", linestyle="--", linewidth=1, label="exact")
-        ax.set(xscale="log", xlabel="draws", ylabel=_label(name))
+        ax.set(
+            xscale="log",
+            xlabel="settings" if "settings" in record.estimates[name] else "draws",
+            ylabel=_label(name),
+        )
     axes[0].legend(fontsize="small")
     figure.suptitle(caption(record, record.parameters), fontsize="medium")
     return figure

@@ -28,6 +28,10 @@ class Hardware:
     platform: str
     precision: str
 
+    @property
+    def single(self) -> bool:
+        return self.precision == "float32"
+
     def local(self) -> "Hardware":
         """This process's devices alone."""
         return Hardware(_mesh(self.mesh.local_devices), self.platform, self.precision)

@@ -45,11 +45,11 @@ class Workplace:
     check_signals: Callable[[], None]
 
 
-def milestones(fine: bool) -> Iterator[int]:
+def milestones(first: int, fine: bool) -> Iterator[int]:
     """The counts at which errors are looked at: one for each doubling, or four."""
     for doublings in itertools.count():
         for quarters in range(4, 8 if fine else 5):
-            yield (_FIRST_MILESTONE << doublings) * quarters // 4
+            yield (first << doublings) * quarters // 4
 
 
 def drive(task: Task, source: Any, place: Workplace, name: str) -> tuple[Totals, Mark]:
@@ -82,29 +82,29 @@ def _narrowed(job: Job, lanes: int) -> Job:
     return changed(job, tiling=dataclasses.replace(job.tiling, lanes=1 << lanes.bit_length() - 1))
 
 
-def target_met(task: Task, totals: Totals, target: float) -> bool:
+def target_met(task: Task, totals: Totals, target: float, single: bool) -> bool:
     """Errors that rest on a few weights do not count."""
     return all(
         observable.effective_draws(totals.moments[name], totals) >= TRUSTED_DRAWS
         for name, observable in task.observables.items()
     ) and all(
         np.all(np.maximum(np.real(error), np.imag(error)) <= target)
-        for _, error in _entries(task, totals).values()
+        for _, error in _entries(task, totals, single).values()
     )
 
 
-def _entries(task: Task, totals: Totals) -> Entries:
+def _entries(task: Task, totals: Totals, single: bool) -> Entries:
     entries: Entries = {}
     with np.errstate(all="ignore"):
         for name, observable in task.observables.items():
-            entries |= observable.finish(totals.moments[name].mean, totals.moments[name].error)
+            entries |= observable.entries(totals.moments[name], single)
     return entries
 
 
-def snapshot(task: Task, totals: Totals, done: int) -> dict[str, Any]:
+def snapshot(task: Task, totals: Totals, done: int, single: bool) -> dict[str, Any]:
     """One point of the history: the count, and a mean and an error for each followed entry."""
     point: dict[str, Any] = {"samples": done}
-    for name, pair in _entries(task, totals).items():
+    for name, pair in _entries(task, totals, single).items():
         if name in FOLLOWED or not np.ndim(pair[0]):
             values = [float(np.asarray(a)[FOLLOWED.get(name, ())].real) for a in pair]
             if np.isfinite(values).all() and totals.tally[0] > 1:
@@ -116,7 +116,8 @@ class _Sampling:
     def __init__(self, task: Task, job: Job, source: Any, place: Workplace, name: str) -> None:
         self.task, self.job, self.place, self.name = task, job, place, name
         self.file = source if task.method == RECORDS else None
-        self.target = None if self.file else place.run.target_error
+        self.target = None if self.file is not None else place.run.target_error
+        self.single = place.hardware.single
         self.stream = Stream(fold, job, place.run.seed, place.hardware)
 
     def run(self) -> tuple[Totals, Mark]:
@@ -131,7 +132,9 @@ class _Sampling:
         totals = _restored(totals, mark)
         place.reporter.advance(mark.done)
 
-        counts = milestones(fine=self.target is not None)
+        early = self.file is not None and task.samples < 16 * _FIRST_MILESTONE
+        counts = milestones(32 if early else _FIRST_MILESTONE, fine=self.target is not None)
+        counts = (count for count in counts if not count % self.job.group)
         looks = set(itertools.takewhile(lambda count: count <= task.samples, counts))
         if mark.done in looks and self._met(totals):
             return totals, mark
@@ -141,7 +144,7 @@ class _Sampling:
         clock = time.perf_counter() - mark.sample_seconds
         for batch, parts in fetched((batch, self._launch(batch)) for batch in planned):
             totals = totals.merge(merged(parts))
-            seen = [snapshot(task, totals, batch.stop)] if batch.stop in looks else []
+            seen = [snapshot(task, totals, batch.stop, self.single)] if batch.stop in looks else []
             seconds, history = time.perf_counter() - clock, (*mark.history, *seen)
             mark = mark._replace(
                 done=batch.stop, sample_seconds=seconds, history=history, totals=totals.flat
@@ -157,14 +160,16 @@ class _Sampling:
         return totals, mark
 
     def _met(self, totals: Totals) -> bool:
-        return self.target is not None and target_met(self.task, totals, self.target)
+        return self.target is not None and target_met(self.task, totals, self.target, self.single)
 
     def _batch_size(self) -> int:
         job, hardware, asked = self.job, self.place.hardware, self.place.run.batch
         if asked is None:
             share = max(_WORK_PER_BATCH[hardware.platform] // self.task.cost.work, job.tiling.lanes)
             asked = hardware.mesh.size << share.bit_length() - 1
-        most = self.file.batch_rows if self.file else hardware.mesh.size * job.longest_fold
+        most = (
+            self.file.batch_rows if self.file is not None else hardware.mesh.size * job.longest_fold
+        )
         return max(min(asked, most) // job.group, 1) * job.group
 
     def _launch(self, batch: Batch) -> PyTree:

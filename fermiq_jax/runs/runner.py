@@ -82,7 +82,7 @@ def _require_resumable(plan: Plan, folder: Folder, identity: dict[str, Any]) -> 
         folder.checkpoint.require_same(identity)
         for name, mark in folder.checkpoint.marks.items():
             run = plan.runs[int(name.split()[0])]
-            if mark.done > run.samples and not name.endswith(RECORDS):
+            if mark.done > run.samples and f"by {RECORDS}" not in name:
                 problem = f"the checkpoint holds {mark.done:,} draws already"
                 raise InputError(f"{problem}; ask for at least as many", "samples")
 
@@ -110,7 +110,7 @@ def _run_all(
     for number, (run, (hardware, _)) in enumerate(zip(plan.runs, placements, strict=True)):
         tell(run.warnings)
         samples, record = finished.get(str(number), (0, {}))
-        if samples != run.samples:
+        if samples != run.samples or _takes_shots_for_settings(record):
             label = f"run {number + 1}/{len(plan.runs)}: " if len(plan.runs) > 1 else ""
             place = Workplace(run, hardware, folder, reporter, label, check_signals)
             with run.locating(), hardware.preparing():
@@ -123,8 +123,12 @@ def _run_all(
     return records
 
 
+def _takes_shots_for_settings(record: dict[str, Any]) -> bool:
+    return any(e["method"] == RECORDS and "settings" not in e for e in record["estimates"].values())
+
+
 def _run_one(number: int, source: Any, warnings: list[str], place: Workplace) -> dict[str, Any]:
-    run, files = place.run, {}
+    run, single, files = place.run, place.hardware.single, {}
     estimates: dict[str, Any] = {}
     history: dict[str, Any] = {}
     used: dict[str, tuple[int, int]] = {}
@@ -134,9 +138,11 @@ def _run_one(number: int, source: Any, warnings: list[str], place: Workplace) ->
             for method in run.saved_streams:
                 require_disk(method, run.samples, place)
         for task in run.tasks:
-            totals, mark = drive(task, source, place, f"{number} {task.label}")
-            estimates |= estimates_of(task, totals, mark.done, run, source)
-            history |= history_of(task, totals, mark)
+            # Release 0.1 counted the shots of records, under the bare label.
+            name = f"{number} {task.label}" + " as settings" * (task.method == RECORDS)
+            totals, mark = drive(task, source, place, name)
+            estimates |= estimates_of(task, totals, mark.done, run, source, single)
+            history |= history_of(task, totals, mark, single)
             seconds["compile"] += mark.compile_seconds
             seconds["sample"] += mark.sample_seconds
             counts = mark.done, int(totals.tally[0])

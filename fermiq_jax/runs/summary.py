@@ -19,10 +19,10 @@ from fermiq_jax.store.result_file import json_numbers
 
 
 def estimates_of(
-    task: Task, totals: Totals, samples: int, run: RunPlan, source: Any
+    task: Task, totals: Totals, samples: int, run: RunPlan, source: Any, single: bool
 ) -> dict[str, Any]:
     with np.errstate(all="ignore"):
-        found = finish(task.observables, totals, task.method, samples)
+        found = finish(task.observables, totals, task.method, samples, single, task.shots)
     exact: dict[str, Any] = {}
     if task.sampler is not None:
         found = _with_exponentials(found)
@@ -30,7 +30,7 @@ def estimates_of(
         for observable in task.observables.values():
             exact |= observable.exact(run.request, source)
     target = None if task.method == RECORDS else run.target_error
-    if target is not None and not target_met(task, totals, target):
+    if target is not None and not target_met(task, totals, target, single):
         warn(f"{task.label} used all {samples:,} draws before meeting target_error; raise samples")
     for name, estimate in found.items():
         if not (np.isfinite(estimate.mean).all() and np.isfinite(estimate.error).all()):
@@ -55,14 +55,16 @@ def _entry(estimate: Estimate, exact: Any) -> dict[str, Any]:
     numbers = {"mean": estimate.mean, "error": estimate.error, "exact": exact}
     entry = {name: json_numbers(values) for name, values in numbers.items()}
     entry |= {"method": estimate.method, "samples": estimate.samples}
+    if estimate.settings is not None:
+        entry["settings"] = estimate.settings
     if estimate.accepted is not None:
         entry["accepted"] = int(estimate.accepted)
     return entry | {"effective_samples": json_numbers(estimate.effective)}
 
 
-def history_of(task: Task, totals: Totals, mark: Mark) -> dict[str, Any]:
+def history_of(task: Task, totals: Totals, mark: Mark, single: bool) -> dict[str, Any]:
     points = [point for point in mark.history if point["samples"] < mark.done]
-    points.append(snapshot(task, totals, mark.done))
+    points.append(snapshot(task, totals, mark.done, single))
     history = {}
     for name in points[-1].keys() - {"samples"}:
         rows = [(point["samples"], *point[name]) for point in points if name in point]

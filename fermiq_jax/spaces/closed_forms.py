@@ -1,6 +1,24 @@
 """The paper's constants, as natural logarithms in double precision."""
 
-from math import fsum, lgamma, log, pi
+from math import fsum, lgamma, log, log1p, pi
+
+
+def _log_rising(start: float, steps: float) -> float:
+    """ln Γ(start + steps) / Γ(start). For a large start the two logarithms would lose digits."""
+    if start < 1e3:
+        return lgamma(start + steps) - lgamma(start)
+    end = start + steps
+    tail = (1 / end - 1 / start) / 12 - (end**-3 - start**-3) / 360
+    return (start - 0.5) * log1p(steps / start) + steps * (log(end) - 1) + tail
+
+
+def log_ball(dimension: int, k: float = 0.0) -> float:
+    """ln ∫ (1 − |v|²)^k dv over the unit ball, which is π^(m/2) Γ(k + 1) / Γ(k + 1 + m/2).
+
+    >>> round(fq.closed_forms.log_ball(2), 4)
+    1.1447
+    """
+    return dimension / 2 * log(pi) - _log_rising(k + 1, dimension / 2)
 
 
 def log_measure(modes: int) -> float:
@@ -46,7 +64,7 @@ def log_normalization(modes: int, k: float = 0.0) -> float:
     >>> round(fq.closed_forms.log_normalization(1), 4)
     0.3466
     """
-    ratios = fsum(lgamma(k + j) - lgamma(k + modes + j - 0.5) for j in range(1, modes + 1))
+    ratios = -fsum(_log_rising(k + j, modes - 0.5) for j in range(1, modes + 1))
     return modes * (modes - 0.5) * log(2 * pi) - modes * log(2) + ratios
 
 

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
 
 from fermiq_jax import limits
 from fermiq_jax.arguments import whole_number
 from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.arrays import ArrayLike
 from fermiq_jax.kernels.tile import Tile, Words, key_words, map_tiles
 from fermiq_jax.kernels.tiling import Tiling, choose_tiling
 

@@ -32,7 +32,7 @@ class SampleFile(Stored):
     """Each of `COLUMNS` is an attribute that reads the whole array."""
 
     def __init__(self, path: str | Path) -> None:
-        self.path = existing_file(path)
+        self.path = existing_file(path).absolute()
         try:
             with open_hdf5(self.path) as file:
                 self.attributes = dict(file.attrs)

@@ -1,98 +1,141 @@
 """Measurement records in .npz files, read a batch at a time."""
 
+import functools
 import math
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-import jax
 import numpy as np
-from numpy.lib import format as npy
 
-from fermiq_jax import limits
-from fermiq_jax.engine.samplers import Sampler
+from fermiq_jax import foreign
+from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.stored import Stored, padded, rows_in_a_batch
 from fermiq_jax.errors import InputError
-from fermiq_jax.experiment.records import Records, check_record_shapes, signed_permutations
+from fermiq_jax.experiment.records import Facts, Records
+from fermiq_jax.experiment.rotations import check_shapes, in_block_order, signed_permutations
+from fermiq_jax.experiment.shots import Layout, Shots
+from fermiq_jax.experiment.survey import Survey, most_in_a_window
+from fermiq_jax.files.archive import Member
 from fermiq_jax.files.atomic import replacing
 from fermiq_jax.files.containers import NPZ_ERRORS
 from fermiq_jax.files.text import existing_file
 from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.store.versions import FORMATS, require_known
 
+_INDEXES = ("setting", "counts")
+_NAMES = {"format", "rotations", "permutations", "signs", "bits", *_INDEXES}
 
-class _Member:
-    """One array of an archive."""
 
-    def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
-        self.file = archive.open(name)
-        old = npy.read_magic(self.file) == (1, 0)
-        read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
-        self.shape, by_columns, self.dtype = read_header(self.file)
-        if self.dtype.kind not in "biufc":
-            raise InputError(f"{name} holds text or pickled objects; save arrays of numbers")
-        self.offset, self.whole = self.file.tell(), None
-        self.row_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize
-        size = math.prod(self.shape) * self.dtype.itemsize
-        if archive.getinfo(name).file_size < self.offset + size:
-            raise EOFError(f"{name} is cut short")
-        if by_columns:
-            what = f"the size of {name}, which is in Fortran order and so cannot be streamed,"
-            limits.require(size, limits.ARRAY_BYTES, what)
-            self.whole = np.frombuffer(self.file.read(size), self.dtype).reshape(self.shape[::-1]).T
+class _Signed:
+    """`permutations` and `signs`, read as one array."""
 
-    def rows(self, start: int, stop: int) -> np.ndarray:
-        if self.whole is not None:
-            return self.whole[start:stop]
-        self.file.seek(self.offset + start * self.row_bytes)
-        data = self.file.read((stop - start) * self.row_bytes)
-        return np.frombuffer(data, self.dtype).reshape(stop - start, *self.shape[1:])
+    def __init__(self, permutations: Member, signs: Member) -> None:
+        self.parts, self.shape = (permutations, signs), signs.shape
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        permutations, signs = (part[rows] for part in self.parts)
+        return signed_permutations(permutations, signs, getattr(rows, "start", 0) or 0)
 
 
 class RecordFile(Stored):
+    """Its headers are read at once, and the rest is surveyed on first use."""
+
     def __init__(self, path: str | Path, order: str) -> None:
-        self.path, self.order = existing_file(path), order
+        self.path, self.order = existing_file(path).absolute(), order
         with self._naming_file():
-            archive = zipfile.ZipFile(self.path)
-            names = {name.lower().removesuffix(".npy"): name for name in archive.namelist()}
-            if "format" in names:
-                require_known(_Member(archive, names["format"]).rows(0, 1)[0], "records", "it")
+            with zipfile.ZipFile(self.path) as archive:
+                names = {name.lower().removesuffix(".npy"): name for name in archive.namelist()}
+            arrays = {name: Member(self.path, names[name]) for name in _NAMES & names.keys()}
+            if "format" in arrays:
+                require_known(arrays["format"].reshape(1)[0:1][0], "records", "it")
             wanted = ["rotations"] if "rotations" in names else ["permutations", "signs"]
             if not {*wanted, "bits"} <= names.keys():
                 found = ", ".join(list(names)[:10]) or "nothing"
                 raise InputError(f"it holds {found}, but needs arrays named rotations and bits")
-            self.rotations = [_Member(archive, names[name]) for name in wanted]
-            self.bits = _Member(archive, names["bits"])
-            for member in self.rotations:
-                check_record_shapes(member.shape, self.bits.shape)
-        self.read(0, 1)
+            self.bits = arrays["bits"]
+            self.setting, self.counts = map(arrays.get, _INDEXES)
+            for name in wanted:
+                check_shapes(arrays[name].shape, self.bits.shape, self.setting is not None)
+            self.rotations: Any = arrays.get("rotations") if "rotations" in names else None
+            if self.rotations is None:
+                self.rotations = _Signed(arrays["permutations"], arrays["signs"])
+            in_block_order(np.ones((1, 2)), order)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return open_records, (self.path, self.order)
+
+    @functools.cached_property
+    def survey(self) -> Survey:
+        with self._naming_file():
+            return Survey(self.rotations, self.bits, self.setting, self.counts, self.order)
 
     def __len__(self) -> int:
-        return self.bits.shape[0]
-
-    def read(self, start: int, stop: int) -> Records:
-        with self._naming_file():
-            first, *signs = (member.rows(start, stop) for member in self.rotations)
-            rotations = signed_permutations(first, signs[0], start) if signs else first
-            return Records(rotations, self.bits.rows(start, stop), self.order, first=start)
+        return math.prod(self.bits.shape[:-1]) if self.counts is None else self.survey.shots
 
     @property
-    def space(self) -> PhaseSpace:
-        return PhaseSpace.pure(self.bits.shape[1])
+    def space(self) -> Any:
+        return PhaseSpace.pure(self.bits.shape[-1])
+
+    @property
+    def held(self) -> int:
+        return self.survey.settings
+
+    settings = held
 
     @property
     def batch_rows(self) -> int:
-        return rows_in_a_batch(self.space.point.size)
+        return self.survey.batch_rows
+
+    @property
+    def origin(self) -> Origin:
+        facts = Facts.of(self.survey)
+        with self._naming_file():
+            return facts.origin(self, len(self.rotations.shape) == 2)
+
+    def read(self, start: int, stop: int) -> Records:
+        """The rotations start … stop − 1, with their shots."""
+        part = slice(start, stop)
+        survey = None if self.setting is None else self.survey
+        with self._naming_file():
+            o, setting, lines = self.rotations[part], None, part
+            if survey is not None:
+                lines, lengths = survey.shots_of(start + np.arange(len(o)))  # type: ignore[assignment]
+                setting = np.repeat(np.arange(len(o)), lengths)
+            counts = None if self.counts is None else self.counts[lines]
+            return Records(
+                o, self.bits[lines], self.order, setting=setting, counts=counts, first=start
+            )
 
     def batches(self) -> Iterator[Records]:
-        for start in range(0, len(self), self.batch_rows):
-            yield self.read(start, min(start + self.batch_rows, len(self)))
+        step = rows_in_a_batch(self.space.point.size)
+        return (self.read(start, start + step) for start in range(0, len(self.rotations), step))
 
-    def sampler(self, start: int, stop: int) -> Sampler:
-        rows = min(len(self), self.batch_rows)
-        shots = self.read(start, stop).sampler(0, stop - start)
-        return jax.tree.map(lambda a: padded(np.asarray(a), rows), shots)
+    def sampler(self, start: int, stop: int) -> Shots:
+        survey, rows = self.survey, min(self.held, max(self.batch_rows, stop - start))
+        with self._naming_file():
+            if survey.is_plain:
+                o = in_block_order(self.rotations[start:stop], self.order)
+                return Shots(padded(o, rows), padded(survey.bits[start:stop] != 0, rows))
+            outcomes, layout = survey.layout(
+                start, stop, most_in_a_window(survey.most_outcomes, rows)
+            )
+            needed, places = np.unique(layout.rows, return_inverse=True)
+            o = in_block_order(self.rotations[needed], self.order)
+        layout = Layout(
+            np.pad(layout.starts, (0, rows + 1 - len(layout.starts)), "edge"),
+            padded(layout.sizes, rows),
+            places.astype(np.int32),
+            layout.shares,
+            layout.longest,
+        )
+        o = padded(o, most_in_a_window(survey.distinct, rows))
+        return Shots(o, outcomes, layout)
 
     @contextmanager
     def _naming_file(self) -> Iterator[None]:
@@ -109,6 +152,7 @@ def open_records(path: str | Path, order: str = "block") -> RecordFile:
     """An .npz file of `rotations` and `bits`, shaped as for `Records`, for any estimator to stream.
 
     `permutations` and `signs`, as in `Records.from_permutations`, may replace `rotations`.
+    `setting` and `counts` may stand beside `bits`.
 
     >>> np.savez("one.npz", rotations=[np.eye(2)], bits=[[1]])
     >>> records = fq.open_records("one.npz")
@@ -119,12 +163,20 @@ def open_records(path: str | Path, order: str = "block") -> RecordFile:
 
 
 def save_records(path: str | Path, records: Records) -> None:
-    """Write `rotations`, (T, 2M, 2M) or (T, 2M), and `bits`, (T, M), to an .npz in block order.
+    """Write `rotations`, `bits` and any `setting` and `counts` to an .npz, in block order.
 
     >>> fq.save_records("two.npz", fq.Records([np.eye(2), -np.eye(2)], [[1], [0]]))
     >>> len(fq.open_records("two.npz"))
     2
     """
-    rotations, bits = np.asarray(records.rotations), np.asarray(records.bits, np.uint8)
-    with replacing(Path(path)) as file:
-        np.savez(file, format=FORMATS["records"], rotations=rotations, bits=bits)
+    if isinstance(records, RecordFile):
+        records = records.read(0, len(records.rotations))
+    if not isinstance(records, Records):
+        raise foreign.refusal(records, "fq.Records", "records")
+    arrays: dict[str, Any] = {
+        "rotations": records.rotations,
+        "bits": np.asarray(records.bits, "u1"),
+    }
+    arrays |= {name: a for name in _INDEXES if (a := getattr(records, name)) is not None}
+    with replacing(Path(path).expanduser()) as file:
+        np.savez(file, format=FORMATS["records"], **arrays)

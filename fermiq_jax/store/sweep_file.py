@@ -18,11 +18,12 @@ def write_table(file: BinaryIO, runs: list[dict[str, Any]]) -> None:
     writer = csv.writer(text, lineterminator="\n")
     # A swept method or count stands beside the one that was used.
     names = [f"config.{name}" if name in _COLUMNS else name for name in runs[0]["parameters"]]
-    writer.writerow(["run", *map(_cell, names), *_COLUMNS])
+    extra = ["settings"] * any("settings" in e for run in runs for e in run["estimates"].values())
+    writer.writerow(["run", *map(_cell, names), *_COLUMNS, *extra])
     for number, run in enumerate(runs):
         lead = [number, *map(_cell, run["parameters"].values())]
         for name, entry in run["estimates"].items():
-            tail = entry["method"], entry["samples"], FORMATS["table"]
+            tail = entry["method"], entry["samples"], FORMATS["table"], *map(entry.get, extra)
             writer.writerows([*lead, name, *row, *tail] for row in _rows(entry))
     text.detach()
 

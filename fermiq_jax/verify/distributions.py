@@ -28,7 +28,15 @@ _POINTS = 4096
 
 
 def _q_times_volume(state: State, x: Array | np.ndarray) -> np.ndarray:
-    return np.exp(log_q(PhaseSpace(state.modes), state, x) + closed_forms.log_volume(state.modes))
+    """𝒱 is not the closed form that Q is divided by, or a wrong one would cancel.
+
+    The column with m entries ranges over a ball, with the weight (1 − |v|²)^(2M − 1 − m).
+    """
+    n = 2 * state.modes
+    log_volume = closed_forms.log_measure(n // 2) + sum(
+        closed_forms.log_ball(m, n - 1 - m) for m in range(1, n)
+    )
+    return np.exp(log_q(PhaseSpace(state.modes), state, x) + log_volume)
 
 
 def positive_and_normalised(key: PRNGKeyArray) -> list[Deviation]:

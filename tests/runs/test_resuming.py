@@ -155,3 +155,17 @@ def test_newer_formats_are_refused(first_formats):
     ):
         with pytest.raises(fq.InputError, match="format 2, newer"):
             read()
+
+
+def test_records_with_counts_open(key):
+    file = fq.open_records(DATA / "format-1" / "counted_records.npz")
+    assert (len(file), file.settings, file.read(1, 2).counts.tolist()) == (10, 2, [4])
+
+
+def test_a_checkpoint_that_took_shots_for_settings_is_not_continued(folder):
+    """Release 0.1 wrote it, for 60 rotations of 5 shots each."""
+    shutil.copytree(DATA / "format-1-shots", "old")
+    config = {"state": {"type": "records", "path": "old/records.npz"}, "estimate": "parity"}
+    resumed, fresh = fq.run(config, "old", resume=True), fq.run(config)
+    assert resumed.estimates.parity == fresh.estimates.parity
+    assert resumed.estimates.parity.settings == 60

@@ -21,7 +21,13 @@ WRONG = {
     "Gaussian integral G_M and angular volume C_R": "log_angular_volume",
     "resolution of unity": "log_normalization",
     "moment formula": "log_moment_factor",
-    "pure state: peak of 2^M/V": "log_volume",
+    "normalisation N": "log_normalization",
+    "average overlap": "log_volume",
+    "Q is positive and normalised": "log_normalization",
+    "Q = 1/V at infinite temperature": "log_normalization",
+    "pure state: peak of 2^M/V": "log_normalization",
+    "Q from a P-function": "log_normalization",
+    "large s: a classical Gaussian": "log_gaussian_integral",
     "single-mode thermal state": "log_zeta_measure",
 }
 

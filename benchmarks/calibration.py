@@ -1,0 +1,136 @@
+"""How often two standard errors cover the truth, for each estimator and each shape of data."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import fermiq_jax as fq
+from benchmarks.device import measure
+from benchmarks.harness import Effort, Row, run
+from fermiq_jax.errors import collect_warnings
+
+MODES, REPEATS = 4, 300
+Trial = Callable[[int], tuple[Any, Any, Any]]
+
+
+class Coverage(NamedTuple):
+    """Over all entries and repeats. `warned` is the share of repeats that gave a warning."""
+
+    covered: float
+    spread: float
+    warned: float
+
+    @property
+    def holds(self) -> bool:
+        return self.covered >= 0.9 or self.warned > 0.9
+
+    def row(self, job: str, code: str) -> Row:
+        unit = f"% covered, z spread {self.spread:.2f}" + ", warned" * (self.warned > 0.9)
+        return Row(job, code, [100 * self.covered], unit, correct=self.holds)
+
+
+def coverages(trials: Callable[[int], dict[str, Trial]], repeats: int) -> dict[str, Coverage]:
+    """trials(seed) names functions that give (mean, error, exact)."""
+    scores: dict[str, list[np.ndarray]] = {}
+    warned: dict[str, list[bool]] = {}
+    for seed in range(repeats):
+        for name, trial in trials(seed).items():
+            with collect_warnings(said := []):
+                mean, error, exact = (np.asarray(a) for a in trial(seed))
+            gap = mean - exact
+            gap, error = (np.append(a.real, a.imag) for a in (gap, error))
+            # An entry that is exact by construction says nothing about error bars.
+            kept = (error > 0) | (np.abs(gap) > 1e-6)
+            with np.errstate(divide="ignore"):
+                scores.setdefault(name, []).append(gap[kept] / error[kept])
+            warned.setdefault(name, []).append(bool(said))
+    pooled = {name: np.concatenate(z) for name, z in scores.items()}
+    return {
+        name: Coverage(np.mean(abs(z) <= 2), np.mean(z**2) ** 0.5, np.mean(warned[name]))
+        for name, z in pooled.items()
+    }
+
+
+def chain_state(beta: float, mu: float = 0.4) -> fq.GaussianState:
+    return fq.GaussianState.thermal(fq.models.kitaev(MODES, 1, 0.7, mu), beta)
+
+
+def subjects() -> dict[str, list[fq.GaussianState]]:
+    """Each is an equal mixture. The first is not Gaussian, and the last has odd parity 7e-4."""
+    return {
+        "mixed": [chain_state(3), chain_state(3, -2.5)],
+        "pure": [chain_state(np.inf, 2.5)],
+        "nearly pure": [chain_state(7.2, 2.5)],
+    }
+
+
+def estimators(state: fq.State) -> dict[str, tuple[Callable[..., fq.Estimate], Any]]:
+    """Functions of (key, space, source), with their exact values."""
+    dimer, e, exact = fq.models.hubbard(2, 1, 4), fq.estimate, fq.exact
+    string = [0, 1, 4, 6]
+    return {
+        "greens_function": (lambda *a: e.greens_function(*a).covariance, state.covariance),
+        "rdm2": (e.rdm, exact.rdm(state)),
+        "density_correlations": (e.density_correlations, exact.density_correlations(state)),
+        "energy": (lambda *a: e.energy(*a, dimer), exact.energy(state, dimer)),
+        "majorana": (lambda *a: e.majorana(*a, string), exact.majorana(state, string)),
+        "parity": (e.parity, exact.parity(state)),
+    }
+
+
+def of_records(
+    subject: str, ensemble: str, settings: int, shots: int, repeats: int, only: tuple[str, ...] = ()
+) -> dict[str, Coverage]:
+    parts = subjects()[subject]
+    state = fq.Mixture(np.full(len(parts), 1 / len(parts)), parts)
+    covariances, known = [np.asarray(p.covariance, float) for p in parts], estimators(state)
+
+    def trials(seed: int) -> dict[str, Trial]:
+        records = measure(np.random.default_rng(seed), covariances, ensemble, settings, shots)
+
+        def trial(name: str) -> tuple[Any, Any, Any]:
+            if name == "maximum_likelihood":
+                fit = fq.fit.maximum_likelihood(records)
+                return fit.params, fit.errors, state.covariance
+            found = known[name][0](jax.random.key(seed), records.space, records)
+            return found.mean, found.error, known[name][1]
+
+        return {name: lambda _, name=name: trial(name) for name in only or known}
+
+    return coverages(trials, repeats)
+
+
+def of_a_target_error(config: dict[str, Any], entry: str, repeats: int) -> Coverage:
+    runs = run(config | {"sweep": {"seed": list(range(repeats))}}).runs
+    found = [(e.mean, e.error, e.exact) for e in (each.estimates[entry] for each in runs)]
+    return coverages(lambda _: {entry: found.__getitem__}, repeats)[entry]
+
+
+def shapes(effort: Effort) -> Iterator[tuple[str, str, int, int]]:
+    if effort.quick:
+        yield "mixed", "permutations", 200, 10
+        return
+    yield from itertools.product(["mixed"], ENSEMBLES, (30, 100, 1000, 10_000), (1, 10, 1000))
+    yield from itertools.product(["nearly pure"], ENSEMBLES, [1000], (1, 10))
+
+
+ENSEMBLES = ("haar", "permutations")
+COLD = {"type": "kitaev", "sites": 3, "pairing": 0.7, "mu": 2.5, "beta": 6}
+
+
+def calibration(effort: Effort) -> Iterator[Row]:
+    repeats, only = (20, ("greens_function",)) if effort.quick else (REPEATS, ())
+    for shape in shapes(effort):
+        job = "{}, {}, {:,} × {:,}".format(*shape)
+        yield from (c.row(job, name) for name, c in of_records(*shape, repeats, only).items())
+    if effort.quick:
+        return
+    for shape in itertools.product(("pure", "nearly pure"), ENSEMBLES, [200], [10]):
+        (found,) = of_records(*shape, repeats, ("maximum_likelihood",)).values()
+        yield found.row("{}, {}, {:,} × {:,}".format(*shape), "maximum_likelihood")
+    for name, target in (("parity", 1e-3), ("parity", 3e-4), ("energy", 0.02)):
+        config = {"state": COLD, "k": "pure", "estimate": name, "target_error": target}
+        yield of_a_target_error(config, name, repeats).row(f"target_error {target:g}", name)
