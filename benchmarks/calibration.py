@@ -1,5 +1,6 @@
 """How often two standard errors cover the truth, for each estimator and each shape of data."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -67,10 +68,20 @@ def subjects() -> dict[str, list[fq.GaussianState]]:
     }
 
 
+def paired() -> fq.GaussianState:
+    """(|0⟩ + a_0† a_1† |0⟩) / √2, the state whose amplitudes are estimated."""
+    return fq.GaussianState(fq.StateVector((np.eye(16)[0] + np.eye(16)[12]) / 2**0.5).covariance)
+
+
 def estimators(state: fq.State) -> dict[str, tuple[Callable[..., fq.Estimate], Any]]:
     """Functions of (key, space, source), with their exact values."""
     dimer, e, exact = fq.models.hubbard(2, 1, 4), fq.estimate, fq.exact
-    string = [0, 1, 4, 6]
+    string, current, target = (
+        [0, 1, 4, 6],
+        "1j [0^ 1 2^ 2] - 1j [1^ 0 2^ 2]",
+        chain_state(np.inf, 2.5),
+    )
+    walkers = np.linalg.qr(np.random.default_rng(0).normal(size=(4, MODES, 2)))[0]
     return {
         "greens_function": (lambda *a: e.greens_function(*a).covariance, state.covariance),
         "rdm2": (e.rdm, exact.rdm(state)),
@@ -78,20 +89,40 @@ def estimators(state: fq.State) -> dict[str, tuple[Callable[..., fq.Estimate], A
         "energy": (lambda *a: e.energy(*a, dimer), exact.energy(state, dimer)),
         "majorana": (lambda *a: e.majorana(*a, string), exact.majorana(state, string)),
         "parity": (e.parity, exact.parity(state)),
+        "operators": (lambda *a: e.correlation(*a, current), exact.correlation(state, current)),
+        "fidelity": (lambda *a: e.fidelity(*a, target), exact.fidelity(state, target)),
+        "purity": (e.purity, exact.purity(state)),
+        "antiflatness": (e.antiflatness, exact.antiflatness(state)),
+        "amplitudes": (lambda *a: e.amplitudes(*a, walkers), exact.amplitudes(paired(), walkers)),
     }
 
 
 def of_records(
-    subject: str, ensemble: str, settings: int, shots: int, repeats: int, only: tuple[str, ...] = ()
+    subject: str,
+    ensemble: str,
+    settings: int,
+    shots: int,
+    repeats: int,
+    only: tuple[str, ...] = (),
+    flips: float = 0.0,
 ) -> dict[str, Coverage]:
-    parts = subjects()[subject]
+    """With `flips`, each repeat is calibrated by a noisy vacuum run of its own."""
+    parts, cat = subjects()[subject], np.asarray(paired().covariance, float)
     state = fq.Mixture(np.full(len(parts), 1 / len(parts)), parts)
     covariances, known = [np.asarray(p.covariance, float) for p in parts], estimators(state)
 
     def trials(seed: int) -> dict[str, Trial]:
-        records = measure(np.random.default_rng(seed), covariances, ensemble, settings, shots)
+        rng = np.random.default_rng(seed)
+        shape = ensemble, settings, shots, flips
+        vacuum = flips and measure(rng, [np.kron([[0, 1], [-1, 0]], np.eye(MODES))], *shape)
+
+        @functools.cache
+        def taken(for_amplitudes: bool) -> fq.Records:
+            records = measure(rng, [cat] if for_amplitudes else covariances, *shape)
+            return records.calibrated(vacuum) if flips else records
 
         def trial(name: str) -> tuple[Any, Any, Any]:
+            records = taken(name == "amplitudes")
             if name == "maximum_likelihood":
                 fit = fq.fit.maximum_likelihood(records)
                 return fit.params, fit.errors, state.covariance
@@ -128,6 +159,9 @@ def calibration(effort: Effort) -> Iterator[Row]:
         yield from (c.row(job, name) for name, c in of_records(*shape, repeats, only).items())
     if effort.quick:
         return
+    for shape in itertools.product(["mixed"], ENSEMBLES, [1000], [100]):
+        job = "calibrated, {1}, {2:,} × {3:,}".format(*shape)
+        yield from (c.row(job, name) for name, c in of_records(*shape, repeats, (), 0.04).items())
     for shape in itertools.product(("pure", "nearly pure"), ENSEMBLES, [200], [10]):
         (found,) = of_records(*shape, repeats, ("maximum_likelihood",)).values()
         yield found.row("{}, {}, {:,} × {:,}".format(*shape), "maximum_likelihood")

@@ -56,7 +56,11 @@ def memory(effort: Effort) -> Iterator[Row]:
         "Hubbard, M = 16": (hubbard(8) | {"samples": 500}, "≤ 2000"),
     }
     for code, (config, target) in cases.items():
-        with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "c.yaml").write_text(json.dumps(config))
-            kilobytes = int(_python(folder, "-c", _WITH_PEAK, "run", "c.yaml")[1].split()[-1])
-        yield Row("peak memory", code, [kilobytes * 1.024e-3], "MB", target=target)
+        yield Row("peak memory", code, [peak_memory(config)], "MB", target=target)
+
+
+def peak_memory(config: dict[str, object]) -> float:
+    """In megabytes, on Linux."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "c.yaml").write_text(json.dumps(config))
+        return int(_python(folder, "-c", _WITH_PEAK, "run", "c.yaml")[1].split()[-1]) * 1.024e-3

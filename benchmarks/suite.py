@@ -7,7 +7,16 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import accuracy, calibration, footprint, many_body, report, rivals, throughput
+from benchmarks import (
+    accuracy,
+    calibration,
+    footprint,
+    many_body,
+    records,
+    report,
+    rivals,
+    throughput,
+)
 from benchmarks.harness import FULL, QUICK
 from fermiq_jax.runs.devices import choose_hardware, environment
 
@@ -21,6 +30,9 @@ GROUPS = {
         rivals.draws_from_q,
         many_body.two_body,
         many_body.interacting,
+        records.sparse_rdm,
+        records.amplitudes,
+        records.many_shots,
         accuracy.rounding,
         calibration.calibration,
         footprint.start_up,

@@ -3,6 +3,7 @@
 from fermiq_jax import errors as errors
 from fermiq_jax import estimate as estimate
 from fermiq_jax import exact as exact
+from fermiq_jax import experiment as experiment
 from fermiq_jax import fit as fit
 from fermiq_jax import interop as interop
 from fermiq_jax import plots as plots
@@ -27,6 +28,7 @@ from fermiq_jax.operators.hamiltonians import QuadraticHamiltonian as QuadraticH
 from fermiq_jax.registry import register as register
 from fermiq_jax.runs.runner import run as run
 from fermiq_jax.solvers.diagonalise import solve as solve
+from fermiq_jax.solvers.subsystems import subsystem as subsystem
 from fermiq_jax.spaces import closed_forms as closed_forms
 from fermiq_jax.spaces.coordinates import correlations_from_x as correlations_from_x
 from fermiq_jax.spaces.coordinates import from_interleaved as from_interleaved
@@ -49,6 +51,8 @@ from fermiq_jax.states.q_function import overlap as overlap
 from fermiq_jax.states.q_function import sample_q as sample_q
 from fermiq_jax.states.state import State as State
 from fermiq_jax.states.vector import StateVector as StateVector
+from fermiq_jax.store.design_file import open_design as open_design
+from fermiq_jax.store.design_file import save_design as save_design
 from fermiq_jax.store.draws_file import open_samples as open_samples
 from fermiq_jax.store.records_file import open_records as open_records
 from fermiq_jax.store.records_file import save_records as save_records

@@ -18,6 +18,10 @@ OBSERVABLES: dict[str, Any] = {
     "energy": "observables.energy:Energy",
     "parity": "observables.parity:Parity",
     "wehrl_entropy": "observables.entropy:Entropies",
+    "operators": "observables.operators:NamedOperators",
+    "fidelity": "observables.fidelity:Fidelity",
+    "purity": "observables.purity:Purity",
+    "antiflatness": "observables.antiflatness:Antiflatness",
 }
 STATES: dict[str, Any] = {
     "infinite_temperature": "config.states:InfiniteTemperature",

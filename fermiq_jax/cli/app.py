@@ -12,7 +12,7 @@ from typing import Annotated
 
 import typer
 
-from fermiq_jax.cli import process
+from fermiq_jax.cli import experiments, process
 from fermiq_jax.cli.text import columns, complain, printable
 from fermiq_jax.errors import InputError
 from fermiq_jax.version import __version__
@@ -117,6 +117,10 @@ def check(config: ConfigPath, settings: Settings = None) -> None:
     for message in dict.fromkeys(text for run in plan.runs for text in run.warnings):
         complain("warning", message)
     print(plan_table(plan, placements))
+
+
+app.command()(experiments.design)
+app.command()(experiments.collect)
 
 
 @app.command()

@@ -45,15 +45,26 @@ def result_table(result: Result) -> str:
     spent = [sum(run.seconds[part] for run in result.runs) for part in ("compile", "sample")]
     place = "{devices} x {platform}, {precision}".format_map(result.environment)
     return (
-        f"{columns(rows)}\n\nDistances are in standard errors. Compiled in {spent[0]:.1f} s, "
-        f"sampled in {spent[1]:.2f} s ({place})."
+        f"{columns(rows)}\n{_calibration_table(result.runs[-1])}\n"
+        "Distances are in standard errors. "
+        f"Compiled in {spent[0]:.1f} s, sampled in {spent[1]:.2f} s ({place})."
     )
+
+
+def _calibration_table(run: Record) -> str:
+    if (found := run.get("calibration")) is None:
+        return ""
+    rows = [["order", "signal left by noise", ""]]
+    orders = zip(found.ratios, found.ratio_errors, found.recoverable, strict=True)
+    for order, (ratio, error, kept) in enumerate(orders, 1):
+        rows.append([str(order), with_error(ratio, error), "cannot be recovered" * (not kept)])
+    return f"\n{columns(rows)}\n"
 
 
 def _repeats_another(name: str, estimates: Record) -> bool:
     """Of a volume and its logarithm, only the clearer is shown."""
     plain = name.removeprefix("log_")
-    if not {plain, f"log_{plain}"} <= estimates.keys():
+    if plain not in ("volume", "normalization") or not {plain, f"log_{plain}"} <= estimates.keys():
         return False
     wide = (estimates[f"log_{plain}"].error or 0) > _LARGEST_RELATIVE_ERROR
     return wide == (name == plain)

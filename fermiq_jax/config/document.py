@@ -39,7 +39,12 @@ def dotted(key: KeyPath) -> str:
     return "".join(f"[{part}]" if isinstance(part, int) else f".{part[:60]}" for part in key)[1:]
 
 
-def plain_name(text: str) -> str:
+def plain_name(text: str, within: KeyPath = ()) -> str:
+    """Keys may be in any case. The names of the user's own operators stay as they are."""
+    if within[-1:] == ("operators",):
+        return text
+    if match := re.fullmatch(r"(?i)\s*((?:sweep\.)?operators\.)(.*)", text):
+        return match[1].lower() + match[2].strip()
     return re.sub(r"[\s-]+", "_", text.strip().lower())
 
 
@@ -55,7 +60,7 @@ def from_python(value: Any, key: KeyPath = ()) -> Any:
     if len(key) > limits.CONFIG_DEPTH:
         raise InputError(_TOO_DEEP, *key[:1])
     if isinstance(value, Mapping):
-        tree = {plain_name(str(k)): from_python(v, (*key, str(k))) for k, v in value.items()}
+        tree = {(n := plain_name(str(k), key)): from_python(v, (*key, n)) for k, v in value.items()}
         if len(tree) < len(value):
             raise InputError("two keys differ only in spelling; keep one", *key)
         return tree
@@ -153,7 +158,7 @@ class _Reader:
         for event in self._members():
             if not isinstance(event, events.ScalarEvent):
                 raise self._fault(event, "a key must be a plain name")
-            inner = (*key, name := plain_name(event.value))
+            inner = (*key, name := plain_name(event.value, key))
             if name in entries:
                 problem = f"duplicate key, first given on line {self.lines[inner]}; keep one"
                 raise self._fault(event, f"{dotted(inner)}: {problem}")

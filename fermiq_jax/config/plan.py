@@ -1,6 +1,7 @@
 """The plan: all that a sweep will do, as a plain value. Nothing after it reads the config."""
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -14,12 +15,16 @@ from fermiq_jax.config.sweep import Run, Sweep
 from fermiq_jax.config.tasks import Task, plan_tasks, streams_to_save
 from fermiq_jax.config.values import FilePath
 from fermiq_jax.engine.observable import Request
+from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError, collect_warnings, under_key
 from fermiq_jax.kernels.arrays import on_host
+from fermiq_jax.observables.operators import check_operators
 from fermiq_jax.operators.hamiltonians import split_hamiltonian
+from fermiq_jax.solvers.subsystems import subsystem
 from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.states.gaussian import GaussianState
 
-_SYSTEM_KEYS = ("modes", "state", "hamiltonian")
+_SYSTEM_KEYS = ("modes", "state", "hamiltonian", "subsystem")
 # These change neither the draws nor where a run stops, except that `samples` may extend it.
 _FREE_KEYS = ("samples", "batch", "devices", "platform", "checkpoint_seconds")
 
@@ -73,6 +78,13 @@ def build_system(config: Config) -> System:
     if config.modes not in (None, system.modes):
         message = f"the state has {system.modes} modes, not {config.modes}"
         raise InputError(f"{message}; correct modes or leave it out", "modes")
+    if kept := config.subsystem:
+        # The state's own Hamiltonian is that of the whole.
+        part = functools.partial(subsystem, modes=kept)
+        try:
+            system = system.then(part, hamiltonian=None)
+        except InputError as error:
+            raise InputError(str(error), "subsystem") from None
     if config.hamiltonian is None:
         return system
     with under_key("hamiltonian"):
@@ -81,9 +93,27 @@ def build_system(config: Config) -> System:
     return dataclasses.replace(system, hamiltonian=hamiltonian)
 
 
+def _target(config: Config, modes: int) -> GaussianState | None:
+    if config.target is None:
+        return None
+    with under_key("target"):
+        system = config.target.system(modes)
+        if not isinstance(system.outline, GaussianState):
+            raise InputError(
+                f"the target must be Gaussian, and a {config.target.type} is not", "type"
+            )
+        if system.modes != modes:
+            raise InputError(f"it has {system.modes} modes, and the state {modes}; make them equal")
+        return system.solve()
+
+
 def _plan_run(run: Run, system: System, warnings: list[str]) -> RunPlan:
-    config, space = run.config, PhaseSpace(system.modes, run.config.k, run.config.s)
-    request = Request(space, system.hamiltonian)
+    config = run.config
+    if isinstance(system.outline, Stored) and config.s:
+        raise InputError("records lie in the pure space; leave s out", "s")
+    space = getattr(system.outline, "space", None) or PhaseSpace(system.modes, config.k, config.s)
+    check_operators(config.operators or {}, space.modes)
+    request = Request(space, system.hamiltonian, _target(config, space.modes), config.operators)
     tasks = plan_tasks(config, request, system.outline)
     return RunPlan(
         parameters=space.parameters | run.swept,

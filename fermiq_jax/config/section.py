@@ -25,6 +25,9 @@ class System:
     def modes(self) -> int:
         return getattr(self.outline, "space", self.outline).modes
 
+    def then(self, step: Callable[[Any], Any], hamiltonian: Any) -> "System":
+        return System(step(self.outline), lambda: step(self.solve()), hamiltonian)
+
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)

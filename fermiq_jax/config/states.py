@@ -101,10 +101,15 @@ class Records(StateSection):
     type: Literal["records"]
     path: v.File
     order: Annotated[str, v.named("block", "interleaved")] = "block"
+    calibration: v.File | None = None
 
     def state(self, modes: int | None) -> Any:
         with under_key("path"):
-            return fq.open_records(self.path, self.order)
+            records = fq.open_records(self.path, self.order)
+        if self.calibration is None:
+            return records
+        with under_key("calibration"):
+            return records.calibrated(fq.open_records(self.calibration, self.order))
 
 
 class Mixture(StateSection):

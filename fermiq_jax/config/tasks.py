@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from fermiq_jax import registry
 from fermiq_jax.config.schema import Config
 from fermiq_jax.engine.evaluate import adapt_to_stored
-from fermiq_jax.engine.methods import Cost, choose_method, draw_cost, needs_weights
+from fermiq_jax.engine.methods import Cost, choose_method, draw_cost, needs_weights, stored_cost
 from fermiq_jax.engine.observable import STATE_METHODS, Observable, Origin, Request
 from fermiq_jax.engine.samplers import Sampler
 from fermiq_jax.engine.stored import Stored
@@ -56,12 +56,14 @@ def plan_tasks(config: Config, request: Request, source: State | Stored) -> list
         except InputError as error:
             raise InputError(str(error), "estimate", index) from None
         streams[choose_method(config.method, able, name, best)][name] = observable
-    samples, state = (source.held, None) if isinstance(source, Stored) else (config.samples, source)
+    samples = source.held if isinstance(source, Stored) else config.samples
     for method, observables in streams.items():
         if method == "rejection":
             space.proposal(samples)
-        cost = draw_cost(space, state, observables, method)
-        shots = len(source) if isinstance(source, Stored) else None
+        if isinstance(source, Stored):
+            cost, shots = stored_cost(source.origin, observables), len(source)
+        else:
+            cost, shots = draw_cost(space, source, observables, method), None
         tasks.append(Task(tuple(observables), method, samples, observables, cost, None, shots))
     return tasks
 

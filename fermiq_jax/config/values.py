@@ -231,6 +231,17 @@ def matrices(value: Any, info: ValidationInfo) -> Any:
     return _each(lambda item: matrix(item, info), [value] if alone else value)
 
 
+def operators(value: Any) -> dict[str, str]:
+    if not isinstance(value, dict):
+        raise InputError('give each operator a name, such as {hop: "0^ 1"}')
+    # YAML makes a list of [0^ 1].
+    texts = {n: v[0] if isinstance(v, list) and len(v) == 1 else v for n, v in value.items()}
+    for name, text in texts.items():
+        if not isinstance(text, str) or not name.strip():
+            raise InputError('write a name and an operator in quotes, such as hop: "0^ 1"', name)
+    return texts
+
+
 def array(value: Any) -> Any:
     """Numbers that were kept for JSON, as an array. A path, or None, stays as it is."""
     import numpy as np
@@ -243,6 +254,9 @@ def array(value: Any) -> Any:
 
 _MATRIX = {"type": ["array", "string"], "items": {"type": "array", "items": _SCALAR}}
 
+Operators = Annotated[
+    Any, Checked(operators, {"type": "object", "additionalProperties": {"type": "string"}})
+]
 Real = Annotated[float, Checked(real, NUMBER)]
 Scalar = Annotated[float | str, Checked(scalar, _SCALAR)]
 Flag = Annotated[bool, Checked(flag, {"type": "boolean"})]
@@ -261,3 +275,4 @@ Sides = Annotated[list[int], list_of(whole(1, limits.TWO_BODY_MODES), WHOLE)]
 Electrons = Annotated[
     list[int], list_of(whole(0, limits.TWO_BODY_MODES), {"type": "integer", "minimum": 0})
 ]
+ModeList = Annotated[list[int], list_of(whole(0, limits.MODES), {"type": "integer", "minimum": 0})]

@@ -3,7 +3,6 @@
 import functools
 import os
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,13 @@ from fermiq_jax.arguments import whole_number
 from fermiq_jax.engine.accumulate import accumulate
 from fermiq_jax.engine.estimate import Estimate, judge_count, judge_weights
 from fermiq_jax.engine.loop import Job
-from fermiq_jax.engine.methods import choose_method, draw_cost, needs_weights, state_job
+from fermiq_jax.engine.methods import (
+    choose_method,
+    draw_cost,
+    needs_weights,
+    state_job,
+    stored_cost,
+)
 from fermiq_jax.engine.moments import Moments, Totals
 from fermiq_jax.engine.observable import Observable, Origin
 from fermiq_jax.engine.samplers import Sampler
@@ -89,7 +94,7 @@ def finish(
     """`single` says that the draws were in float32, and `shots` that they were settings."""
     estimates, accepted = {}, totals.tally[0] if method == "rejection" else None
     counts = (draws, None) if shots is None else (shots, draws)
-    judge_count(draws, "draws" if shots is None else "settings")
+    judge_count(draws, unit := "draws" if shots is None else "settings")
     for name, observable in observables.items():
         moments = totals.moments[name]
         effective = observable.effective_draws(moments, totals)
@@ -97,7 +102,8 @@ def finish(
             judge_weights(method, draws, *known)
         for doubt in observable.doubts(moments._replace(count=draws)):
             warn(doubt)
-        for entry, (mean, error) in observable.entries(moments, single).items():
+        observable.judge(entries := observable.entries(moments, single), draws, unit)
+        for entry, (mean, error) in entries.items():
             estimates[entry] = Estimate(mean, error, effective, accepted, method, *counts)
     return estimates
 
@@ -119,12 +125,12 @@ def _replay(
     if samples not in (None, draws, origin.shots):
         raise InputError(f"all {draws} stored draws are used; leave samples out", "samples")
     held, rows = stored.held, stored.batch_rows
-    tiling = draw_cost(space, None, observables, "").tiling(min(held, rows))
+    tiling = stored_cost(origin, observables).tiling(min(held, rows))
 
     def totals_of(start: int) -> Totals:
         job = Job(stored.sampler(start, stop := min(start + rows, held)), observables, tiling)
         totals = accumulate(job, jnp.zeros(2, jnp.uint32), stop - start, mesh)
-        return totals if isinstance(stored, eqx.Module) or is_traced(totals) else to_host(totals)
+        return totals if held <= rows or is_traced(totals) else to_host(totals)
 
     totals = functools.reduce(Totals.merge, map(totals_of, range(0, held, rows)))
     if left_out := float(draws - held):

@@ -40,7 +40,10 @@ class Job(eqx.Module):
             return means, sample.weights(tile), sample.live(tile)
 
         means, weight, live = self.sampler.gather(tile, look)
-        seen = {n: (means[n], group_sizes(tile, o.group)) for n, o in self.observables.items()}
+        seen = {
+            n: (o.gathered(means[n]), group_sizes(tile, o.group))
+            for n, o in self.observables.items()
+        }
         return seen, jnp.stack([live.astype(weight.dtype), weight, weight * weight])
 
 

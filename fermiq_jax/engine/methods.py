@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from fermiq_jax.engine.loop import Job
-from fermiq_jax.engine.observable import Observable
+from fermiq_jax.engine.observable import Observable, Origin
 from fermiq_jax.engine.samplers import Direct, Importance, Rejection, Sampler
 from fermiq_jax.errors import InputError, suggest, warn
 from fermiq_jax.kernels.tiling import Tiling, choose_tiling
@@ -44,7 +44,8 @@ def draw_cost(
     space: Space, state: State | None, observables: dict[str, Observable], method: str
 ) -> Cost:
     costs = [(observable.floats, observable.work) for observable in observables.values()]
-    costs.append((space.point.size, space.draw_work))
+    if not all(observable.reads_records for observable in observables.values()):
+        costs.append((space.point.size, space.draw_work))
     if state is not None and _weighs(observables, method):
         costs.append((state.draw_floats(weighing=True), state.draw_work(weighing=True)))
     if state is not None and method == "direct":
@@ -52,6 +53,11 @@ def draw_cost(
     floats, work = zip(*costs, strict=True)
     group = max(observable.group for observable in observables.values())
     return Cost(max(floats), sum(work), group, space.point.shape[0])
+
+
+def stored_cost(origin: Origin, observables: dict[str, Observable]) -> Cost:
+    cost = draw_cost(origin.space, None, observables, "")
+    return cost._replace(floats=max(cost.floats, origin.floats))
 
 
 def state_sampler(

@@ -35,6 +35,8 @@ class Request(NamedTuple):
 
     space: Any
     hamiltonian: Any = None
+    target: Any = None
+    operators: dict[str, str] | None = None
 
 
 class Origin(NamedTuple):
@@ -52,6 +54,8 @@ class Origin(NamedTuple):
     discrete: bool = False
     sparse: bool = False
     calibration: Any = None
+    # The size of a point before it is cut down to a subsystem.
+    floats: int = 0
 
 
 class Observable(eqx.Module):
@@ -72,10 +76,11 @@ class Observable(eqx.Module):
     name: ClassVar[str] = "value"
     methods: ClassVar[tuple[str, ...]] = STATE_METHODS
     needs_w: ClassVar[bool] = False
+    reads_records: ClassVar[bool] = False
 
     @classmethod
     def build(cls, request: Request) -> "Observable":
-        """For a config, from `request.space` and `request.hamiltonian`. Refuse past limits here."""
+        """For a config, from `request.space`, `.hamiltonian` and `.target`. Refuse past limits."""
         return cls()
 
     @staticmethod
@@ -123,12 +128,20 @@ class Observable(eqx.Module):
 
         return jax.tree.map(weighted, self.measure(sample, tile))
 
+    def gathered(self, means: PyTree) -> PyTree:
+        # A costly linear map may wait until a draw's shots are summed.
+        return means
+
     def error(self, moments: Moments) -> PyTree:
         # It may count what the draws could have shown and did not.
         return moments.error
 
     def doubts(self, moments: Moments) -> list[str]:
         return []
+
+    def judge(self, entries: Entries, count: int, unit: str) -> None:
+        # It may warn of an answer that is of no use.
+        return
 
     def entries(self, moments: Moments, single: bool) -> Entries:
         # In float32, a mean is no better known than it is held.

@@ -51,6 +51,31 @@ class Stored(abc.ABC):
         return Origin(self.space, self.held)
 
 
+class Held(eqx.Module, Stored):
+    """Any sampler that holds its draws in memory."""
+
+    draws: Sampler
+    facts: Origin = eqx.field(static=True)
+
+    def __len__(self) -> int:
+        return self.facts.shots or self.held
+
+    def sampler(self, start: int, stop: int) -> Sampler:
+        return self.draws
+
+    @property
+    def space(self) -> Any:
+        return self.facts.space
+
+    @property
+    def held(self) -> int:
+        return self.facts.draws
+
+    @property
+    def origin(self) -> Origin:
+        return self.facts
+
+
 class Replay(Sampler):
     points: Inexact[Array | np.ndarray, "rows *point"]
     weights: Float[Array | np.ndarray, "rows"] | None

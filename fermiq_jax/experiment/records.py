@@ -11,6 +11,7 @@ from fermiq_jax.arguments import as_numpy
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError
+from fermiq_jax.experiment.calibration import Calibration, calibrate
 from fermiq_jax.experiment.rotations import (
     check_shapes,
     in_block_order,
@@ -19,7 +20,7 @@ from fermiq_jax.experiment.rotations import (
 )
 from fermiq_jax.experiment.shots import Layout, Shots
 from fermiq_jax.experiment.survey import Survey
-from fermiq_jax.kernels.arrays import ArrayLike, is_traced, lanes_first, real_dtype
+from fermiq_jax.kernels.arrays import ArrayLike, changed, is_traced, lanes_first, real_dtype
 from fermiq_jax.spaces.phase_space import PhaseSpace
 
 
@@ -36,11 +37,11 @@ class Facts(NamedTuple):
         shots = None if survey.is_plain else survey.shots
         return cls(survey.discrete, survey.fault, shots, survey.grain)
 
-    def origin(self, records: Stored, permutations: bool) -> Origin:
+    def origin(self, records: Stored, permutations: bool, calibration: Any) -> Origin:
         if self.fault:
             raise InputError(self.fault)
         counts = records.held, records.batch_rows, len(records), self.grain
-        return Origin(records.space, *counts, self.discrete, permutations)
+        return Origin(records.space, *counts, self.discrete, permutations, calibration)
 
 
 class Records(eqx.Module, Stored):
@@ -63,6 +64,7 @@ class Records(eqx.Module, Stored):
     counts: Int[Array, "outcomes"] | None
     grouped: tuple[Bool[Array, "distinct m"], Layout] | None
     facts: Facts = eqx.field(static=True)
+    calibration: Calibration | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -114,6 +116,17 @@ class Records(eqx.Module, Stored):
         arrays = as_numpy(permutations, "permutations"), as_numpy(signs, "signs")
         return cls(signed_permutations(*arrays), bits, order, setting=setting, counts=counts)
 
+    def calibrated(self, vacuum_records: Stored) -> Self:
+        """The same records, whose estimates divide by the noisy f_r in place of λ_r.
+
+        The f_r come from records of the vacuum, are kept in `.calibration`, and widen every error.
+
+        >>> vacuum = fq.simulate_records(key, fq.GaussianState.from_occupations([0]), 100)
+        >>> vacuum.calibrated(vacuum).calibration.settings
+        100
+        """
+        return changed(self, calibration=calibrate(self, vacuum_records))
+
     @property
     def space(self) -> Any:
         """The pure space of M modes."""
@@ -143,10 +156,12 @@ class Records(eqx.Module, Stored):
 
     @property
     def origin(self) -> Origin:
-        return self.facts.origin(self, self.rotations.ndim == 2)
+        return self.facts.origin(self, self.rotations.ndim == 2, self.calibration)
 
     def sampler(self, start: int, stop: int) -> Shots:
-        return Shots(self.rotations, *self.grouped or [self.bits.reshape(len(self.bits), -1)])
+        return Shots(
+            self.rotations, *self.grouped or [self.bits if self.bits.ndim == 2 else self.bits[:, 0]]
+        )
 
 
 def _as_shaped(o: Any, bits: Any, regular: bool) -> tuple[Any, Facts]:

@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from fermiq_jax import limits
 from fermiq_jax.errors import InputError
@@ -15,19 +13,22 @@ from fermiq_jax.spaces.coordinates import pair_order
 TOLERANCE = 1e-4
 
 
-def record_points(rotations: Array, bits: Bool[Array, "rows m"]) -> Float[Array, "n n rows"]:
-    o, m = dense_rotations(rotations), bits.shape[1]
-    signs = jnp.where(bits, -1, 1).astype(o.dtype)
-    half = einsum("tjp,tjq->pqt", o[:, :m] * signs[..., None], o[:, m:])
+def record_points(rotations: Any, bits: Bool[Any, "rows m"]) -> Float[Any, "n n rows"]:
+    o, m, xp = dense_rotations(rotations), bits.shape[1], namespace(rotations, bits)
+    signed = o[:, :m] * xp.where(bits, -1, 1).astype(o.dtype)[..., None]
+    if xp is np:
+        half = np.moveaxis(signed.mT.astype(float) @ o[:, m:], 0, -1)
+    else:
+        half = einsum("tjp,tjq->pqt", signed, o[:, m:])
     return half - half.swapaxes(0, 1)
 
 
-def dense_rotations(rotations: Array) -> Float[Array, "rows n n"]:
+def dense_rotations(rotations: Any) -> Float[Any, "rows n n"]:
     if rotations.ndim == 3:
         return rotations
-    n, dtype = rotations.shape[-1], real_dtype()
-    signs = jnp.sign(rotations).astype(dtype)[..., None]
-    return signs * jax.nn.one_hot(jnp.abs(rotations) - 1, n, dtype=dtype)
+    xp, places = namespace(rotations), np.arange(1, rotations.shape[-1] + 1, dtype=np.int32)
+    hits = xp.abs(rotations)[..., None] == places[None, None]
+    return xp.where(hits, xp.sign(rotations)[..., None], 0).astype(real_dtype())
 
 
 def signed_permutations(permutations: np.ndarray, signs: np.ndarray, first: int = 0) -> np.ndarray:

@@ -28,21 +28,22 @@ class Layout(eqx.Module):
 
 
 class Shots(Sampler):
-    """With no layout, each rotation is a setting of one shot."""
+    """With no layout, each rotation is a setting of one shot. `chosen` may pick some settings."""
 
     rotations: Any
     outcomes: Bool[Any, "outcomes m"]
     layout: Layout | None = None
+    chosen: Int[Any, "some"] | None = None
 
     def draw(self, tile: Tile) -> Sample:
-        rows = tile_rows(tile, len(self.outcomes))
-        return self._sample(tile, rows, rows)
+        rows = self._settings(tile, len(self.outcomes))
+        return self.sample_of(tile, rows, rows)
 
     def gather(self, tile: Tile, look: Callable[[Sample], Out]) -> Out:
         if self.layout is None:
             return look(self.draw(tile))
         layout = jax.tree.map(jnp.asarray, self.layout)
-        own = tile_rows(tile, len(layout.sizes))
+        own = self._settings(tile, len(layout.sizes))
         first = layout.starts[own]
         count = jnp.where(tile.wanted, layout.starts[own + 1] - first, 0)
 
@@ -50,7 +51,7 @@ class Shots(Sampler):
         def part(turn: Array) -> Out:
             outcome = first + jnp.clip(turn, 0, jnp.maximum(count - 1, 0))
             share = jnp.where(turn < count, layout.shares[outcome], 0)
-            return look(self._sample(tile, layout.rows[outcome], outcome)._replace(weight=share))
+            return look(self.sample_of(tile, layout.rows[outcome], outcome)._replace(weight=share))
 
         def add(turn: Array, sums: Out) -> Out:
             return jax.tree.map(jnp.add, sums, part(turn))
@@ -68,8 +69,13 @@ class Shots(Sampler):
     def sizes(self, tile: Tile) -> Float[Array, "lanes"]:
         if self.layout is None:
             return super().sizes(tile)
-        return rows_of(jnp.asarray(self.layout.sizes), tile)
+        return jnp.asarray(self.layout.sizes)[self._settings(tile, len(self.layout.sizes))]
 
-    def _sample(self, tile: Tile, rows: Array, outcomes: Array) -> Sample:
+    def _settings(self, tile: Tile, count: int) -> Int[Array, "lanes"]:
+        if self.chosen is None:
+            return tile_rows(tile, count)
+        return rows_of(jnp.asarray(self.chosen), tile)
+
+    def sample_of(self, tile: Tile, rows: Array, outcomes: Array) -> Sample:
         record = jnp.asarray(self.rotations)[rows], jnp.asarray(self.outcomes)[outcomes]
         return Sample(tile.stage(record_points, *record), record=record)

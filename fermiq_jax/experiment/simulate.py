@@ -8,10 +8,10 @@ from jaxtyping import Array, PRNGKeyArray
 from fermiq_jax import limits
 from fermiq_jax.arguments import whole_number
 from fermiq_jax.errors import InputError, suggest
+from fermiq_jax.experiment.designs import haar
 from fermiq_jax.experiment.records import Records
 from fermiq_jax.experiment.rotations import dense_rotations
 from fermiq_jax.kernels.arrays import lanes_first, lanes_last, real_dtype
-from fermiq_jax.kernels.library_calls import each_matrix
 from fermiq_jax.kernels.tile import Stream, Tile, Words, key_words, map_tiles
 from fermiq_jax.kernels.tiling import Tiling
 from fermiq_jax.spaces.phase_space import PhaseSpace
@@ -41,12 +41,11 @@ def simulate_records(
     return Records(*_simulate(sampler, key_words(key), n, samples, tiling, rotations, shots))
 
 
-def draw_rotations(tile: Tile, n: int, ensemble: str) -> Array:
+def _draw_rotations(tile: Tile, n: int, ensemble: str) -> Array:
     """Lanes first."""
     if ensemble == "haar":
         normals = tile.normal(Stream.DIRECTIONS, n * n).astype(real_dtype())
-        q, r = each_matrix(jnp.linalg.qr, lanes_first(normals.reshape(n, n, -1)))
-        return q * jnp.sign(jnp.diagonal(r, axis1=1, axis2=2))[:, None]
+        return haar(lanes_first(normals.reshape(n, n, -1)))
     u = tile.symmetric_uniform(Stream.DIRECTIONS, 2 * n).T
     return (jnp.argsort(u[:, :n]) + 1) * jnp.where(u[:, n:] < 0, -1, 1)
 
@@ -56,7 +55,7 @@ def _simulate(
     sampler: QSampler, key: Words, n: int, samples: int, tiling: Tiling, ensemble: str, shots: int
 ) -> tuple[Array, Array]:
     def measure(tile: Tile) -> tuple[Array, Array]:
-        chosen = draw_rotations(tile, n, ensemble)
+        chosen = _draw_rotations(tile, n, ensemble)
         o = lanes_last(dense_rotations(chosen))
         if shots == 1:
             return lanes_last(chosen), sampler.measure(o, tile)

@@ -27,7 +27,7 @@ from fermiq_jax.experiment.settings import (
 )
 from fermiq_jax.experiment.shots import Layout
 
-_BATCH_SHOTS = 2**19
+_BATCH_SHOTS, _FEWEST_IN_A_BATCH = 2**19, 32
 # The ensemble is tested on a sample of the settings, so that testing costs less than using them.
 _FEWEST_TESTED, _MOST_TESTED_NUMBERS = 2**11, 2**23
 
@@ -143,12 +143,10 @@ class Survey:
     @functools.cached_property
     def batch_rows(self) -> int:
         rows = min(rows_in_a_batch(math.prod(self.rotations.shape[1:])), 2**17)
-        while not self.is_plain and rows > 1:
-            read, kept = (most_in_a_window(a, rows) for a in (self.lines, self.distinct))
-            if read <= _BATCH_SHOTS and kept <= rows_in_a_batch(self.rotations[:1].size):
-                break
-            rows //= 2
-        return rows
+        if self.is_plain:
+            return max(rows, _FEWEST_IN_A_BATCH)
+        rotations = _longest_window(self.distinct, rows, rows)
+        return max(_longest_window(self.most_outcomes, rotations, _BATCH_SHOTS), _FEWEST_IN_A_BATCH)
 
     @property
     def most_outcomes(self) -> np.ndarray:
@@ -157,7 +155,8 @@ class Survey:
 
     def layout(self, start: int, stop: int, room: int = 0) -> tuple[np.ndarray, Layout]:
         """The distinct outcomes of these settings. Their `rows` are those of all the rotations."""
-        edges = [*range(start, stop, self.batch_rows), stop]
+        step = _longest_window(self.lines[start:stop], self.batch_rows, _BATCH_SHOTS)
+        edges = [*range(start, stop, step), stop]
         found = zip(*itertools.starmap(self._outcomes, itertools.pairwise(edges)), strict=True)
         outcomes, rows, counts, lengths = map(np.concatenate, found)
         sizes, longest = self.sizes[start:stop], int(self.most_outcomes.max())
@@ -195,6 +194,12 @@ class Survey:
 def most_in_a_window(sizes: np.ndarray, length: int) -> int:
     edges, length = _starts(sizes), min(length, len(sizes))
     return int((edges[length:] - edges[:-length]).max())
+
+
+def _longest_window(sizes: np.ndarray, length: int, most: int) -> int:
+    while length > 1 and most_in_a_window(sizes, length) > most:
+        length //= 2
+    return length
 
 
 def _starts(lengths: np.ndarray) -> np.ndarray:

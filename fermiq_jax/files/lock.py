@@ -18,7 +18,7 @@ BEAT_SECONDS, SILENT_BEATS = 2.0, 10
 _ABANDONED_SECONDS = 3600
 
 
-class Held(Exception):
+class Taken(Exception):
     """A living process has the lock."""
 
 
@@ -39,7 +39,7 @@ def _flock(descriptor: int) -> bool:
 
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
-        raise Held from None
+        raise Taken from None
     except (ImportError, OSError):
         return False
     return True
@@ -48,7 +48,7 @@ def _flock(descriptor: int) -> bool:
 @contextmanager
 def _leased(path: Path) -> Iterator[Callable[[], None]]:
     if _is_held(path):
-        raise Held
+        raise Taken
     name, ended = f"{_machine()} {os.getpid()} {secrets.token_hex(8)} ".encode(), threading.Event()
 
     def is_ours() -> bool:
@@ -70,7 +70,7 @@ def _leased(path: Path) -> Iterator[Callable[[], None]]:
     # Of two that start together, the later writer wins.
     time.sleep(BEAT_SECONDS / 8)
     if not is_ours():
-        raise Held
+        raise Taken
     (heart := threading.Thread(target=beat, daemon=True)).start()
     try:
         yield check

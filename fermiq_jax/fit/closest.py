@@ -1,19 +1,32 @@
 """The pure Gaussian state that is closest to a given state."""
 
 import dataclasses
+import functools
 import math
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from fermiq_jax import limits
 from fermiq_jax.arguments import whole_number
+from fermiq_jax.engine.stored import Held, Stored
+from fermiq_jax.errors import InputError, collect_warnings
+from fermiq_jax.experiment.shots import Shots
 from fermiq_jax.fit.descent import Fit, Optimizer, antisymmetric_from, descend
-from fermiq_jax.kernels.arrays import matmul, skew
+from fermiq_jax.fit.likelihood import as_stored
+from fermiq_jax.kernels.arrays import changed, matmul, skew
 from fermiq_jax.kernels.normal_form import normal_form, paired
 from fermiq_jax.kernels.pfaffian import pfaffian
+from fermiq_jax.observables.fidelity import fidelity
+from fermiq_jax.observables.greens_function import greens_function
 from fermiq_jax.observables.parity import exact_parity
+from fermiq_jax.observables.parity import parity as parity_of
 from fermiq_jax.spaces.coordinates import pair_order
 from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.states.gaussian import GaussianState
@@ -24,7 +37,7 @@ _CANDIDATES_PER_START = 8
 
 def closest_gaussian(
     key: PRNGKeyArray,
-    state: State,
+    state: State | Stored,
     optimizer: Optimizer | None = None,
     starts: int = 6,
     steps: int = 200,
@@ -35,39 +48,95 @@ def closest_gaussian(
     Each parity is climbed from the state's own covariance and from `starts` random points, by
     L-BFGS by default. The loss is −ln fidelity. A search of this kind gives a lower bound.
 
+    Given records, it climbs the fidelity that a random half of the settings estimate. `fidelity`
+    and its error, `errors`, come from the other half, so the search cannot flatter them. It uses
+    their calibration, if they have one.
+
     >>> psi = np.zeros(16); psi[[0, 15]] = 0.5**0.5
     >>> round(float(fq.fit.closest_gaussian(key, fq.StateVector(psi)).fidelity), 3)
     0.5
     """
-    starts, modes = whole_number(starts, "starts"), modes_of(state)
-    frame = normal_form(state.covariance)[0]
+    starts = whole_number(starts, "starts")
+
+    def climb(params: Array, data: tuple[Any, ...]) -> Fit:
+        return descend(_loss, params, optimizer, steps, tolerance, *data)
+
+    if not isinstance(state, Stored | str | os.PathLike):
+        modes_of(state)
+        return _search(key, state, starts, climb)
+    search, test = _halves(key, as_stored(state))
+    with collect_warnings([]):
+        x = greens_function(key, search.space, search).covariance.mean
+        best = _search(key, _Estimated(search, x), starts, climb)
+    found = fidelity(key, test.space, test, best.state)
+    return dataclasses.replace(best, fidelity=found.mean, errors=found.error)
+
+
+class _Estimated(eqx.Module):
+    """Records, as far as the search needs them to be a state."""
+
+    records: Stored
+    covariance: Float[Array, "n n"]
+
+    @property
+    def modes(self) -> int:
+        return self.records.space.modes
+
+    def weight(self, x: Array) -> Array:
+        if x.ndim > 2:
+            return jnp.stack([self.weight(point) for point in x])
+        unused, target = jnp.zeros(2, jnp.uint32), GaussianState.unchecked(x)
+        return fidelity(unused, self.records.space, self.records, target).mean * 2.0**self.modes
+
+    def log_weight(self, x: Array) -> Array:
+        # An estimate may be negative. This is ln w wherever w is well above its mean of 1.
+        return jnp.arcsinh(self.weight(x) / 2)
+
+
+def _halves(key: PRNGKeyArray, records: Stored) -> Iterator[Held]:
+    origin = records.origin
+    if origin.shots is None or origin.draws < 4:
+        raise InputError("this takes a state, or records of four settings or more", "state")
+    size = 8 * origin.draws * max(origin.space.point.size, origin.floats)
+    limits.require(size, limits.ARRAY_BYTES, "the size in bytes of data to fit", "state")
+    sampler = jax.tree.map(jnp.asarray, records.sampler(0, origin.draws))
+    for half in np.array_split(np.asarray(jax.random.permutation(key, origin.draws)), 2):
+        pick = functools.partial(_picking, jnp.asarray(np.sort(half)))
+        some = jax.tree.map(pick, sampler, is_leaf=lambda part: isinstance(part, Shots))
+        yield Held(some, origin._replace(draws=len(half), most_grouped=len(half)))
+
+
+def _picking(settings: Array, part: Any) -> Any:
+    return changed(part, chosen=settings) if isinstance(part, Shots) else part
+
+
+def _search(key: PRNGKeyArray, state: Any, starts: int, climb: Callable[..., Fit]) -> Fit:
+    modes, known, frame = state.modes, isinstance(state, State), normal_form(state.covariance)[0]
     own = matmul(matmul(frame, paired(jnp.ones(modes))), frame.T)
-    drawn = PhaseSpace.pure(modes).sample(key, _CANDIDATES_PER_START * starts)
+    drawn = PhaseSpace.pure(modes).sample(key, (_CANDIDATES_PER_START if known else 1) * starts)
     # Reflecting the least polarised mode changes the parity at the least cost.
     mirror = jnp.eye(2 * modes) - 2 * jnp.outer(frame[:, -1], frame[:, -1])
-    points = jnp.concatenate([own[None], drawn])
-    order, mean_parity = pair_order(modes), float(exact_parity(state))
+    points, order = jnp.concatenate([own[None], drawn]), pair_order(modes)
     parities = pfaffian(points[:, order][:, :, order])
+    if known:
+        mean_parity = float(exact_parity(state))
+    else:
+        mean_parity = float(parity_of(key, state.records.space, state.records).mean)
     still = jnp.zeros(modes * (2 * modes - 1))
-
-    best = Fit(None, jnp.zeros(0), False, fidelity=-1.0)
+    best = Fit(None, jnp.zeros(0), False, fidelity=-math.inf)
     for parity in (1, -1) if mean_parity >= 0 else (-1, 1):
         flipped = jax.vmap(lambda x: matmul(matmul(mirror, x), mirror))(points)
         candidates = jnp.where((parities * parity > 0)[:, None, None], points, flipped)
         weights = np.asarray(state.weight(candidates))
         for index in np.argsort(-weights)[: starts + 1]:
             # No state of this parity can beat the weight that ρ has in it.
-            if best.fidelity >= (1 + parity * mean_parity) / 2 - 1e-6:
+            if best.fidelity >= min((1 + parity * mean_parity) / 2, 1) - 1e-6:
                 break
-            fit = descend(_loss, still, optimizer, steps, tolerance, candidates[index], state)
+            fit = climb(still, (candidates[index], state))
             x = _rotated(fit.params, candidates[index])
-            fidelity = jnp.minimum(jnp.exp(state.log_weight(x) - modes * math.log(2)), 1)
-            if fidelity > best.fidelity:
-                found = {
-                    "state": GaussianState.unchecked(x),
-                    "fidelity": fidelity,
-                    "parity": parity,
-                }
+            reached = jnp.minimum(jnp.exp(state.log_weight(x) - modes * math.log(2)), 1)
+            if reached > best.fidelity:
+                found = {"state": GaussianState.unchecked(x), "fidelity": reached, "parity": parity}
                 best = dataclasses.replace(fit, params=x, **found)  # type: ignore[arg-type]
     return best
 

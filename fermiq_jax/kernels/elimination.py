@@ -51,7 +51,7 @@ def root_determinant(tile: Tile, a: Float[Array, "n n lanes"]) -> Float[Array, "
 
 def multiply(a: Float[Array, "n n"], x: Float[Array, "n n lanes"]) -> Float[Array, "n n lanes"]:
     """a x for every lane, as one matrix product."""
-    return matmul(a, x.reshape(len(x), -1)).reshape(x.shape)
+    return matmul(a, x.reshape(len(x), -1)).reshape(len(a), *x.shape[1:])
 
 
 def conjugate(

@@ -93,8 +93,8 @@ class Energy(Linear):
     @classmethod
     def build(cls, request: Request) -> Observable:
         if request.hamiltonian is None:
-            message = "energy needs a Hamiltonian, and this state has none; add the key hamiltonian"
-            raise InputError(message)
+            problem = "energy needs a Hamiltonian, and this state or subsystem has none"
+            raise InputError(f"{problem}; add the key hamiltonian")
         return cls(request.space, request.hamiltonian)
 
     @staticmethod

@@ -21,6 +21,7 @@ from fermiq_jax.engine.observable import (
     with_unseen,
 )
 from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.errors import warn
 from fermiq_jax.kernels.arrays import Scalar, changed, is_traced, namespace
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.spaces.phase_space import PhaseSpace, require_gaussian
@@ -87,6 +88,7 @@ class Guarded(Observable):
 
     name = property(lambda self: self.plain.name)
     exact = property(lambda self: self.plain.exact)
+    reads_records = property(lambda self: self.plain.reads_records)
     numbers = property(lambda self: self.plain.numbers)
     group = property(lambda self: self.plain.group)
     floats = property(lambda self: self.plain.floats)
@@ -97,6 +99,9 @@ class Guarded(Observable):
 
     def group_means(self, sample: Sample, tile: Tile) -> PyTree:
         return [o.group_means(sample, tile) for o in (self.central, *self.shifts)]
+
+    def gathered(self, means: PyTree) -> PyTree:
+        return [o.gathered(m) for o, m in zip((self.central, *self.shifts), means, strict=True)]
 
     def error(self, moments: Moments) -> PyTree:
         on_host = namespace(moments) is np
@@ -129,18 +134,11 @@ class Guarded(Observable):
         return [error, *others]
 
     def doubts(self, moments: Moments) -> list[str]:
-        scarce = zip(self.rare, self.chances, strict=True)
-        found = [
-            (c, r) for r, c in scarce if moments.count * c < _FEWEST_HITS and self.plain.has(r)
-        ]
-        if not found:
-            return []
-        chance, order = min(found)
-        return [
-            f"{self.name} needs strings of {2 * order} Majoranas, and {moments.count:,} "
-            f"permutation settings measure each about {moments.count * chance:.2g} times, so its "
-            f"errors are bounds; use {math.ceil(_FEWEST_HITS / chance):,.0f} settings or more"
-        ]
+        needed = [(c, r) for r, c in zip(self.rare, self.chances, strict=True) if self.plain.has(r)]
+        return scarcity(self.name, needed, moments.count)
+
+    def judge(self, entries: Entries, count: int, unit: str) -> None:
+        self.plain.judge(entries, count, unit)
 
     def finish(self, mean: PyTree, error: PyTree) -> Entries:
         entries, zero = (
@@ -163,6 +161,36 @@ class Guarded(Observable):
             else reach
         )
         return jax.tree.map(lambda a, b: (self.gains[order] ** 2 * a).astype(b.dtype), reach, like)
+
+
+def scarcity(name: str, chances: list[tuple[float, int]], count: int) -> list[str]:
+    """The doubt that permutations leave, given the chance of each order that is needed."""
+    chance, order = min(chances, default=(math.inf, 0))
+    if count * chance >= _FEWEST_HITS:
+        return []
+    return [
+        f"{name} needs strings of {2 * order} Majoranas, and {count:,} permutation settings "
+        f"measure each about {count * chance:.2g} times, so its errors are bounds; use "
+        f"{_rounded_count(_FEWEST_HITS / chance)} settings or more"
+    ]
+
+
+def warn_if_useless(
+    name: str, error: Any, span: float, count: int, unit: str, fast: Any = 0
+) -> None:
+    """`span` is the quantity's range, and `fast` the part of error² that falls as 1 / count²."""
+    if is_traced((error, fast)) or not span / 4 < error < math.inf:
+        return
+    wanted, slow = (span / 20) ** 2, float(error) ** 2 - float(fast)
+    more = (slow + math.sqrt(slow**2 + 4 * wanted * float(fast))) / (2 * wanted)
+    warn(
+        f"{name} lies between 0 and {span:g}, so an error of {error:.2g} says little; one of "
+        f"{span / 20:g} would need about {_rounded_count(float(f'{count * more:.1e}'))} {unit}"
+    )
+
+
+def _rounded_count(count: float) -> str:
+    return f"{math.ceil(count):,}" if count < 1e12 else f"{count:.1e}"
 
 
 def _in_quadrature(error: Any, shift: Any) -> Any:

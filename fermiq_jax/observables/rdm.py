@@ -1,5 +1,7 @@
 """Reduced density matrices."""
 
+import functools
+import math
 from typing import Any
 
 import equinox as eqx
@@ -21,10 +23,11 @@ from fermiq_jax.engine.observable import (
     join_parts,
 )
 from fermiq_jax.engine.samplers import Sample
-from fermiq_jax.kernels.arrays import changed, einsum
+from fermiq_jax.kernels.arrays import changed, einsum, total
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.greens_function import greens_function
 from fermiq_jax.observables.linear import Linear, inverse_factors
+from fermiq_jax.observables.sparse_rdm import count_strings, entry_table, sparse_group, string_sums
 from fermiq_jax.observables.strings import Operators
 from fermiq_jax.operators.strings import check_rdm_size, rdm_polynomial, spread_rdm
 from fermiq_jax.spaces.coordinates import correlation_parts
@@ -92,6 +95,8 @@ class Rdm2(Linear):
         return {"rdm2": exact_rdm(state)}
 
     def adapted(self, origin: Origin) -> Observable:
+        if group := sparse_group(origin):
+            return Linear.adapted(SparseRdm2(origin.space, group), origin)
         grouped = origin.draws >= _GROUP * _FEWEST_GROUPS and origin.most_grouped >= _GROUP
         return Linear.adapted(changed(self, group=_GROUP if grouped else 1), origin)
 
@@ -147,6 +152,43 @@ class Rdm2(Linear):
         xp = error.imag.__array_namespace__()
         error = Parts(error.real, xp.where(diagonal > 0, 0, error.imag))
         return {"rdm2": spread_estimate(join_parts(mean), join_parts(error), self.modes, 2)}
+
+
+class SparseRdm2(Rdm2):
+    """It keeps one triangle of the matrix of pairs, which is Hermitian."""
+
+    reads_records = True
+    table: tuple[Any, Any] = ()  # type: ignore[assignment]
+
+    def __init__(self, space: Space, group: int) -> None:
+        super().__init__(space)
+        self.group, self.table = group, entry_table(space.modes)
+
+    def reach(self, order: int) -> Parts:
+        return Parts(*(a[np.triu_indices(len(a))] for a in super().reach(order)))
+
+    @property
+    def floats(self) -> int:
+        return max(count_strings(self.modes) // self.group, self.modes**2)
+
+    def group_means(self, sample: Sample, tile: Tile) -> Any:
+        assert sample.record is not None
+        sizes = jnp.maximum(group_sizes(tile, self.group), 1)[:, None]
+        weights = sample.weights(tile).reshape(-1, self.group) / sizes
+        return string_sums(*sample.record, weights, jnp.asarray(self.factors), tile)
+
+    def gathered(self, means: Float[Array, "groups strings"]) -> Parts:
+        terms = zip(*self.table, strict=True)
+        take = functools.partial(jnp.take, means.T, axis=0, mode="clip")
+        return Parts(*total(take(place) * c[..., None] for place, c in terms))
+
+    def finish(self, mean: Parts, error: Parts) -> Entries:
+        upper = np.triu_indices(pairs := math.comb(self.modes, 2))
+        place = np.zeros((pairs, pairs), np.int32)
+        place[upper] = place.T[upper] = np.arange(len(upper[0]))
+        sign = np.sign(np.arange(pairs) - np.arange(pairs)[:, None]).astype(mean.real.dtype)
+        whole = Parts(mean.real[place], mean.imag[place] * sign)
+        return super().finish(whole, Parts(error.real[place], error.imag[place]))
 
 
 def spread_estimate(mean: Any, error: Any, modes: int, order: int) -> tuple[Any, Any]:

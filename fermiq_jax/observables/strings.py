@@ -55,8 +55,9 @@ def correlation(
 ) -> Estimate:
     """⟨operator⟩ for any product of ladder and Majorana operators: a complex scalar.
 
-    Write "3^" for a†_3, "3" for a_3 and "g3" for γ_3. OpenFermion's term tuples and its
-    FermionOperator serve too. A list of K operators gives shape (K,). Odd products give 0.
+    Write "3^" for a†_3, "3" for a_3 and "g3" for γ_3. A sum is "0.5 [0^ 1] - 1j [1^ 0]".
+    OpenFermion's term tuples, FermionOperator and MajoranaOperator serve too. A list of K operators
+    gives shape (K,). Odd products give 0.
 
     >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
     >>> round(float(fq.estimate.correlation(key, space, state, "0^ 1^ 1 0").mean.real), 1)

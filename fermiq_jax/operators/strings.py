@@ -17,6 +17,8 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from fermiq_jax import foreign, limits
 from fermiq_jax.arguments import as_numpy, flag
 from fermiq_jax.errors import InputError
+from fermiq_jax.files.text import parse_number
+from fermiq_jax.kernels.arrays import namespace
 
 # Σ_S c_S γ_S, with each S a bit mask.
 Expansion = dict[int, complex]
@@ -113,7 +115,7 @@ def spread_rdm(
     """The full antisymmetric tensor, from its entries with ascending indices."""
     subsets = np.array(list(itertools.combinations(range(modes), order)), int).reshape(-1, order)
     if not len(subsets):
-        return jnp.zeros((modes,) * 2 * order, values.dtype)
+        return namespace(values).zeros((modes,) * 2 * order, values.dtype)
     place, sign = np.zeros((modes,) * order, np.int32), np.zeros((modes,) * order, np.int8)
     for permutation in itertools.permutations(range(order)):
         swaps = sum(a > b for a, b in itertools.combinations(permutation, 2))
@@ -141,7 +143,8 @@ def _expand(operator: Any, modes: int) -> Expansion:
 def operator_terms(operator: Any, modes: int) -> Iterator[tuple[complex, list[Factor]]]:
     """An operator of any form as a sum of products."""
     if isinstance(operator, str):
-        yield 1, [_parse_factor(word, modes) for word in operator.split()]
+        for coefficient, words in _parse_sum(operator):
+            yield coefficient, [_parse_factor(word, modes) for word in words.split()]
     elif isinstance(operator, list | tuple) and all(map(_is_factor, operator)):
         yield 1, [_ladder(j, flag(raises, "a ladder's action"), modes) for j, raises in operator]
     elif foreign.is_a(operator, "openfermion.MajoranaOperator"):
@@ -176,6 +179,24 @@ def _coefficient(value: Any) -> complex:
 def _interleaved_majorana(index: int, modes: int) -> Factor:
     (first, _), (second, _) = _ladder(index // 2, True, modes)
     return ((second, -1),) if index % 2 else ((first, 1),)
+
+
+def _parse_sum(text: str) -> Iterator[tuple[complex, str]]:
+    """One product, or a sum as OpenFermion prints it: 0.5 [0^ 1] + (1-2j) [1^ 0] - [] …"""
+    if "[" not in text:
+        yield 1, text
+        return
+    *terms, rest = text.split("]")
+    for place, term in enumerate(terms):
+        match = re.fullmatch(r"\s*((?:[+-]\s*){0,2})([^\[]*?)[\s*]*\[([^\[]*)", term)
+        digits = re.sub(r"^\(([^j]*)\)$", r"\1", match[2] or "1") if match else ""
+        number = parse_number(digits)
+        # Without brackets, the sign in front of 1-2j could be its own or the term's.
+        unclear = number and number.real and number.imag and "(" not in digits
+        if not match or number is None or unclear or (place and not match[1]) or rest.strip():
+            shown, fix = rest.strip() or f"{term.strip()}]", "0.5 [0^ 1] - (1+2j) [1^ 0]"
+            raise InputError(f"cannot read {shown[:60]!r}; write a sum such as {fix}", "operator")
+        yield (-1) ** match[1].count("-") * number, match[3]
 
 
 def _parse_factor(word: str, modes: int) -> Factor:

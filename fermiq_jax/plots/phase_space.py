@@ -76,6 +76,8 @@ def q_function(result: Result | str | Path, run: int = -1) -> Figure:
 
 
 def _space(record: Record) -> PhaseSpace:
+    if any(entry.method == "records" for entry in record.estimates.values()):
+        raise Unsuited("the state behind records is unknown, so Q cannot be drawn; fit one first")
     if not isinstance(space := space_of(record.parameters), PhaseSpace):
         raise Unsuited("this picture is of the Gaussian space")
     return space
@@ -96,10 +98,7 @@ def _states(result: Result, run: int) -> dict[str, State]:
         sections = (config.state.model_copy(update={"beta": value}) for value in betas)
         family = [(f"β = {s.beta:g}", config.model_copy(update={"state": s})) for s in sections]
     spaced = np.unique(np.linspace(0, len(family) - 1, _MOST_STATES).round().astype(int))
-    states = {family[i][0]: build_system(family[i][1]).solve() for i in spaced}
-    if not all(isinstance(state, State) for state in states.values()):
-        raise Unsuited("the state behind records is unknown, so Q cannot be drawn; fit one first")
-    return states
+    return {family[i][0]: build_system(family[i][1]).solve() for i in spaced}
 
 
 def _curves(space: PhaseSpace, states: dict[str, State]) -> Figure:

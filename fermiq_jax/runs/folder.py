@@ -11,7 +11,7 @@ from typing import Any
 
 from fermiq_jax.errors import InputError
 from fermiq_jax.files.atomic import replacing
-from fermiq_jax.files.lock import Held, locked
+from fermiq_jax.files.lock import Taken, locked
 from fermiq_jax.runs import hosts
 from fermiq_jax.store.checkpoint_file import Checkpoint
 from fermiq_jax.store.result_file import RESULT_FILE, to_json
@@ -89,7 +89,7 @@ def _locked(out: str | Path | None, name: str) -> Iterator[tuple[Path, Callable[
             path = _new_folder(name) if out is None else Path(out).expanduser()
             path.mkdir(parents=True, exist_ok=True)
             check = stack.enter_context(locked(path / ".lock"))
-        except Held:
+        except Taken:
             problem = f"another run is writing to {path}"
             raise InputError(f"{problem}; wait, or use another --out") from None
         except OSError as error:

@@ -18,7 +18,7 @@ from fermiq_jax.runs.preflight import Placement, prepare
 from fermiq_jax.runs.progress import Reporter
 from fermiq_jax.runs.second_pass import require_disk, save_draws
 from fermiq_jax.runs.signals import interruptible
-from fermiq_jax.runs.summary import estimates_of, history_of
+from fermiq_jax.runs.summary import calibration_of, estimates_of, history_of
 from fermiq_jax.store.result_file import RESULT_FILE, Result, parse_result, to_json
 from fermiq_jax.store.versions import FORMATS
 
@@ -157,4 +157,4 @@ def _run_one(number: int, source: Any, warnings: list[str], place: Workplace) ->
         "warnings": warnings,
         "history": history,
         "files": files,
-    }
+    } | calibration_of(source)

@@ -71,3 +71,12 @@ def history_of(task: Task, totals: Totals, mark: Mark, single: bool) -> dict[str
         samples, mean, error = map(list, zip(*rows, strict=True))
         history[name] = {"samples": samples, "mean": mean, "error": error}
     return dict(sorted(history.items()))
+
+
+def calibration_of(source: Any) -> dict[str, Any]:
+    if not (found := getattr(source, "calibration", None)):
+        return {}
+    lists = {"factors": found.factors.mean, "factor_errors": found.factors.error}
+    lists |= {"ratios": found.ratios.mean, "ratio_errors": found.ratios.error}
+    facts = {"recoverable": found.recoverable.tolist(), "settings": found.settings}
+    return {"calibration": {name: json_numbers(a) for name, a in lists.items()} | facts}

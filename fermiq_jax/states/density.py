@@ -1,6 +1,6 @@
 """Mixed states, given by their density matrices."""
 
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -58,10 +58,10 @@ class DensityMatrix(State):
         self.block, self.basis = to_device(ordered / rho.trace().real), None
 
     @classmethod
-    def in_sector(cls, block: np.ndarray, basis: np.ndarray, modes: int) -> Self:
+    def in_sector(cls, block: Any, basis: np.ndarray | None, modes: int) -> Self:
         # A state that lives on the ascending basis states `basis`, which may span 20 modes.
-        basis = basis.astype(np.int32)
-        return unchecked(cls, block=to_device(block), basis=to_device(basis), modes=modes)
+        states = None if basis is None else to_device(basis.astype(np.int32))
+        return unchecked(cls, block=to_device(block), basis=states, modes=modes)
 
     @property
     def matrix(self) -> Inexact[Array, "states states"]:

@@ -1,6 +1,7 @@
 """Weights, moments and direct draws for a Gaussian state of covariance X′."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from fermiq_jax.kernels.arrays import einsum, lanes_first, skew, total
+from fermiq_jax.kernels.arrays import einsum, lanes_first, matmul, namespace, skew, total
 from fermiq_jax.kernels.elimination import conjugate, eliminate, multiply, root_determinant
 from fermiq_jax.kernels.normal_form import normal_form
 from fermiq_jax.kernels.pfaffian import LARGEST_EXPANDED, pfaffian, pfaffian_expander
@@ -81,6 +82,43 @@ def _edge_weight(covariance: Array, x: Array, tile: Tile) -> Array:
 
     value = _determinant_weight(*jax.lax.stop_gradient((covariance, x)), tile)
     return with_slope(value, covariance.astype(x.dtype), x)
+
+
+def overlap_orders(
+    covariance: Float[Any, "n n"], x: Float[Any, "n n lanes"]
+) -> Float[Any, "m lanes"]:
+    """c_r = Σ Pf X′_S Pf X_S over |S| = 2r, for r = 1 … M.
+
+    They are the symmetric functions of the eigenvalues of −X′X, by Newton's identities. For random
+    points both they and the traces of powers stay near 1, so little cancels at any M.
+    """
+    modes, xp = len(x) // 2, namespace(x)
+    product = np.matmul if xp is np else matmul
+    a = -product(covariance.astype(x.dtype), xp.moveaxis(x, -1, 0))
+
+    def two_traces(power: Any, _: Any) -> tuple[Any, Any]:
+        higher = product(power, a)
+        return higher, xp.stack([(higher * p.mT).sum(axis=(1, 2)) / 2 for p in (power, higher)])
+
+    def newton(earlier: Any, order: Any) -> tuple[Any, Any]:
+        latest = (signed * earlier).sum(axis=0) / order
+        return xp.concatenate([latest[None], earlier[:-1]]), latest
+
+    identity = xp.broadcast_to(xp.eye(len(x), dtype=x.dtype), a.shape)
+    traces = _scanned(two_traces, identity, np.arange((modes + 1) // 2))
+    signed = traces.reshape(-1, len(a))[:modes] * np.resize([1, -1], (modes, 1)).astype(x.dtype)
+    start = xp.zeros_like(signed) + np.eye(modes, 1, dtype=x.dtype)
+    return _scanned(newton, start, np.arange(1, modes + 1, dtype=x.dtype))
+
+
+def _scanned(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, turns: np.ndarray) -> Any:
+    if isinstance(carry, jax.Array):
+        return jax.lax.scan(step, carry, turns)[1]
+    outputs = []
+    for turn in turns:
+        carry, output = step(carry, turn)
+        outputs.append(output)
+    return np.stack(outputs)
 
 
 def minors(

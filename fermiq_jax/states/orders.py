@@ -10,10 +10,12 @@ from fermiq_jax import foreign
 from fermiq_jax.errors import InputError
 
 
-def reordering(modes: Sequence[int]) -> tuple[Int[np.ndarray, "states"], Int[np.ndarray, "states"]]:
+def reordering(
+    modes: Sequence[int], basis: np.ndarray | None = None
+) -> tuple[Int[np.ndarray, "states"], Int[np.ndarray, "states"]]:
     """(source, sign) with new ψ = sign · ψ[source], where new mode j is the old `modes[j]`."""
     count = len(modes)
-    state = np.arange(2**count)
+    state = np.arange(2**count) if basis is None else basis.astype(np.int32)
     source, crossings = np.zeros_like(state), np.zeros_like(state)
     for j, old in enumerate(modes):
         filled = state >> count - 1 - j & 1

@@ -1,20 +1,24 @@
 """The Q-function of a state: its values, overlaps and exact draws."""
 
 import functools
+import itertools
 import math
 from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
+from fermiq_jax import limits
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import ArrayLike, einsum
 from fermiq_jax.kernels.tile import Words, key_words, map_tiles
 from fermiq_jax.kernels.tiling import Tiling
 from fermiq_jax.spaces.space import Law, Space
 from fermiq_jax.states.density import DensityMatrix
+from fermiq_jax.states.expansion import odd_states, operator_of
 from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.gaussian_kernels import pfaffian_weight
 from fermiq_jax.states.mixture import Mixture
@@ -50,10 +54,15 @@ def overlap(a: State, b: State) -> Float[Array, "*batch"]:
     >>> round(float(fq.overlap(hot, hot)), 6)
     0.25
     """
+    return trace_of_product(a, b, coherent=True)
+
+
+def trace_of_product(a: State, b: State, coherent: bool) -> Float[Array, "*batch"]:
+    """Without `coherent`, as Q sees them: with no coherence between the parities."""
     require_modes(a, modes_of(b))
     for left, right in ((a, b), (b, a)):
         if isinstance(left, Mixture):
-            return left.average(lambda state, other=right: overlap(state, other))  # type: ignore[misc]
+            return left.average(functools.partial(trace_of_product, right, coherent=coherent))
     for left, right in ((a, b), (b, a)):
         if isinstance(right, GaussianState) and a.modes > LARGEST_PLAIN_WEIGHT:
             return jnp.exp(left.log_weight(right.covariance) - a.modes * math.log(2))
@@ -62,10 +71,18 @@ def overlap(a: State, b: State) -> Float[Array, "*batch"]:
     if isinstance(a, PFunction) and isinstance(b, PFunction):
         shift = a.modes * math.log(2)
         return a.average(lambda x: b.average(lambda y: pfaffian_weight(x, y, shift))).real
+    odd = odd_states(2**a.modes) & (not coherent)
     if isinstance(a, StateVector) and isinstance(b, StateVector):
-        amplitude = jnp.sum(a.amplitudes.conj() * b.amplitudes)
-        return (amplitude * amplitude.conj()).real
-    return einsum("ij,ji->", _matrix(a), _matrix(b)).real
+        products = a.amplitudes.conj() * b.amplitudes
+        parts = jnp.stack([jnp.sum(products * (odd == side)) for side in (False, True)])
+        return jnp.sum(parts * parts.conj()).real
+    if (
+        isinstance(a, DensityMatrix)
+        and isinstance(b, DensityMatrix)
+        and a.basis is b.basis is not None
+    ):
+        return einsum("ij,ji->", a.block, b.block).real
+    return einsum("ij,ji->", dense_matrix(a) * np.equal.outer(odd, odd), dense_matrix(b)).real
 
 
 def sample_q(
@@ -104,10 +121,17 @@ def _sample_q(sampler: QSampler, law: Law, key: Words, samples: int, tiling: Til
     return map_tiles(lambda tile: sampler.draw(law, tile).x, key, samples, tiling)
 
 
-def _matrix(state: State) -> Array:
+def dense_matrix(state: State) -> Inexact[Array, "states states"]:
+    if isinstance(state, DensityMatrix):
+        return state.matrix
+    limits.require(state.modes, limits.DENSITY_MODES, "the modes of a dense matrix")
     if isinstance(state, StateVector):
         return jnp.outer(state.amplitudes, state.amplitudes.conj())
     if isinstance(state, PFunction):
         return state.dense().matrix
-    assert isinstance(state, DensityMatrix)
-    return state.matrix
+    n, coefficients = 2 * state.modes, jnp.zeros(4**state.modes).at[0].set(1)
+    for size in range(2, n + 1, 2):
+        strings = np.array(list(itertools.combinations(range(n), size)), np.int32)
+        values = state.majorana_moments(strings).real
+        coefficients = coefficients.at[(1 << n - 1 - strings).sum(axis=1)].set(values)
+    return operator_of(coefficients)

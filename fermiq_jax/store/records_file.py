@@ -14,6 +14,7 @@ from fermiq_jax import foreign
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.stored import Stored, padded, rows_in_a_batch
 from fermiq_jax.errors import InputError
+from fermiq_jax.experiment.calibration import calibrate
 from fermiq_jax.experiment.records import Facts, Records
 from fermiq_jax.experiment.rotations import check_shapes, in_block_order, signed_permutations
 from fermiq_jax.experiment.shots import Layout, Shots
@@ -22,6 +23,7 @@ from fermiq_jax.files.archive import Member
 from fermiq_jax.files.atomic import replacing
 from fermiq_jax.files.containers import NPZ_ERRORS
 from fermiq_jax.files.text import existing_file
+from fermiq_jax.kernels.arrays import changed
 from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.store.versions import FORMATS, require_known
 
@@ -46,8 +48,8 @@ class _Signed:
 class RecordFile(Stored):
     """Its headers are read at once, and the rest is surveyed on first use."""
 
-    def __init__(self, path: str | Path, order: str) -> None:
-        self.path, self.order = existing_file(path).absolute(), order
+    def __init__(self, path: str | Path, order: str, calibration: Any = None) -> None:
+        self.path, self.order, self.calibration = existing_file(path).absolute(), order, calibration
         with self._naming_file():
             with zipfile.ZipFile(self.path) as archive:
                 names = {name.lower().removesuffix(".npy"): name for name in archive.namelist()}
@@ -68,7 +70,10 @@ class RecordFile(Stored):
             in_block_order(np.ones((1, 2)), order)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return open_records, (self.path, self.order)
+        return RecordFile, (self.path, self.order, self.calibration)
+
+    def calibrated(self, vacuum_records: Stored) -> "RecordFile":
+        return changed(self, calibration=calibrate(self, vacuum_records))
 
     @functools.cached_property
     def survey(self) -> Survey:
@@ -96,7 +101,7 @@ class RecordFile(Stored):
     def origin(self) -> Origin:
         facts = Facts.of(self.survey)
         with self._naming_file():
-            return facts.origin(self, len(self.rotations.shape) == 2)
+            return facts.origin(self, len(self.rotations.shape) == 2, self.calibration)
 
     def read(self, start: int, stop: int) -> Records:
         """The rotations start … stop − 1, with their shots."""

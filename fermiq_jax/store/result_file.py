@@ -99,7 +99,9 @@ def parse_result(text: str, path: Path) -> Result:
 
 def _array(value: Any) -> Any:
     if isinstance(value, dict):
-        return np.stack([_array(value["real"]), _array(value["imag"])], -1).view(complex)[..., 0]
+        return np.stack([np.array(value[part], float) for part in ("real", "imag")], -1).view(
+            complex
+        )[..., 0][()]
     return np.array(value, float) if isinstance(value, list) else value
 
 

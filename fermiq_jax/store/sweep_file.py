@@ -24,7 +24,7 @@ def write_table(file: BinaryIO, runs: list[dict[str, Any]]) -> None:
         lead = [number, *map(_cell, run["parameters"].values())]
         for name, entry in run["estimates"].items():
             tail = entry["method"], entry["samples"], FORMATS["table"], *map(entry.get, extra)
-            writer.writerows([*lead, name, *row, *tail] for row in _rows(entry))
+            writer.writerows([*lead, _cell(name), *row, *tail] for row in _rows(entry))
     text.detach()
 
 

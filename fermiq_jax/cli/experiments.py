@@ -1,0 +1,63 @@
+"""The commands that stand before and after a device."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fermiq_jax import limits
+from fermiq_jax.cli import process
+from fermiq_jax.cli.text import printable
+from fermiq_jax.errors import InputError, warn
+
+
+@process.with_exit_status
+def design(
+    modes: Annotated[int, typer.Argument(min=1, help="The number of qubits.")],
+    settings: Annotated[int, typer.Option(min=1, help="How many random rotations.")],
+    out: Annotated[str, typer.Option(metavar="DIR", help="A folder for the design.")],
+    ensemble: Annotated[str, typer.Option(help="permutations or haar.")] = "permutations",
+    seed: Annotated[int, typer.Option(min=0, max=2**64 - 1, help="The same gives the same.")] = 0,
+) -> None:
+    """Write DIR/design.npz, and a circuit for each setting in DIR/circuits."""
+    process.start_jax()
+    import numpy as np
+
+    from fermiq_jax import experiment, save_design
+
+    limits.require(settings, limits.CIRCUITS, "--settings")
+    key: Any = np.array(divmod(seed, 2**32), np.uint32)
+    save_design(out, experiment.design(key, modes, settings, ensemble.lower()))
+    print(printable(f"Wrote {settings:,} circuits on {modes} qubits to {Path(out, 'circuits')}"))
+
+
+@process.with_exit_status
+def collect(
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="The folder of the design.")],
+    counts: Annotated[str, typer.Argument(metavar="COUNTS.json", help="A list, in order.")],
+    first_qubit: Annotated[
+        str,
+        typer.Option(metavar="left|right", help="Qiskit's is right; Cirq's and Braket's, left."),
+    ],
+    out: Annotated[str, typer.Option(metavar="FILE", help="The records to write, as .npz.")],
+) -> None:
+    """Join a design with the counts of its circuits."""
+    if os.path.lexists(path := Path(out).expanduser()):
+        raise InputError(f"{out} exists; name another file")
+    process.start_jax()
+    from fermiq_jax import open_design, save_records
+    from fermiq_jax.experiment.counts import read_counts
+    from fermiq_jax.kernels.arrays import on_host
+
+    planned, found = open_design(folder), read_counts(counts)
+    try:
+        with on_host():
+            records = planned.records(found, first_qubit.lower())
+    except InputError as error:
+        raise InputError(f"{counts}: {error}" if error.key == ("counts",) else str(error)) from None
+    if idle := sum(not any((entry or {}).values()) for entry in found if len(planned) > 1):
+        warn(f"{idle:,} of the {len(planned):,} circuits have no shots, and are left out")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    save_records(path, records)
+    print(printable(f"Wrote {len(records):,} shots of {records.settings:,} settings to {out}"))

@@ -1,0 +1,114 @@
+"""Rotations as OpenQASM 2 for a line of qubits, in which qubit j is mode j.
+
+With c_2j = Z…Z X_j and c_2j+1 = Z…Z Y_j, turning c_p towards c_p+1 is an RZ for even p, and an RXX
+for odd p. A circuit U has U† γ U = O γ, or U† a U = u a for an orbital rotation.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Inexact
+
+from fermiq_jax.spaces.coordinates import pair_order
+
+# (p, G): a 2 × 2 matrix of determinant 1 on the coordinates p and p + 1.
+Turn = tuple[int, Inexact[np.ndarray, "2 2"]]
+
+
+def qasm(rotation: np.ndarray) -> str:
+    """For a signed permutation or an orthogonal matrix in block order, or a unitary."""
+    if np.iscomplexobj(rotation):
+        modes, gates = len(rotation), _orbital_gates(rotation)
+    else:
+        modes, gates = len(rotation) // 2, _majorana_gates(rotation)
+    header = ["OPENQASM 2.0", 'include "qelib1.inc"', f"qreg q[{modes}]", f"creg c[{modes}]"]
+    readout = [f"measure q[{j}] -> c[{j}]" for j in range(modes)]
+    return "".join(f"{line};\n" for line in (*header, *gates, *readout))
+
+
+def _majorana_gates(rotation: np.ndarray) -> Iterator[str]:
+    n, clifford = len(rotation), rotation.ndim == 1
+    o = np.eye(n)[np.abs(rotation) - 1] * np.sign(rotation)[:, None] if clifford else rotation
+    flips = np.resize([1, -1], n)
+    o = o[np.ix_(*[pair_order(n // 2)] * 2)] * np.outer(flips, flips)
+    signs, turns = _sorting(o) if clifford else _wall(o)
+    yield from _paulis(signs < 0)
+    for p, g in _in_layers(turns, n):
+        a, b, angle = f"q[{p // 2}]", f"q[{p // 2 + 1}]", math.atan2(g[1, 0], g[0, 0])
+        if p % 2 == 0:
+            yield f"s {a}" if clifford else f"rz({angle:.16f}) {a}"
+        elif clifford:
+            both = f"h {a}", f"h {b}"
+            yield from (*both, f"s {a}", f"s {b}", f"cz {a},{b}", *both)
+        else:
+            yield from (f"cx {a},{b}", f"rx({angle:.16f}) {a}", f"cx {a},{b}")
+
+
+def _orbital_gates(u: np.ndarray) -> Iterator[str]:
+    phases, turns = _wall(u)
+    yield from (f"u1({angle:.16f}) q[{j}]" for j, angle in enumerate(np.angle(phases)))
+    for p, g in _in_layers(turns, len(u)):
+        (first, second), a, b = np.angle(g[:, 0]), f"q[{p}]", f"q[{p + 1}]"
+        angle = math.atan2(abs(g[1, 0]), abs(g[0, 0]))
+        yield f"u1({first + second:.16f}) {a}"
+        yield from (f"h {a}", f"cx {a},{b}", f"ry({angle:.16f}) {a}", f"ry({angle:.16f}) {b}")
+        yield from (f"cx {a},{b}", f"h {a}", f"u1({-second:.16f}) {a}", f"u1({-first:.16f}) {b}")
+
+
+def _paulis(flipped: Bool[np.ndarray, "n"]) -> Iterator[str]:
+    """One on each qubit. An X or a Y also flips every later Majorana, through their strings."""
+    carried = False
+    for j, pair in enumerate(flipped.reshape(-1, 2)):
+        x_flips, y_flips = pair ^ carried
+        carried ^= x_flips != y_flips
+        if x_flips or y_flips:
+            yield f"{'z' if x_flips and y_flips else 'y' if x_flips else 'x'} q[{j}]"
+
+
+def _sorting(o: np.ndarray) -> tuple[np.ndarray, list[Turn]]:
+    """As `_wall`, by odd-even sorting: quarter turns, and as few as there can be."""
+    o, quarter, turns = o.copy(), np.array([[0.0, -1], [1, 0]]), []
+    for layer in range(len(o)):
+        source = np.abs(o).argmax(axis=1)
+        for p in range(layer % 2, len(o) - 1, 2):
+            if source[p] > source[p + 1]:
+                o[p : p + 2] = quarter.T @ o[p : p + 2]
+                turns.append((p, quarter))
+    return o.diagonal(), turns[::-1]
+
+
+def _wall(o: np.ndarray) -> tuple[np.ndarray, list[Turn]]:
+    """o = G_last … G_first · diag, in a wall as deep as o is wide, after Clements and others."""
+    o, n, early, late = o.copy(), len(o), [], []
+    for diagonal in range(1, n):
+        for step in range(diagonal):
+            if diagonal % 2:
+                row, p = n - 1 - step, diagonal - 1 - step
+                g = _with_first_column(o[row, p + 1], -o[row, p])
+                o[:, p : p + 2] = o[:, p : p + 2] @ g
+                early.append((p, g.conj().T))
+            else:
+                p = n - 1 - diagonal + step
+                g = _with_first_column(*o[p : p + 2, step])
+                o[p : p + 2] = g.conj().T @ o[p : p + 2]
+                late.append((p, g))
+    d = o.diagonal()
+    moved = [(p, d[p : p + 2, None] * g * d[p : p + 2].conj()) for p, g in early]
+    return d, moved + late[::-1]
+
+
+def _with_first_column(top: Any, bottom: Any) -> np.ndarray:
+    size = math.hypot(abs(top), abs(bottom))
+    return np.array([[top, -bottom.conj()], [bottom, top.conj()]]) / size if size else np.eye(2)
+
+
+def _in_layers(turns: list[Turn], size: int) -> list[Turn]:
+    """Each as early as it can be. Within a layer, those that share no qubit stand together."""
+    free, keyed = [0] * size, []
+    for p, g in turns:
+        if np.abs(g - np.eye(2)).max() > 1e-15:
+            free[p] = free[p + 1] = max(free[p], free[p + 1]) + 1
+            keyed.append(((free[p], p % 4), (p, g)))
+    return [turn for _, turn in sorted(keyed, key=lambda entry: entry[0])]

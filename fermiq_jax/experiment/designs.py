@@ -1,0 +1,94 @@
+"""The settings of an experiment, before it is run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Inexact, PRNGKeyArray
+
+from fermiq_jax import limits
+from fermiq_jax.arguments import whole_number
+from fermiq_jax.errors import InputError, suggest
+from fermiq_jax.experiment import circuits
+from fermiq_jax.experiment.counts import outcomes_of
+from fermiq_jax.experiment.records import Records
+from fermiq_jax.kernels.arrays import namespace
+from fermiq_jax.kernels.library_calls import each_matrix
+from fermiq_jax.kernels.tile import key_words
+
+ENSEMBLES = ("permutations", "haar")
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Random settings, in `rotations` as `fq.Records` takes them. `len` counts them.
+
+    >>> design = fq.experiment.design(key, modes=1, settings=2)
+    >>> len(design), design.rotations.shape
+    (2, (2, 2))
+    """
+
+    ensemble: str
+    rotations: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.rotations)
+
+    @property
+    def modes(self) -> int:
+        """M, the number of qubits."""
+        return self.rotations.shape[-1] // 2
+
+    def qasm(self, index: int) -> str:
+        """One setting as OpenQASM 2. Qubit j is mode j, and is measured into bit j.
+
+        >>> fq.experiment.design(key, 1, 2).qasm(0).splitlines()[-1]
+        'measure q[0] -> c[0];'
+        """
+        if not isinstance(index, int | np.integer) or not -len(self) <= index < len(self):
+            raise InputError(f"there is no circuit {index}; use 0 to {len(self) - 1}", "index")
+        return circuits.qasm(self.rotations[index])
+
+    def records(self, counts: Any, first_qubit: str) -> Records:
+        """The records of one {"0101": count} for each circuit, in order.
+
+        `first_qubit` says where qubit 0 stands: "right" for Qiskit, "left" for Cirq and Braket.
+
+        >>> len(fq.experiment.design(key, 1, 2).records([{"0": 3, "1": 1}, {"0x1": 2}], "right"))
+        6
+        """
+        found = outcomes_of(counts, len(self), self.modes, first_qubit)
+        bits, setting, shots = (found[name] for name in ("bits", "setting", "counts"))
+        return Records(self.rotations, bits, setting=setting, counts=shots)
+
+
+def design(key: PRNGKeyArray, modes: int, settings: int, ensemble: str = "permutations") -> Design:
+    """Random settings: "permutations", whose circuits are Clifford, or "haar".
+
+    A longer design with the same key begins with the shorter one.
+
+    >>> fq.experiment.design(key, 2, 100, "haar").rotations.shape
+    (100, 4, 4)
+    """
+    if ensemble not in ENSEMBLES:
+        raise InputError(
+            f"unknown ensemble {ensemble!r}; {suggest(ensemble, ENSEMBLES)}", "ensemble"
+        )
+    modes, settings = whole_number(modes, "modes"), whole_number(settings, "settings")
+    limits.require(modes, limits.MODES, "the number of modes", "modes")
+    n, rng = 2 * modes, np.random.default_rng(np.asarray(key_words(key)))
+    size = 16 * settings * n * (1 if ensemble == "permutations" else n)
+    limits.require(size, limits.ARRAY_BYTES, "the size of the design in bytes", "settings")
+    if ensemble == "permutations":
+        u = rng.random((settings, 2, n))
+        signed = (u[:, 0].argsort() + 1) * np.where(u[:, 1] < 0.5, -1, 1)
+        return Design(ensemble, signed.astype(np.int32))
+    return Design(ensemble, haar(rng.normal(size=(settings, n, n))))
+
+
+def haar(normals: Inexact[Any, "*batch n n"]) -> Inexact[Any, "*batch n n"]:
+    """Haar's law on the orthogonal or the unitary matrices, from normal entries."""
+    xp = namespace(normals)
+    q, r = np.linalg.qr(normals) if xp is np else each_matrix(jnp.linalg.qr, normals)
+    return q * xp.sign(r.diagonal(0, -2, -1))[..., None, :]
