@@ -1,10 +1,13 @@
 """What float32 costs in accuracy."""
 
+import itertools
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
-from benchmarks.harness import Effort, Row, agrees, chain, run
+import fermiq_jax as fq
+from benchmarks.harness import Effort, Row, agrees, chain, chain_covariance, run
 from benchmarks.throughput import greens_function, precisions
 
 
@@ -38,3 +41,25 @@ def rounding(effort: Effort) -> Iterator[Row]:
             correct,
             target="≤ 0.1",
         )
+
+
+def controls(effort: Effort) -> Iterator[Row]:
+    """The variance of −ln Q over the same draws, beside that of the controlled estimate."""
+    key, count = jax.random.key(0), 2000 if effort.quick else 40_000
+    hubbard = fq.models.hubbard(4, interaction=4.0)
+    states = {"Kitaev chain, M = 3": lambda: fq.GaussianState(chain_covariance(3))}
+    if not effort.quick:
+        states["Kitaev chain, M = 8"] = lambda: fq.GaussianState(chain_covariance(8))
+        states["Hubbard chain, M = 8"] = lambda: fq.solve(hubbard, electrons=(2, 2))
+    for (name, make), k in itertools.product(states.items(), [0] if effort.quick else [0, "pure"]):
+        space = fq.PhaseSpace((state := make()).modes, k)
+        for method in ("importance",) if effort.quick else ("importance", "direct"):
+            direct = method == "direct"
+            x = fq.sample_q(key, space, state, count) if direct else space.sample(key, count)
+            w = np.maximum(state.weight(x), 1e-30)
+            plain = np.log(w) * (1 if direct else w)
+            found = fq.estimate.relative_entropy(key, space, state, count, method=method)
+            gain = float(plain.var() / count / found.error**2)
+            right = agrees(plain.mean(), plain.std() / count**0.5, found.mean)
+            job = f"entropy, {name}, k = {k}"
+            yield Row(job, method, [gain], "× less variance", correct=right, target="≥ 20")

@@ -29,7 +29,7 @@ class Coverage(NamedTuple):
         return self.covered >= 0.9 or self.warned > 0.9
 
     def row(self, job: str, code: str) -> Row:
-        unit = f"% covered, z spread {self.spread:.2f}" + ", warned" * (self.warned > 0.9)
+        unit = f"% covered, z spread {self.spread:.2f}" + ", warned" * bool(self.warned > 0.9)
         return Row(job, code, [100 * self.covered], unit, correct=self.holds)
 
 

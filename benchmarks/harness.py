@@ -1,11 +1,16 @@
 """Timing, and the row of the table that each measurement makes."""
 
+import functools
+import json
 import statistics
+import subprocess
+import sys
 import tempfile
 import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +25,8 @@ class Effort:
     seconds: float
     repeats: int
     quick: bool = False
+    # A checkout of another release, to measure beside this one.
+    earlier: Path | None = None
 
 
 FULL, QUICK = Effort(1.0, 5), Effort(0.02, 2, quick=True)
@@ -81,12 +88,28 @@ def run(config: dict[str, Any]) -> fq.Result:
         return fq.run(config, folder)
 
 
+def run_in(checkout: Path, config: dict[str, Any]) -> fq.Result:
+    """By the command of another release."""
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "job.yaml")).write_text(json.dumps(config))
+        command = [sys.executable, "-m", "fermiq_jax", "run", path, "--out", folder]
+        subprocess.run(command, cwd=checkout, check=True, capture_output=True)
+        return fq.load(folder)
+
+
 class BatchRate:
     """Draws per second of a batch run. A pilot compiles it and sets the size of the repeats."""
 
     def __init__(
-        self, job: str, code: str, config: dict[str, Any], pilot: int, effort: Effort
+        self,
+        job: str,
+        code: str,
+        config: dict[str, Any],
+        pilot: int,
+        effort: Effort,
+        run: Callable[[dict[str, Any]], fq.Result] = run,
     ) -> None:
+        self.run = run
         compiled = run(config | {"samples": pilot}).runs[0].seconds.compile
         samples = pilot
         for _ in range(0 if effort.quick else 2):
@@ -96,7 +119,7 @@ class BatchRate:
         self.row = Row(job, code, [], "draws/s", compiled, correct=True)
 
     def repeat(self) -> None:
-        done = run(self.config | {"seed": len(self.row.values)}).runs[0]
+        done = self.run(self.config | {"seed": len(self.row.values)}).runs[0]
         self.row.values.append(self.config["samples"] / done.seconds.sample)
         self.row.correct = self.row.correct and all(
             agrees(e.mean, e.error, e.exact, e.effective_samples) for e in done.estimates.values()
@@ -109,6 +132,14 @@ def in_turns(rates: list[BatchRate], effort: Effort) -> list[Row]:
         for rate in rates:
             rate.repeat()
     return [rate.row for rate in rates]
+
+
+def earlier_rates(job: str, config: dict[str, Any], pilot: int, effort: Effort) -> list[BatchRate]:
+    """One, or none if no other release was named."""
+    if effort.earlier is None:
+        return []
+    runner = functools.partial(run_in, effort.earlier)
+    return [BatchRate(job, "earlier release", config, pilot, effort, runner)]
 
 
 def run_rate(job: str, code: str, config: dict[str, Any], pilot: int, effort: Effort) -> Row:

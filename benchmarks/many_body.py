@@ -13,7 +13,17 @@ from jaxtyping import Float
 from pfapack.pfaffian import pfaffian
 
 import fermiq_jax as fq
-from benchmarks.harness import Effort, Row, agrees, chain_covariance, run, run_rate, timed
+from benchmarks.harness import (
+    BatchRate,
+    Effort,
+    Row,
+    agrees,
+    chain_covariance,
+    earlier_rates,
+    in_turns,
+    run,
+    timed,
+)
 
 
 def hubbard(sites: int) -> dict[str, Any]:
@@ -78,11 +88,11 @@ def interacting(effort: Effort) -> Iterator[Row]:
     first = None
     for sites in (2,) if effort.quick else (4, 6, 8):
         modes, config = 2 * sites, hubbard(sites)
-        row = run_rate(
-            "Hubbard chain, direct", f"M = {modes}", config, max(2**20 >> modes, 256), effort
-        )
-        row.target = "≥ 10000" if modes == 8 else ""
-        yield row
+        job, draws = f"Hubbard chain, direct, M = {modes}", max(2**20 >> modes, 256)
+        ours = BatchRate(job, "fermiq", config, draws, effort)
+        row, *earlier = in_turns([ours, *earlier_rates(job, config, draws, effort)], effort)
+        yield from earlier
+        yield row.beside(earlier[0], "≥ 4" * (modes > 8)) if earlier else row
         costs = [1e9 / rate / (modes**2 * 2**modes) for rate in row.values]
         cost = Row("Hubbard chain, direct", f"M = {modes}", costs, "ns/(M² 2^M)")
         yield cost.beside(first := first or cost)

@@ -1,6 +1,7 @@
 """Measure fermiq beside other codes, on whatever device is present."""
 
 import argparse
+import dataclasses
 import os
 from importlib import metadata
 from pathlib import Path
@@ -24,6 +25,7 @@ GROUPS = {
     group.__name__: group
     for group in (
         throughput.headline,
+        throughput.kernels,
         throughput.variants,
         throughput.scaling,
         rivals.volumes,
@@ -34,6 +36,7 @@ GROUPS = {
         records.amplitudes,
         records.many_shots,
         accuracy.rounding,
+        accuracy.controls,
         calibration.calibration,
         footprint.start_up,
         footprint.memory,
@@ -47,7 +50,9 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it works")
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS)
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
+    parser.add_argument("--earlier", type=Path, help="a checkout of another release, to compare")
     options = parser.parse_args(arguments)
+    effort = dataclasses.replace(QUICK if options.quick else FULL, earlier=options.earlier)
     # The commands that this starts need room on a GPU too.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     machine = environment(choose_hardware())
@@ -58,7 +63,7 @@ def main(arguments: list[str] | None = None) -> int:
     for name in options.only:
         if not options.quick:
             jax.clear_caches()
-        for row in GROUPS[name](QUICK if options.quick else FULL):
+        for row in GROUPS[name](effort):
             rows.append(row)
             print(report.line(row), flush=True)
     report.write(options.out, rows, machine)

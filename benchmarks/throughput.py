@@ -6,8 +6,7 @@ from typing import Any
 import jax
 
 from benchmarks import baselines, plain_jax, yardstick
-from benchmarks.harness import BatchRate, Effort, Row, chain, in_turns, run_rate
-from fermiq_jax.kernels.tiling import CPU_LARGEST_SWEPT
+from benchmarks.harness import BatchRate, Effort, Row, chain, earlier_rates, in_turns, run_rate
 
 # The least multiples of NumPy that are wanted, in float32 and in float64.
 TARGETS = {
@@ -15,6 +14,14 @@ TARGETS = {
     ("greens_function", 3): (50, 30),
     ("greens_function", 8): (16, 9),
     ("greens_function", 32): (5, 2.5),
+}
+# The same, as multiples of release 0.1.
+GAINS = {
+    ("rejection", 3): (10, 10),
+    ("greens_function", 3): (2.5, 2),
+    ("greens_function", 8): (3.5, 3),
+    ("greens_function", 32): (5, 4),
+    ("greens_function", 128): (2, 2),
 }
 
 
@@ -32,21 +39,51 @@ def pilot(modes: int) -> int:
     return max(10**6 // modes**3, 256)
 
 
+def headline_job(name: str, modes: int) -> tuple[dict[str, Any], int]:
+    if name == "rejection":
+        return {"modes": modes, "estimate": "volume", "method": name}, 10**6
+    return greens_function(modes), pilot(modes)
+
+
 def headline(effort: Effort) -> Iterator[Row]:
     for (name, modes), targets in list(TARGETS.items())[: 2 if effort.quick else None]:
-        job, config, draws = f"{name}, M = {modes}", greens_function(modes), pilot(modes)
-        if name == "rejection":
-            config, draws = {"modes": modes, "estimate": "volume", "method": name}, 10**6
+        job, (config, draws) = f"{name}, M = {modes}", headline_job(name, modes)
         rates = [baselines.rate(getattr(baselines, name), modes, 1) for _ in range(effort.repeats)]
         yield (numpy := Row(job, "NumPy", rates))
+        ours = []
         for precision, target in zip(precisions(effort), targets, strict=False):
-            ours = run_rate(
+            row = run_rate(
                 job, f"fermiq {precision}", config | {"precision": precision}, draws, effort
             )
-            yield ours.beside(numpy, f"≥ {target}")
+            ours.append(row)
+            yield row.beside(numpy, f"≥ {target}")
         yield plain_jax.rate(job, name, modes, effort).beside(numpy)
         if (limit := yardstick.rate(job, name, modes, effort)) is not None:
-            yield limit.beside(numpy)
+            yield limit.beside(ours[0], "≤ 1.15")
+        if modes == 32 and (peak := yardstick.peak(effort)) is not None:
+            yield peak
+            # Reflections take 2n³/3 to draw a point, and 5n³/6 to turn and eliminate it.
+            done = [1.5 * (2 * modes) ** 3 * rate for rate in ours[0].values]
+            yield Row("multiply-adds", f"fermiq, M = {modes}", done, "/s").beside(peak, "≥ 0.5")
+
+
+def kernels(effort: Effort) -> Iterator[Row]:
+    """The kernels in use beside the JAX kernels, and beside an earlier release if one is named."""
+    for (name, modes), targets in list(GAINS.items())[1:2] if effort.quick else GAINS.items():
+        config, draws = headline_job(name, modes)
+        for precision, target in zip(precisions(effort), targets, strict=False):
+            job, config = (
+                f"kernels: {name}, M = {modes}, {precision}",
+                config | {"precision": precision},
+            )
+            rates = [
+                BatchRate(job, k, config | {"kernels": k}, draws, effort) for k in ("auto", "jax")
+            ]
+            ours, twin, *earlier = in_turns(
+                rates + earlier_rates(job, config, draws, effort), effort
+            )
+            yield from (twin.beside(ours), *earlier)
+            yield ours.beside(earlier[0], f"≥ {target}") if earlier else ours
 
 
 def variants(effort: Effort) -> Iterator[Row]:
@@ -55,8 +92,9 @@ def variants(effort: Effort) -> Iterator[Row]:
         "k = 0.5": ({"k": 0.5}, "≥ 0.67"),
     }
     if not effort.quick:
-        changes["direct"] = {"method": "direct"}, "≥ 0.5"
-        changes["s = 5"] = {"s": 5}, ""
+        changes["direct"] = {"method": "direct"}, "≥ 0.67"
+        changes["pure"] = {"k": "pure"}, "≥ 0.67"
+        changes["s = 5"] = {"s": 5}, "≥ 0.33"
         changes["one device"] = {"devices": 1}, "≤ 0.625" if jax.device_count() == 2 else ""
     for modes in (3,) if effort.quick else (3, 8, 32):
         job = f"variants, M = {modes}"
@@ -70,10 +108,9 @@ def variants(effort: Effort) -> Iterator[Row]:
 
 
 def scaling(effort: Effort) -> Iterator[Row]:
-    """Time per draw over M³. The sizes straddle the change of kernel."""
+    """Time per draw over M³."""
     for precision in precisions(effort):
-        last = CPU_LARGEST_SWEPT[precision] // 2
-        sizes = (3,) if effort.quick else (16, 32, last, last + 1, 64, 128)
+        sizes = (3,) if effort.quick else (16, 24, 32, 33, 48, 64, 96, 128)
         configs = {modes: greens_function(modes, precision=precision) for modes in sizes}
         job = f"scaling, {precision}"
         rates = [BatchRate(job, f"M = {m}", c, pilot(m), effort) for m, c in configs.items()]

@@ -1,10 +1,16 @@
-/* The two headline jobs in float32, on sixteen draws at once: a yardstick for the JAX kernels.
+/* The two headline jobs in float32, one draw in each lane: a yardstick for our kernels.
  * It needs the vector extensions of GCC or Clang. MODES is set when it is compiled. */
 #include <stdint.h>
 #include <string.h>
 
 #define N (2 * MODES)
+#if defined(__AVX512F__)
 #define LANES 16
+#elif defined(__AVX2__)
+#define LANES 8
+#else
+#define LANES 4
+#endif
 #define UPPER(p, q, first) for (int p = first; p < N; p++) for (int q = p + 1; q < N; q++)
 
 typedef float reals __attribute__((vector_size(4 * LANES)));
@@ -56,6 +62,17 @@ static inline reals chi_squared(generator *g, const float *quantile, int degrees
         sum -= 2 * logarithm(product);
     }
     return sum;
+}
+
+/* Twelve independent chains keep every unit busy. Returns the multiply-adds done. */
+int64_t multiply_adds(int64_t turns, float *sink) {
+    reals chains[12];
+    for (int c = 0; c < 12; c++) chains[c] = (reals){0} + (*sink + c);
+    for (int64_t turn = 0; turn < turns; turn++)
+        _Pragma("GCC unroll 12") for (int c = 0; c < 12; c++) chains[c] = chains[c] * 0.999f + 0.1f;
+    for (int c = 0; c < 12; c++)
+        for (int lane = 0; lane < LANES; lane++) *sink += chains[c][lane];
+    return turns * 12 * LANES;
 }
 
 #if MODES <= 4

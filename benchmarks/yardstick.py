@@ -66,3 +66,18 @@ def rate(job: str, name: str, modes: int, effort: Effort) -> Row | None:
         correct = agrees(scale * total[0][upper], scale * total[1][upper] ** 0.5, exact, count)
     rates = [count / seconds for seconds, _ in repeats]
     return Row(job, "vectorised C, float32", rates, "draws/s", compiling, correct)
+
+
+def peak(effort: Effort) -> Row | None:
+    """float32 multiply-adds a second, on every core, with nothing to load."""
+    if (library := _build(1)) is None:
+        return None
+    library.multiply_adds.restype, turns = ctypes.c_int64, ctypes.c_int64(int(3e8 * effort.seconds))
+
+    def on_every_core() -> int:
+        sinks = [ctypes.byref(ctypes.c_float(1)) for _ in range(usable_cores())]
+        with ThreadPoolExecutor(len(sinks)) as pool:
+            return sum(pool.map(functools.partial(library.multiply_adds, turns), sinks))
+
+    repeats = [timed(on_every_core) for _ in range(effort.repeats)]
+    return Row("multiply-adds", "peak", [done / seconds for seconds, done in repeats], "/s")

@@ -3,18 +3,29 @@
 python3 scripts/bootstrap.py run configs/paper.yaml    any fermiq command
 python3 scripts/bootstrap.py test                      the tests; options go to pytest
 python3 scripts/bootstrap.py lint                      ruff, mypy and the order of imports
+python3 scripts/bootstrap.py native                    the C++ kernels, under the sanitizers
+python3 scripts/bootstrap.py offline gpu|tpu           compile for an accelerator that is absent
+python3 scripts/bootstrap.py docs                      build the manual into site/
 python3 scripts/bootstrap.py bench                     the benchmarks
 """
 
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
 import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-EXTRAS = {"test": "dev", "lint": "dev", "bench": "bench"}
+EXTRAS = {"bench": "bench"} | dict.fromkeys(("test", "lint", "native", "docs"), "dev")
+TASKS = {
+    "test": ["-m", "pytest", "-q", "-n", "auto", "--maxprocesses=4"],
+    "native": ["scripts/check_native.py"],
+    "docs": ["-m", "mkdocs", "build", "--strict", "--quiet", "-f", "docs/mkdocs.yml"],
+    "bench": ["-m", "benchmarks"],
+    "offline": ["-m", "benchmarks.offline"],
+}
 LINTERS = (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-imports"])
 
 
@@ -22,7 +33,11 @@ def environment(extra: str) -> Path:
     """The folder of the environment's programs. It is filled again if a requirement changes."""
     folder = ROOT / (f".venv-{extra}" if extra else ".venv")
     programs = folder / ("Scripts" if os.name == "nt" else "bin")
-    recipe = b"".join((ROOT / name).read_bytes() for name in ("pyproject.toml", "constraints.txt"))
+    native = [
+        p for end in ("h", "cc") for p in sorted(ROOT.glob(f"fermiq_jax/kernels/native/*.{end}"))
+    ]
+    inputs = ROOT / "pyproject.toml", ROOT / "constraints.txt", *native
+    recipe = b"".join(path.read_bytes() for path in inputs)
     stamp, digest = folder / "installed", hashlib.sha256(recipe + bytes(ROOT)).hexdigest()
     if not stamp.exists() or stamp.read_text() != digest:
         print(f"Installing into {folder.name}, once. This takes a minute or two.", file=sys.stderr)
@@ -41,19 +56,22 @@ def main(arguments: list[str]) -> int:
     if not arguments or sys.version_info < (3, 11):
         sys.exit(__doc__)
     command, rest = arguments[0], arguments[1:]
-    programs = environment(EXTRAS.get(command, ""))
+    if command == "offline":
+        if rest[:1] not in (["gpu"], ["tpu"]):
+            sys.exit(__doc__)
+        if rest[0] == "gpu" and not shutil.which("nvcc"):
+            print("Skipped: compiling for a GPU needs the CUDA toolkit, and nvcc was not found.")
+            return 0
+    programs = environment(
+        f"offline-{rest[0]}" if command == "offline" else EXTRAS.get(command, "")
+    )
     python = str(programs / "python")
     if command == "lint":
         return max(subprocess.call([programs / name, *flags], cwd=ROOT) for name, *flags in LINTERS)
     line = [python, "-m", "fermiq_jax", *arguments]
-    if command in EXTRAS:
+    if command in TASKS:
         os.chdir(ROOT)
-        module = (
-            ["pytest", "-q", "-n", "auto", "--maxprocesses=4"]
-            if command == "test"
-            else ["benchmarks"]
-        )
-        line = [python, "-m", *module, *rest]
+        line = [python, *TASKS[command], *rest]
     if os.name == "nt":
         return subprocess.call(line)
     # Taking this process's place lets signals reach the run.

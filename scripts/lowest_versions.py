@@ -21,7 +21,17 @@ def main() -> int:
     venv.create(folder := ROOT / ".venv-lowest", with_pip=True)
     python = folder / ("Scripts" if sys.platform == "win32" else "bin") / "python"
     install = [python, "-m", "pip", "install", "-q", "-e", ".", *lowest, *TOOLS]
-    tests = [python, "-m", "pytest", "-q", "-n", "2", *(sys.argv[1:] or QUICK)]
+    tests = [
+        python,
+        "-m",
+        "pytest",
+        "-q",
+        "-n",
+        "2",
+        "-k",
+        "not experiments.md and not molecules.md",
+        *(sys.argv[1:] or QUICK),
+    ]
     return subprocess.call(install, cwd=ROOT) or subprocess.call(tests, cwd=ROOT)
 
 

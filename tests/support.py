@@ -3,12 +3,14 @@
 import contextlib
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import oracle
+import pytest
 from scipy import stats
 
 import fermiq_jax as fq
@@ -88,3 +90,8 @@ def start_fermiq(*words, ulimit=None, **options):
             yield process
         finally:
             process.kill()
+
+
+needs_compiler = pytest.mark.skipif(
+    not any(map(shutil.which, ("c++", "g++", "clang++"))), reason="there is no C++ compiler"
+)

@@ -166,12 +166,19 @@ def schema() -> None:
 def info() -> None:
     """Show versions, devices and precision."""
     cache = process.start_jax()
+    from fermiq_jax.kernels.native import library
     from fermiq_jax.runs import machine
     from fermiq_jax.runs.devices import choose_hardware, environment
 
     facts = environment(choose_hardware())
     facts |= {"memory": machine.in_bytes(machine.usable_memory()), "compile_cache": cache or "off"}
+    builds, problem = library.load()
+    if facts["kernels"] == "native":
+        facts["kernels"] += f" ({builds[-1]})"
     print(columns([[name.replace("_", " "), str(value)] for name, value in facts.items()]))
+    if problem and facts["platform"] == "cpu":
+        cost = "The JAX kernels give the same answers, and take 3 to 20 times as long."
+        print(printable(f"The native kernels are missing: {problem}."), cost, sep="\n")
 
 
 @app.command()

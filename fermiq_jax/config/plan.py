@@ -26,7 +26,7 @@ from fermiq_jax.states.gaussian import GaussianState
 
 _SYSTEM_KEYS = ("modes", "state", "hamiltonian", "subsystem")
 # These change neither the draws nor where a run stops, except that `samples` may extend it.
-_FREE_KEYS = ("samples", "batch", "devices", "platform", "checkpoint_seconds")
+_FREE_KEYS = ("samples", "batch", "devices", "platform", "kernels", "checkpoint_seconds")
 
 
 @dataclass(frozen=True)

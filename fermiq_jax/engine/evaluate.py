@@ -21,7 +21,7 @@ from fermiq_jax.engine.methods import (
     state_job,
     stored_cost,
 )
-from fermiq_jax.engine.moments import Moments, Totals
+from fermiq_jax.engine.moments import Totals
 from fermiq_jax.engine.observable import Observable, Origin
 from fermiq_jax.engine.samplers import Sampler
 from fermiq_jax.engine.stored import Stored
@@ -133,10 +133,8 @@ def _replay(
         return totals if held <= rows or is_traced(totals) else to_host(totals)
 
     totals = functools.reduce(Totals.merge, map(totals_of, range(0, held, rows)))
-    if left_out := float(draws - held):
-        zeros = jax.tree.map(lambda a: 0 * a, totals.moments[""].mean)
-        nothing = Moments(left_out, left_out, zeros, zeros)
-        totals = Totals({"": totals.moments[""].merge(nothing)}, totals.tally)
+    if draws > held:
+        totals = Totals({"": totals.moments[""].among(float(draws))}, totals.tally)
     return finish(observables, totals, "stored", draws, real_dtype() == np.float32, origin.shots)
 
 

@@ -1,5 +1,8 @@
 """The one loop that joins a sampler, its observables and the accumulator."""
 
+import dataclasses
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,12 +11,14 @@ from jaxtyping import Array, Float, Int32, PyTree, UInt32
 
 from fermiq_jax.engine.moments import Moments, Totals
 from fermiq_jax.engine.observable import Observable, group_sizes
-from fermiq_jax.engine.samplers import Sample, Sampler
+from fermiq_jax.engine.samplers import Rejection, Sample, Sampler
 from fermiq_jax.kernels.tile import Tile, Words
 from fermiq_jax.kernels.tiling import Tiling
 
 # Running sums in float32 stay accurate over this many tiles, and counts exact over this many draws.
 _MOST_TILES, _MOST_DRAWS = 2**12, 2**24
+# A fused kernel sums float32 in each of its vector's lanes, which so short a tile keeps accurate.
+_FUSED_LANES = 2**11
 
 
 class Job(eqx.Module):
@@ -28,7 +33,20 @@ class Job(eqx.Module):
 
     @property
     def longest_fold(self) -> int:
-        return min(_MOST_TILES * self.tiling.lanes, _MOST_DRAWS)
+        lanes = _MOST_DRAWS if self.sifts else _FUSED_LANES if self.fuses else self.tiling.lanes
+        return min(_MOST_TILES * lanes, _MOST_DRAWS)
+
+    @property
+    def sifts(self) -> bool:
+        """Whether a native sieve can pass over the draws that would be rejected."""
+        sieve = isinstance(self.sampler, Rejection) and self.sampler.proposal.has_sieve
+        return bool(self.tiling.native) and sieve and self.group == 1
+
+    @property
+    def fuses(self) -> bool:
+        """Whether one native kernel can draw and sum."""
+        first, *others = self.observables.values()
+        return bool(self.tiling.native and not others and first.fused(self.sampler))
 
     def observe(
         self, tile: Tile
@@ -50,27 +68,73 @@ class Job(eqx.Module):
 def fold(
     job: Job, key: Words, high: UInt32[Array, ""], low: UInt32[Array, ""], count: Int32[Array, ""]
 ) -> Totals:
-    """The totals of `count` draws from draw high·2³² + low on, without crossing a multiple of 2³².
+    """The totals of `count` draws from draw high·2³² + low on, not crossing a multiple of 2³²."""
+    draws = Tile(key, high, low, count, job.tiling)
+    if job.sifts or job.fuses:
+        return draws.either(_fold_sifted if job.sifts else _fold_fused, _fold_tiles, job)
+    return _fold_tiles(draws, job)
 
-    Each lane keeps its own running moments, so the loop itself has no reduction.
-    """
-    lanes = job.tiling.lanes
 
-    @jax.jit
-    def observe(job: Job, key: Words, high: Array, low: Array, count: Array) -> Totals:
-        seen, tally = job.observe(Tile(key, high, low, count, job.tiling))
-        moments = {
-            name: Moments(sizes, jnp.minimum(sizes, 1), means, jax.tree.map(jnp.zeros_like, means))
-            for name, (means, sizes) in seen.items()
-        }
-        return Totals(moments, tally)
+@jax.jit
+def _by_lane(tile: Tile, job: Job) -> Totals:
+    seen, tally = job.observe(tile)
+    moments = {
+        name: Moments(sizes, jnp.minimum(sizes, 1), means, jax.tree.map(jnp.zeros_like, means))
+        for name, (means, sizes) in seen.items()
+    }
+    return Totals(moments, tally)
 
+
+def _pooled(totals: Totals) -> Totals:
+    moments = {name: m.pooled() for name, m in totals.moments.items()}
+    return Totals(moments, totals.tally.sum(axis=-1))
+
+
+def _after(draws: Tile, done: Array) -> Tile:
+    low = draws.low + done.astype(jnp.uint32)
+    return dataclasses.replace(draws, low=low, count=draws.count - done)
+
+
+def _merge_tiles(draws: Tile, job: Job, look: Any) -> Totals:
     def step(index: Array, totals: Totals) -> Totals:
-        done = index * lanes
-        fresh = observe(job, key, high, low + done.astype(jnp.uint32), count - done)
+        fresh = look(_after(draws, index * draws.lanes), job)
         with jax.numpy_rank_promotion("allow"):
             return totals.merge(fresh)
 
-    empty = jax.tree.map(jnp.zeros_like, observe.eval_shape(job, key, high, low, count))
-    moments, tally = lax.fori_loop(jnp.int32(0), (count + (lanes - 1)) // lanes, step, empty)
-    return Totals({name: m.pooled() for name, m in moments.items()}, tally.sum(axis=-1))
+    empty = jax.tree.map(jnp.zeros_like, look.eval_shape(draws, job))
+    return lax.fori_loop(
+        jnp.int32(0), (draws.count + (draws.lanes - 1)) // draws.lanes, step, empty
+    )
+
+
+def _fold_tiles(draws: Tile, job: Job) -> Totals:
+    """Each lane keeps its own running moments, so the loop itself has no reduction."""
+    return _pooled(_merge_tiles(draws, job, _by_lane))
+
+
+def _fold_fused(draws: Tile, job: Job) -> Totals:
+    @jax.jit
+    def look(tile: Tile, job: Job) -> Totals:
+        ((name, observable),) = job.observables.items()
+        kernel: Any = observable.fused(job.sampler)
+        mean, spread, tally = kernel(tile, job.sampler)
+        return Totals({name: Moments(tally[0], tally[0], mean, spread)}, tally)
+
+    tiling = dataclasses.replace(draws.tiling, lanes=_FUSED_LANES)
+    return _merge_tiles(dataclasses.replace(draws, tiling=tiling), job, look)
+
+
+def _fold_sifted(draws: Tile, job: Job) -> Totals:
+    """Only what passes the sieve is drawn whole. The rest counts as zeros."""
+    sampler: Any = job.sampler
+
+    def step(state: tuple[Array, Totals]) -> tuple[Array, Totals]:
+        done, totals = state
+        picked, (found, used) = sampler.proposal.sieve(rest := _after(draws, done))
+        fresh = _by_lane(dataclasses.replace(rest, count=found, picked=picked), job)
+        with jax.numpy_rank_promotion("allow"):
+            return done + used, totals.merge(fresh)
+
+    start = jnp.int32(0), jax.tree.map(jnp.zeros_like, _by_lane.eval_shape(draws, job))
+    moments, tally = _pooled(lax.while_loop(lambda state: state[0] < draws.count, step, start)[1])
+    return Totals({name: m.among(draws.count.astype(float)) for name, m in moments.items()}, tally)

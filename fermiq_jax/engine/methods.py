@@ -74,10 +74,17 @@ def state_sampler(
     return Importance(space.base_law(), weigher)
 
 
+def informed(
+    observables: dict[str, Observable], state: State | None, method: str
+) -> dict[str, Observable]:
+    return {name: observable.informed(state, method) for name, observable in observables.items()}
+
+
 def state_job(
     space: Space, state: State | None, observables: dict[str, Observable], method: str, samples: int
 ) -> Job:
     sampler = state_sampler(space, state, observables, method, samples)
+    observables = informed(observables, state, method)
     return Job(sampler, observables, draw_cost(space, state, observables, method).tiling(samples))
 
 

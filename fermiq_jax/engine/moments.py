@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from fermiq_jax.kernels.arrays import namespace
+
 
 class Moments(NamedTuple):
     """Of `count` draws, seen as the sums of `groups` groups, which are usually single draws.
@@ -37,6 +39,11 @@ class Moments(NamedTuple):
         spread = jax.tree.map(widened, self.mean, other.mean, other.spread)
         return Moments(other.count, other.groups, mean, spread)
 
+    def among(self, count: Any) -> "Moments":
+        """With zeros added, to make that many draws."""
+        zeros, more = jax.tree.map(lambda a: 0 * a, self.mean), count - self.count
+        return self.merge(Moments(more, more, zeros, zeros))
+
     def pooled(self) -> "Moments":
         """Merge along the last axis."""
         count = self.count.sum()
@@ -58,7 +65,7 @@ class Moments(NamedTuple):
         lone = self.groups < 2
 
         def root(spread: Any) -> Any:
-            xp, flat = spread.__array_namespace__(), spread == 0
+            xp, flat = namespace(spread), spread == 0
             error = xp.sqrt(xp.where(flat, 1, spread) / self.count / (self.groups - 1 + lone))
             return xp.where(lone, xp.inf, xp.where(flat, 0, error))
 

@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from fermiq_jax.engine.moments import Moments, Totals
-from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.engine.samplers import Sample, Sampler
 from fermiq_jax.kernels.arrays import namespace
 from fermiq_jax.kernels.tile import Tile
 
@@ -127,6 +128,14 @@ class Observable(eqx.Module):
             return factor * jnp.where(kept, value, 0)
 
         return jax.tree.map(weighted, self.measure(sample, tile))
+
+    def fused(self, sampler: Sampler) -> Callable[[Tile, Any], tuple[PyTree, PyTree, Array]] | None:
+        # A native kernel from (tile, sampler) to the tile's mean, spread and tally, if any.
+        return None
+
+    def informed(self, state: Any, method: str) -> "Observable":
+        # It may take from the state the known means of its controls, but never its own value.
+        return self
 
     def gathered(self, means: PyTree) -> PyTree:
         # A costly linear map may wait until a draw's shots are summed.

@@ -3,7 +3,7 @@
 import functools
 import operator
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, TypeAlias, TypeVar
 
@@ -129,3 +129,14 @@ def lanes_first(a: Array) -> Array:
 
 def lanes_last(a: Array) -> Array:
     return jnp.moveaxis(a, 0, -1)
+
+
+def scanned(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, turns: Any) -> Any:
+    """What `lax.scan` stacks, for NumPy's arrays too."""
+    if isinstance(carry, jax.Array):
+        return jax.lax.scan(step, carry, turns)[1]
+    outputs = []
+    for turn in turns:
+        carry, output = step(carry, turn)
+        outputs.append(output)
+    return np.stack(outputs)

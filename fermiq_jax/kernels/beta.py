@@ -1,6 +1,6 @@
 """Beta variates of any shape at the same cost, by inverting the distribution function."""
 
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +9,12 @@ from jaxtyping import Array, Float, Float32
 from numpy.polynomial import chebyshev
 
 from fermiq_jax.kernels.tile import Stream, Tile
-from fermiq_jax.kernels.variates import NORMAL_RANGE
+from fermiq_jax.kernels.variates import (
+    NORMAL_RANGE,
+    normal_from_bits,
+    quantile_polynomial,
+    uniform_from_bits,
+)
 
 _TERMS = 32
 
@@ -41,7 +46,10 @@ class BetaTable(eqx.Module):
     def logits(self, tile: Tile) -> Float32[Array, "rows lanes"]:
         """ln(B / (1 − B)), which resolves B near both 0 and 1."""
         rows = self.series.shape[1]
-        boost = tile.stage(lambda u: jnp.log(u) / self.first_b, tile.uniform(Stream.BETA_BOOST, 1))
+        bits = tile.bits(Stream.BETA, rows + 1)
+        boost = tile.stage(
+            lambda b: jnp.log((uniform_from_bits(b) + 1) / 2) / self.first_b, bits[:1]
+        )
 
         def clenshaw(score: Array, series: Array, boost: Array) -> Array:
             twice = score * (2 / NORMAL_RANGE)
@@ -51,4 +59,9 @@ class BetaTable(eqx.Module):
             first = jnp.where(jnp.arange(rows)[:, None] == 0, boost, 0)
             return series[0, :, None] - far + twice / 2 * near - first
 
-        return tile.stage(clenshaw, tile.normal(Stream.BETA, rows), self.series, boost)
+        return tile.stage(clenshaw, tile.stage(normal_from_bits, bits[1:]), self.series, boost)
+
+    @property
+    def packed(self) -> tuple[Any, ...]:
+        """As the C++ kernels take it."""
+        return quantile_polynomial(), self.series, self.first_b

@@ -52,3 +52,16 @@ def normal_form(a: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Arra
 def paired(z: Float[Array, "m"]) -> Float[Array, "2*m 2*m"]:
     """The antisymmetric B with B[2j, 2j+1] = z[j]."""
     return jnp.kron(jnp.diag(z), jnp.array([[0, 1], [-1, 0]], z.dtype))
+
+
+def factor_orthogonal(o: Float[Array, "n n"]) -> tuple[Float[Array, "n-1 n"], Float[Array, "n"]]:
+    """o = ∏ (I − v_i v_iᵀ) · diag(signs), where v_i starts at coordinate i."""
+    index = jnp.arange(len(o))
+
+    def reflect(o: Array, i: Array) -> tuple[Array, Array]:
+        v = jnp.where(index >= i, o[:, i], 0) + jnp.where(index == i, jnp.copysign(1, o[i, i]), 0)
+        v *= jnp.sqrt(2 / jnp.sum(v * v))
+        return o - v[:, None] * jnp.sum(v[:, None] * o, axis=0), v
+
+    diagonal, vectors = lax.scan(reflect, o, index[:-1])
+    return vectors, jnp.diagonal(diagonal)

@@ -99,6 +99,23 @@ class Reflections(eqx.Module):
         return tile.stage(lambda a: a - a.swapaxes(0, 1), tile.stage(lanes_last, half))
 
 
+def rotated(
+    tile: Tile, couplings: Float[Array, "n-1 lanes"], largest: int, orient: bool
+) -> Float[Array, "n n lanes"]:
+    """The tile's own reflections, up to `largest`, applied to a tridiagonal matrix."""
+    n = len(couplings) + 1
+
+    def native(tile: Tile, t: Array) -> Array:
+        result = [((n, n, tile.lanes), t.dtype)]
+        return tile.call("rotate", result, tile.packed, t, largest, orient)[0]
+
+    def twin(tile: Tile, t: Array) -> Array:
+        reflections = Reflections.draw(tile, largest, t.dtype)
+        return reflections.rotate(tile, tile.stage(reflections.orient, t) if orient else t)
+
+    return tile.either(native, twin, couplings)
+
+
 def _product_of_reflections(v: Float[Array, "n n"]) -> Float[Array, "n n"]:
     head = jnp.diagonal(v)
     return lax.linalg.householder_product(v.T / jnp.where(head == 0, 1, head)[None], head**2)

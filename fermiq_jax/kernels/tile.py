@@ -14,8 +14,10 @@ from jaxtyping import Array, Bool, Float32, Inexact, Int32, PRNGKeyArray, UInt32
 
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import lanes_first, lanes_last
-from fermiq_jax.kernels.tiling import Tiling, choose_tiling
-from fermiq_jax.kernels.variates import normal_from_bits, threefry, uniform_from_bits
+from fermiq_jax.kernels.native.library import target
+from fermiq_jax.kernels.native.twins import either
+from fermiq_jax.kernels.tiling import Tiling, choose_tiling, using_kernels
+from fermiq_jax.kernels.variates import normal_pairs, threefry, uniform_from_bits
 
 Out = TypeVar("Out")
 Words = UInt32[Array, "2"]
@@ -30,9 +32,8 @@ class Stream(enum.IntEnum):
     CUBE = 0
     DIRECTIONS = 1
     BETA = 2
-    BETA_BOOST = 3
-    RADIAL_PROPOSAL = 4
-    RADIAL_ACCEPT = 5
+    SIEVE = 3
+    SPECTRUM = 4
     SIGNS = 6
     COMPONENT = 7
     MEASUREMENT = 8
@@ -40,13 +41,17 @@ class Stream(enum.IntEnum):
 
 
 class Tile(eqx.Module):
-    """Lane l holds draw high·2³² + low + l, and the first `count` lanes are wanted."""
+    """Lane l holds draw high·2³² + low + l, and the first `count` lanes are wanted.
+
+    Where a sieve has `picked` the draws, it holds draw high·2³² + low + picked[l].
+    """
 
     key: Words
     high: UInt32[Array, ""]
     low: UInt32[Array, ""]
     count: Int32[Array, ""]
     tiling: Tiling = eqx.field(static=True)
+    picked: UInt32[Array, "lanes"] | None = None
 
     @property
     def lanes(self) -> int:
@@ -75,6 +80,24 @@ class Tile(eqx.Module):
             self.count > 0, traced, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *arguments
         )
 
+    def either(self, native: Callable[..., Out], twin: Callable[..., Out], *arguments: Any) -> Out:
+        """A C++ kernel where the tiling has them, or else its twin. Both take the tile first."""
+        if self.tiling.native:
+            return either(native, twin, self, *arguments)
+        return twin(self, *arguments)
+
+    def call(self, entry: str, results: Any, *arguments: Any) -> Any:
+        """An entry point of kernels.cc. `results` lists (shape, type); ints go as int32."""
+        shapes = [jax.ShapeDtypeStruct(*result) for result in results]
+        arrays = (np.int32(a) if isinstance(a, int) else a for a in arguments)
+        return jax.ffi.ffi_call(target(entry, self.tiling.native), shapes)(*arrays)
+
+    @property
+    def packed(self) -> UInt32[Array, "5"]:
+        """As the C++ kernels take it."""
+        assert self.picked is None
+        return jnp.append(self.key, jnp.stack([self.high, self.low, self.count.astype(jnp.uint32)]))
+
     def fork(self, branch: int | Array) -> "Tile":
         """The same draws, with independent random numbers."""
         words = threefry(self.key, jnp.uint32(branch), np.uint32(_STREAM_OFFSET + Stream.FORK))
@@ -86,19 +109,31 @@ class Tile(eqx.Module):
 
     def symmetric_uniform(self, stream: Stream, rows: int) -> Float32[Array, "rows lanes"]:
         """Uniform on (−1, 1)."""
-        return self.stage(lambda key: uniform_from_bits(self._bits(key, rows)), self._key(stream))
+        return self.stage(uniform_from_bits, self.bits(stream, rows))
 
     def normal(self, stream: Stream, rows: int) -> Float32[Array, "rows lanes"]:
-        bits = self.stage(lambda key: self._bits(key, rows), self._key(stream))
-        return self.stage(normal_from_bits, bits)
+        pairs = self.stage(normal_pairs, *self.words(stream, lax.iota(jnp.uint32, (rows + 1) // 2)))
+        return _interleaved(pairs, rows)
 
-    def _key(self, stream: Stream) -> Words:
-        return jnp.stack(threefry(self.key, self.high, np.uint32(_STREAM_OFFSET + stream)))
+    def bits(self, stream: Stream, rows: int) -> UInt32[Array, "rows lanes"]:
+        """Rows 2c and 2c + 1 are the two words of counter c."""
+        return _interleaved(self.words(stream, lax.iota(jnp.uint32, (rows + 1) // 2)), rows)
 
-    def _bits(self, key: Words, rows: int) -> UInt32[Array, "rows lanes"]:
-        shape = (rows, self.lanes)
-        draw = self.low + lax.broadcasted_iota(jnp.uint32, shape, 1)
-        return threefry(key, draw, lax.broadcasted_iota(jnp.uint32, shape, 0))[0]
+    def words(self, stream: Stream, counters: UInt32[Array, "rows ..."]) -> tuple[Array, Array]:
+        """Two random words, (rows, lanes), for each counter. Each lane may have its own."""
+
+        def scrambled(key: Words, draws: Array, counters: Array) -> tuple[Array, Array]:
+            return threefry(
+                key, *jnp.broadcast_arrays(draws[None], counters.reshape(len(counters), -1))
+            )
+
+        key = jnp.stack(threefry(self.key, self.high, np.uint32(_STREAM_OFFSET + stream)))
+        places = lax.iota(jnp.uint32, self.lanes) if self.picked is None else self.picked
+        return self.stage(scrambled, key, self.low + places, counters)
+
+
+def _interleaved(pairs: tuple[Array, Array], rows: int) -> Array:
+    return jnp.stack(pairs, axis=1).reshape(-1, pairs[0].shape[-1])[:rows]
 
 
 def key_words(key: PRNGKeyArray) -> Words:
@@ -146,7 +181,8 @@ def map_matrices(
     flat = x.reshape(-1, *x.shape[-2:])
     if not len(flat):
         return jnp.zeros(x.shape[:-2], x.dtype)
-    tiling, unused_key = choose_tiling(floats, len(flat)), jnp.zeros(2, jnp.uint32)
+    with using_kernels("jax"):
+        tiling, unused_key = choose_tiling(floats, len(flat)), jnp.zeros(2, jnp.uint32)
     values = map_tiles(
         lambda tile: function(rows_of(flat, tile), tile), unused_key, len(flat), tiling
     )

@@ -1,5 +1,6 @@
 """The choice of kernels and of tile size for a platform."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,9 +10,13 @@ import jax
 
 from fermiq_jax.errors import InputError, suggest
 from fermiq_jax.kernels.arrays import real_dtype
+from fermiq_jax.kernels.native import library
 
 PLATFORMS = ("cpu", "gpu", "tpu")
 _chosen_platform: ContextVar[str | None] = ContextVar("platform", default=None)
+
+KERNELS = ("auto", "native", "jax")
+_chosen_kernels: ContextVar[str] = ContextVar("kernels", default="auto")
 
 _CPU_CACHED_BYTES = 3 * 2**16
 _CPU_FEWEST_VECTORISED_LANES = 32
@@ -27,6 +32,8 @@ class Tiling:
     lanes: int
     # Reverse mode needs loops of known length.
     differentiable: bool = False
+    # The build of the C++ kernels to use, if any.
+    native: str = ""
 
     @property
     def on_cpu(self) -> bool:
@@ -41,6 +48,30 @@ def current_platform() -> str:
     return _chosen_platform.get() or jax.default_backend()
 
 
+def native_build() -> str:
+    """The widest build of the C++ kernels, or "" where the JAX kernels are to run."""
+    choice, source = _chosen_kernels.get(), "kernels"
+    if choice == "auto":
+        choice, source = os.environ.get("FERMIQ_KERNELS", "").lower() or "auto", "FERMIQ_KERNELS"
+    if choice not in KERNELS:
+        raise InputError(f"{source} is {choice!r}; {suggest(choice, KERNELS)}")
+    if choice == "jax" or current_platform() != "cpu":
+        return ""
+    builds, problem = library.load()
+    if choice == "native" and problem:
+        raise InputError(f"{source} asks for the native kernels, but {problem}", "kernels")
+    return builds[-1] if builds else ""
+
+
+@contextmanager
+def using_kernels(choice: str) -> Iterator[None]:
+    token = _chosen_kernels.set(choice)
+    try:
+        yield
+    finally:
+        _chosen_kernels.reset(token)
+
+
 def choose_tiling(
     floats_per_draw: int, draws: int | None = None, group: int = 1, size: int = 0
 ) -> Tiling:
@@ -48,15 +79,15 @@ def choose_tiling(
 
     `size` is that of the matrices drawn.
     """
-    platform = current_platform()
+    platform, native = current_platform(), native_build()
     lanes = min(_TILE_FLOATS // floats_per_draw, 2**17)
     if platform == "cpu":
         cached = _CPU_CACHED_BYTES // (floats_per_draw * real_dtype().itemsize)
-        swept = Tiling(platform, lanes).sweeps_lanes(size)
+        swept = native or Tiling(platform, lanes).sweeps_lanes(size)
         lanes = min(lanes, max(cached, _CPU_FEWEST_VECTORISED_LANES if swept else 8), 1024)
     if draws is not None:
         lanes = min(lanes, 2 * draws - 1)
-    return Tiling(platform, 1 << (max(lanes, group, 1).bit_length() - 1))
+    return Tiling(platform, 1 << (max(lanes, group, 1).bit_length() - 1), native=native)
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Counter-based random bits, and their conversion to variates of float32 resolution."""
 
 import functools
+import math
 from statistics import NormalDist
 
 import jax
@@ -12,7 +13,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from fermiq_jax.kernels.arrays import ArrayLike
 
-# No normal variate made from 23 bits is larger.
+# No normal quantile made from 23 bits is larger.
 NORMAL_RANGE = 5.3
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -38,6 +39,18 @@ def uniform_from_bits(bits: UInt32[Array, "*shape"]) -> Float32[Array, "*shape"]
     """The midpoints of 2²³ equal cells of (−1, 1): symmetric, and never 0 or ±1."""
     odd = lax.bitcast_convert_type(bits, jnp.int32) >> 8 | 1
     return odd.astype(jnp.float32) * 2.0**-23
+
+
+def normal_pairs(
+    first: UInt32[Array, "*shape"], second: UInt32[Array, "*shape"]
+) -> tuple[Float32[Array, "*shape"], Float32[Array, "*shape"]]:
+    """By Box and Muller's method, on a half turn and with a signed radius."""
+    length = jnp.sqrt(-2 * jnp.log((uniform_from_bits(first) + 1) / 2))
+    radius, angle = jnp.where(first & 1, -length, length), math.pi / 2 * uniform_from_bits(second)
+    # A CPU's own sine is not vectorised.
+    taylor = np.array([(-1) ** (i // 2) / math.factorial(i) for i in range(13)], np.float32)
+    cosine, sine = (jnp.polyval(taylor[odd::2][::-1], angle * angle, unroll=8) for odd in (0, 1))
+    return radius * cosine, radius * angle * sine
 
 
 def normal_from_bits(bits: UInt32[Array, "*shape"]) -> Float32[Array, "*shape"]:

@@ -7,16 +7,19 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.moments import Moments
 from fermiq_jax.engine.observable import Entries, Observable, Request, with_unseen
 from fermiq_jax.engine.samplers import Sample
-from fermiq_jax.kernels.arrays import Scalar, matmul, namespace
+from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.arrays import Scalar, changed, namespace
 from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.controls import Controlled
 from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.spaces.radial import radial_law
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.state import State
@@ -63,24 +66,16 @@ def relative_entropy(
 
 
 class Entropies(Observable):
-    """−E_Q[ln Q] and E_Q[ln w], where ln Q = ln S + ln w − ln 2^M 𝒩."""
+    """E_Q[ln w], and −E_Q[ln Q] = ln mass − E[ln S] − E_Q[ln w]. Only ln w needs draws."""
 
     name, needs_w = "wehrl_entropy", True
 
-    k: Scalar
-    s: Scalar
-    typical_log_s: Scalar
-    log_mass: Scalar
-    pure: bool = eqx.field(static=True)
+    ceiling: Scalar
+    controlled: Controlled | None
+    space: Space | None = eqx.field(static=True)
 
-    def __init__(self, space: Any) -> None:
-        self.k, self.s = np.array(space.power), np.array(space.s)
-        # ln S at a typical eigenvalue is taken out and put back, away from the weights' noise.
-        x = min((2 * space.modes - 1) * space.moment_factor(1), 1 - 1e-6)
-        self.typical_log_s = np.array(
-            space.modes * (space.power * math.log1p(-x) - space.s * x / 2)
-        )
-        self.log_mass, self.pure = np.array(space.log_mass), space.is_pure
+    def __init__(self, space: Space) -> None:
+        self.ceiling, self.controlled, self.space = np.array(hottest_entropy(space)), None, space
 
     @classmethod
     def build(cls, request: Request) -> Observable:
@@ -90,33 +85,53 @@ class Entropies(Observable):
     def exact(request: Request, state: State) -> dict[str, Any]:
         return exact_entropies(request.space, state)
 
-    def measure(self, sample: Sample, tile: Tile) -> tuple[Array, Array]:
-        assert sample.w is not None and sample.log_det is not None
-        x = sample.x.reshape(-1, tile.lanes)
-        log_s = self.k * sample.log_det / 2 - self.s * matmul(jnp.ones(len(x)), x * x) / 4
+    def informed(self, state: State, method: str) -> Observable:
+        assert self.space is not None
+        # With the space gone from it, a new k or s compiles nothing.
+        controlled = Controlled.build(self.space, state, method)
+        return changed(
+            self, controlled=controlled, space=self.space if self._jumps(method) else None
+        )
+
+    def _jumps(self, method: str) -> bool:
+        return isinstance(self.space, PhaseSpace) and self.space.is_pure and method == "direct"
+
+    def measure(self, sample: Sample, tile: Tile) -> Float[Array, "lanes"]:
+        if sample.w is None:
+            raise InputError("entropies need each draw's weight; have the sampler give Sample.w")
         # w ln w is 0 at w = 0.
-        log_w = jnp.log(jnp.where(sample.w > 0, sample.w, 1))
-        return log_s - self.typical_log_s + log_w, log_w
+        return jnp.log(jnp.where(sample.w > 0, sample.w, 1))
+
+    def group_means(self, sample: Sample, tile: Tile) -> Float[Array, "lanes"]:
+        if self.controlled is None:
+            return super().group_means(sample, tile)
+        return jnp.where(sample.live(tile), self.controlled.log_weight(sample), 0)
 
     def error(self, moments: Moments) -> Any:
         # A state that is nearly of one parity has the other rarely, and there w is about 1/count.
-        xp = namespace(moments.mean)
-        jump = xp.log(moments.count) * (self.pure & (moments.mean[1] > 0.5))
-        pairs = zip(moments.error, moments.spread, strict=True)
-        return tuple(with_unseen(error, spread, moments.count, jump) for error, spread in pairs)
+        rare = self._jumps("direct") & (moments.mean > 0.5)
+        jump = namespace(moments.mean).log(moments.count) * rare
+        return with_unseen(moments.error, moments.spread, moments.count, jump)
 
     def finish(self, mean: Any, error: Any) -> Entries:
-        wehrl = float(self.log_mass - self.typical_log_s) - mean[0]
-        return {"wehrl_entropy": (wehrl, error[0]), "relative_entropy": (mean[1], error[1])}
+        wehrl = float(self.ceiling) - mean
+        return {"wehrl_entropy": (wehrl, error), "relative_entropy": (mean, error)}
 
 
-def mean_log_scaling(space: PhaseSpace) -> float:
-    """E[ln S] at s = 0. It is the same under every Q, as w averages to 1 over rotations."""
+def hottest_entropy(space: Space) -> float:
+    """ln mass − E[ln S]. S has the same mean under every Q, as w averages to 1 over rotations."""
+    if not isinstance(space, PhaseSpace) or space.is_pure:
+        return space.log_mass
+    if space.s:
+        law = radial_law(space.modes, space.power, space.s)
+        log_x, log_rest = -np.logaddexp(0, -law.logits), -np.logaddexp(0, law.logits)
+        log_s = space.power * log_rest - space.s * np.exp(log_x) / 2
+        return space.log_mass - space.modes * float(law.shares @ log_s)
     from scipy.special import digamma
 
     m = np.arange(1, 2 * space.modes)
     shape = (m + 1) / 2 + space.power
-    return space.power * float(np.sum(digamma(shape) - digamma(shape + m / 2)))
+    return space.log_mass - space.power * float(np.sum(digamma(shape) - digamma(shape + m / 2)))
 
 
 def exact_entropies(space: PhaseSpace, state: State) -> dict[str, float | None]:
@@ -135,5 +150,5 @@ def exact_entropies(space: PhaseSpace, state: State) -> dict[str, float | None]:
             relative = float(np.sum(math.log(2) + digamma(a) - digamma(2 * a - 1)))
     if relative is None or space.s:
         return {"wehrl_entropy": None, "relative_entropy": relative}
-    wehrl = space.log_mass - mean_log_scaling(space) - relative
+    wehrl = hottest_entropy(space) - relative
     return {"wehrl_entropy": wehrl, "relative_entropy": relative}

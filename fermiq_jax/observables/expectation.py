@@ -144,8 +144,10 @@ class UserFunction(Observable):
         """Where f never varied, its range over the states that pair off the Majoranas."""
         spreads = [concrete(spread) for spread in moments.spread]
         flat = [np.False_ if spread is None else spread == 0 for spread in spreads]
-        if is_traced(self.closure) or not (
-            isinstance(self.space, PhaseSpace) and any(map(np.any, flat))
+        if (
+            is_traced((self.closure, moments.count))
+            or moments.count < 2
+            or not (isinstance(self.space, PhaseSpace) and any(map(np.any, flat)))
         ):
             return [0.0] * len(flat)
         probes = jnp.asarray(_probes(self.space), self.space.point.dtype)

@@ -11,11 +11,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import Source, observe
 from fermiq_jax.engine.observable import Entries, Parts, Request, join_parts
-from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.engine.samplers import Direct, Importance, Sample, Sampler
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.linear import Linear, inverse_factors
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.gaussian import GaussianState
+from fermiq_jax.states.gaussian_kernels import FramedWeigher, GaussianSampler
 from fermiq_jax.states.state import State
 
 
@@ -84,6 +85,11 @@ class TwoPoint(Linear):
         factors = packing.factors.astype(x.dtype)[..., None]
         return factors[0] * x[packing.sources[0]] + factors[1] * x[packing.sources[1]]
 
+    def fused(self, sampler: Sampler) -> Any:
+        framed = isinstance(sampler, Importance) and isinstance(sampler.weigher, FramedWeigher)
+        direct = isinstance(sampler, Direct) and isinstance(sampler.state, GaussianSampler)
+        return _summed_natively if framed or direct else None
+
     def finish(self, mean: PyTree, error: PyTree) -> Entries:
         def named(packed: Any, is_mean: bool) -> dict[str, Any]:
             x, a, b, c, d = (
@@ -96,6 +102,26 @@ class TwoPoint(Linear):
 
         errors = named(error, False)
         return {name: (value, errors[name]) for name, value in named(mean, True).items()}
+
+
+def _summed_natively(tile: Tile, sampler: Any) -> tuple[Array, Array, Array]:
+    law, direct = sampler.law, isinstance(sampler, Direct)
+    frame, couplings = (
+        (sampler.state if direct else sampler.weigher).frame,
+        law.couplings(tile, logs=False)[0],
+    )
+    n, dtype, (sources, factors, _) = 2 * law.modes, couplings.dtype, _packing(law.modes)
+    # The kernel's triangle counts its rows and columns from the far corner.
+    i, j = (n - 1 - index for index in np.divmod(sources, n))
+    row = np.maximum(i, j)
+    places = (row * (row - 1) // 2 + np.minimum(i, j)).astype(np.int32)
+    (mean, spread), tally = tile.call(
+        "two_point",
+        [(sources.shape, dtype), ((3,), dtype)],
+        *(tile.packed, couplings, law.largest_reflection, True),
+        *(*frame.packed(dtype), direct, places.T, (factors * np.sign(i - j)).T.astype(dtype)),
+    )
+    return mean, spread, tally
 
 
 class _Packing(NamedTuple):

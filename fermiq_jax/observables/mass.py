@@ -226,19 +226,28 @@ class Telescope(Mass):
         return len(self.centres) ** 2 * (32 + 8 * rungs * (len(self.centres) + 32))
 
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "factors lanes"]:
-        columns = np.arange(len(self.centres), dtype=np.int32)
-
-        def root_determinant(level: Array) -> Array:
-            logits = self.betas.logits(tile.fork(level)).astype(real_dtype())
-            logs = tile.stage(lambda: -jax.nn.softplus(logits) - self.centres[:, None])
-            return jnp.exp(total(jnp.where(columns[:, None] < level, logs, 0)))
-
-        levels = lax.map(root_determinant, columns)
+        levels = tile.either(_levels_natively, _levels, self.betas, self.centres)
         return levels if self.rungs is None else jnp.vstack([levels, self.rungs.ratios(tile)])
 
     def effective_draws(self, moments: Moments, totals: Totals) -> Any:
         # That of the worst level.
         return moments.count / (1 + moments.spread / moments.count / moments.mean**2).max()
+
+
+def _levels(tile: Tile, betas: BetaTable, centres: Array) -> Float[Array, "columns lanes"]:
+    columns = np.arange(len(centres), dtype=np.int32)
+
+    def root_determinant(level: Array) -> Array:
+        logits = betas.logits(tile.fork(level)).astype(real_dtype())
+        logs = tile.stage(lambda: -jax.nn.softplus(logits) - centres[:, None])
+        return jnp.exp(total(jnp.where(columns[:, None] < level, logs, 0)))
+
+    return lax.map(root_determinant, columns, batch_size=None if tile.tiling.on_cpu else 16)
+
+
+def _levels_natively(tile: Tile, betas: BetaTable, centres: Array) -> Float[Array, "columns lanes"]:
+    result = [((len(centres), tile.lanes), real_dtype())]
+    return tile.call("telescope", result, tile.packed, *betas.packed, centres)[0]
 
 
 def _typical_logs(columns: int, k: float) -> np.ndarray:

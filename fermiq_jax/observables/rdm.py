@@ -23,7 +23,7 @@ from fermiq_jax.engine.observable import (
     join_parts,
 )
 from fermiq_jax.engine.samplers import Sample
-from fermiq_jax.kernels.arrays import changed, einsum, total
+from fermiq_jax.kernels.arrays import changed, einsum, namespace, total
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.greens_function import greens_function
 from fermiq_jax.observables.linear import Linear, inverse_factors
@@ -149,7 +149,7 @@ class Rdm2(Linear):
         # The diagonal is real, and what rounding leaves there is no estimate.
         diagonal = np.eye(len(mean.real), dtype=mean.real.dtype)
         mean = Parts(mean.real - diagonal / 4, mean.imag * (1 - diagonal))
-        xp = error.imag.__array_namespace__()
+        xp = namespace(error.imag)
         error = Parts(error.real, xp.where(diagonal > 0, 0, error.imag))
         return {"rdm2": spread_estimate(join_parts(mean), join_parts(error), self.modes, 2)}
 

@@ -1,5 +1,6 @@
 """The devices and the precision of a run."""
 
+import dataclasses
 import functools
 import importlib.util
 import logging
@@ -17,7 +18,7 @@ from jax.sharding import AxisType, Mesh
 
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.kernels.arrays import on_host
-from fermiq_jax.kernels.tiling import kernels_for
+from fermiq_jax.kernels.tiling import kernels_for, native_build, using_kernels
 from fermiq_jax.runs import machine
 from fermiq_jax.version import __version__
 
@@ -27,6 +28,7 @@ class Hardware:
     mesh: Mesh
     platform: str
     precision: str
+    kernels: str = "auto"
 
     @property
     def single(self) -> bool:
@@ -34,17 +36,22 @@ class Hardware:
 
     def local(self) -> "Hardware":
         """This process's devices alone."""
-        return Hardware(_mesh(self.mesh.local_devices), self.platform, self.precision)
+        return dataclasses.replace(self, mesh=_mesh(self.mesh.local_devices))
 
     @contextmanager
     def sampling(self) -> Iterator[None]:
-        with jax.enable_x64(self.precision == "float64"), kernels_for(self.platform):
+        with jax.enable_x64(self.precision == "float64"), self._choosing():
             yield
 
     @contextmanager
     def preparing(self) -> Iterator[None]:
         """States, exact values and merging are in float64 on the host, whatever samples."""
-        with on_host(), kernels_for(self.platform):
+        with on_host(), self._choosing():
+            yield
+
+    @contextmanager
+    def _choosing(self) -> Iterator[None]:
+        with kernels_for(self.platform), using_kernels(self.kernels):
             yield
 
 
@@ -65,7 +72,9 @@ def keep_the_cpu() -> None:
         jax.config.update("jax_platforms", f"{named},cpu")
 
 
-def choose_hardware(kind: str = "auto", count: Any = "auto", precision: str = "auto") -> Hardware:
+def choose_hardware(
+    kind: str = "auto", count: Any = "auto", precision: str = "auto", kernels: str = "auto"
+) -> Hardware:
     devices = _devices(kind)
     unasked = kind == "auto" and not jax.config.values["jax_platforms"]
     if unasked and devices[0].platform == "cpu" and (plugin := _accelerator_plugin()):
@@ -86,7 +95,10 @@ def choose_hardware(kind: str = "auto", count: Any = "auto", precision: str = "a
         precision = "float64" if kind == "cpu" else "float32"
     if (kind, precision) == ("tpu", "float64"):
         raise InputError("a TPU has no float64; write float32", "precision")
-    return Hardware(_mesh(devices), kind, precision)
+    if kernels == "native" and kind != "cpu":
+        raise InputError(f"the native kernels are for a CPU, not a {kind}; write auto", "kernels")
+    with kernels_for(kind), using_kernels(kernels):
+        return Hardware(_mesh(devices), kind, precision, "native" if native_build() else "jax")
 
 
 @functools.cache
@@ -129,4 +141,5 @@ def environment(hardware: Hardware) -> dict[str, Any]:
         "devices": hardware.mesh.size,
         "processes": jax.process_count(),
         "precision": hardware.precision,
+        "kernels": hardware.kernels,
     }

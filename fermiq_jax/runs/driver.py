@@ -16,7 +16,7 @@ from fermiq_jax.config.tasks import RECORDS, Task
 from fermiq_jax.engine.estimate import TRUSTED_DRAWS
 from fermiq_jax.engine.loop import Job, fold
 from fermiq_jax.engine.methods import state_sampler
-from fermiq_jax.engine.moments import Totals
+from fermiq_jax.engine.moments import Moments, Totals
 from fermiq_jax.engine.observable import Entries
 from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError, under_key, warn
@@ -29,7 +29,7 @@ from fermiq_jax.store.checkpoint_file import Mark
 from fermiq_jax.store.result_file import FOLLOWED
 
 # A few tenths of a second on one CPU core: long beside a merge, and short beside a signal.
-_WORK_PER_BATCH = {"cpu": 2**28, "gpu": 2**33, "tpu": 2**33}
+_WORK_PER_BATCH = {"cpu": 2**28, "native": 2**31, "gpu": 2**33, "tpu": 2**33}
 _FIRST_MILESTONE = 2**10
 
 
@@ -165,7 +165,8 @@ class _Sampling:
     def _batch_size(self) -> int:
         job, hardware, asked = self.job, self.place.hardware, self.place.run.batch
         if asked is None:
-            share = max(_WORK_PER_BATCH[hardware.platform] // self.task.cost.work, job.tiling.lanes)
+            work = _WORK_PER_BATCH["native" if job.sifts or job.fuses else hardware.platform]
+            share = max(work // self.task.cost.work, job.tiling.lanes)
             asked = hardware.mesh.size << share.bit_length() - 1
         most = (
             self.file.batch_rows if self.file is not None else hardware.mesh.size * job.longest_fold
@@ -184,6 +185,15 @@ class _Sampling:
 def _restored(empty: Totals, mark: Mark) -> Totals:
     if not mark.done:
         return empty
+    if mark.totals.shape != empty.flat.shape and (new := empty.moments.get("wehrl_entropy")):
+        # Format 1 held the mean of ln S w before that of ln w, which is all that is needed.
+        paired = new._replace(mean=(new.mean,) * 2, spread=(new.spread,) * 2)
+        old = empty._replace(moments=empty.moments | {"wehrl_entropy": paired})
+        if mark.totals.shape == old.flat.shape:
+            moments, tally = old.refilled(mark.totals)
+            count, groups, mean, spread = moments["wehrl_entropy"]
+            kept = Moments(count, groups, mean[1], spread[1])
+            return Totals(moments | {"wehrl_entropy": kept}, tally)
     if mark.totals.shape != empty.flat.shape:
         raise InputError("the checkpoint does not fit this run; start again with --overwrite")
     return empty.refilled(mark.totals)

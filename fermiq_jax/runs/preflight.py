@@ -32,7 +32,9 @@ def prepare(sweep: Sweep) -> tuple[Plan, list[Placement]]:
     for point in sweep.runs:
         with point.locating(), collect_warnings(said):
             config = point.config
-            chosen.append(choose_hardware(config.platform, config.devices, config.precision))
+            chosen.append(
+                choose_hardware(config.platform, config.devices, config.precision, config.kernels)
+            )
     plan = make_plan(sweep)
     plan.runs[0].warnings.extend(said)
     placements, results, available = [], 0, machine.usable_memory()

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from fermiq_jax.kernels.arrays import inverse_root, real_dtype, total
 from fermiq_jax.kernels.beta import BetaTable
-from fermiq_jax.kernels.rotation import Reflections
+from fermiq_jax.kernels.rotation import rotated
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.spaces.radial import radial_law
 from fermiq_jax.spaces.space import Law, Points
@@ -27,17 +27,24 @@ class BaseLaw(Law):
     betas: BetaTable | None
     spectrum: SpectrumSampler | None
 
+    @property
+    def largest_reflection(self) -> int:
+        return 2 * self.modes - (self.betas is not None)
+
     def draw(self, tile: Tile) -> Points:
-        n = 2 * self.modes
-        if self.betas is None:
-            zeta, log_det = self.eigenvalues(tile)
-            couplings, largest = paired_couplings(zeta), n
-        else:
-            logits = self.betas.logits(tile).astype(real_dtype())[::-1]
-            couplings, largest = tile.stage(_tridiagonal_couplings, logits), n - 1
-            log_det = -2 * total(jax.nn.softplus(logits))
-        reflections = Reflections.draw(tile, largest, couplings.dtype)
-        return Points(reflections.rotate(tile, tile.stage(reflections.orient, couplings)), log_det)
+        couplings, log_det = self.couplings(tile)
+        return Points(rotated(tile, couplings, self.largest_reflection, orient=True), log_det)
+
+    def couplings(
+        self, tile: Tile, logs: bool = True
+    ) -> tuple[Float[Array, "n-1 lanes"], Float[Array, "lanes"]]:
+        """Those of the tridiagonal matrix, up to their signs, and with `logs` ln det(I + X²)."""
+        if self.betas is not None:
+            return tile.either(
+                functools.partial(_native_couplings, logs), _beta_couplings, self.betas
+            )
+        zeta, log_det = self.eigenvalues(tile)
+        return paired_couplings(zeta), log_det
 
     def eigenvalues(self, tile: Tile) -> tuple[Float[Array, "m lanes"], Float[Array, "lanes"]]:
         """|ζ_j|, and ln det(I + X²), which is left at 0 in the pure space."""
@@ -53,10 +60,21 @@ def paired_couplings(zeta: Float[Array, "m lanes"]) -> Float[Array, "2*m-1 lanes
     return jnp.stack([zeta, jnp.zeros_like(zeta)], axis=1).reshape(2 * len(zeta), -1)[:-1]
 
 
-def _tridiagonal_couplings(logits: Array) -> Array:
-    """t_p² = b_p (1 − b_{p−1})."""
-    before = jnp.pad(logits[:-1], ((1, 0), (0, 0)), constant_values=-jnp.inf)
-    return inverse_root((1 + jnp.exp(-logits)) * (1 + jnp.exp(before)))
+def _beta_couplings(tile: Tile, betas: BetaTable) -> tuple[Array, Array]:
+    def couplings(logits: Array) -> Array:
+        """t_p² = b_p (1 − b_{p−1})."""
+        before = jnp.pad(logits[:-1], ((1, 0), (0, 0)), constant_values=-jnp.inf)
+        return inverse_root((1 + jnp.exp(-logits)) * (1 + jnp.exp(before)))
+
+    logits = betas.logits(tile).astype(real_dtype())[::-1]
+    return tile.stage(couplings, logits), -2 * total(jax.nn.softplus(logits))
+
+
+def _native_couplings(logs: bool, tile: Tile, betas: BetaTable) -> tuple[Array, Array]:
+    shapes = (betas.series.shape[1], tile.lanes), (tile.lanes,)
+    results = [(shape, real_dtype()) for shape in shapes]
+    couplings, log_det = tile.call("couplings", results, tile.packed, *betas.packed, logs)
+    return couplings, log_det
 
 
 @functools.lru_cache(maxsize=64)

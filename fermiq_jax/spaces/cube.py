@@ -7,7 +7,8 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float, Float32, Int32, UInt32
 
 from fermiq_jax.kernels.arrays import Scalar, lanes_first, real_dtype, total
 from fermiq_jax.kernels.pfaffian import pfaffian_expander
@@ -16,6 +17,7 @@ from fermiq_jax.spaces.coordinates import in_domain, log_det
 from fermiq_jax.spaces.space import Points, Proposal
 
 _LARGEST_POLYNOMIAL_TEST = 4
+_SIEVED_ENTRIES = 16
 
 
 class CubeDraws(NamedTuple):
@@ -25,10 +27,24 @@ class CubeDraws(NamedTuple):
     half_norm: Float[Array, "lanes"]  # Σ ζ_j² = −Tr X² / 2
 
 
+def _entries(tile: Tile, count: int) -> Float32[Array, "count lanes"]:
+    """Odd multiples of 2⁻²³. The first four bits of the sizes of 16 come from one counter."""
+
+    def joined(bits: Array, first: Array, second: Array) -> Array:
+        entry = lax.broadcasted_iota(jnp.uint32, bits.shape, 0)
+        sieved = jnp.where(entry < 8, first, second) >> 4 * (entry % 8)
+        leading = jnp.where(entry < _SIEVED_ENTRIES, sieved, bits) & 15
+        size = (leading << 19 | bits >> 12 & 2**19 - 1 | 1).astype(jnp.int32)
+        return jnp.where(bits >> 31 == 0, size, -size).astype(jnp.float32) * 2.0**-23
+
+    sieve = tile.words(Stream.SIEVE, jnp.zeros(1, jnp.uint32))
+    return tile.stage(joined, tile.bits(Stream.CUBE, count), *sieve)
+
+
 def draw_cube(modes: int, tile: Tile) -> CubeDraws:
     n = 2 * modes
     rows, columns = np.triu_indices(n, 1)
-    entries = tile.symmetric_uniform(Stream.CUBE, len(rows)).astype(real_dtype())
+    entries = _entries(tile, len(rows)).astype(real_dtype())
     position = np.zeros((n, n), np.int32)
     position[rows, columns] = position[columns, rows] = np.arange(len(rows))
     sign = np.sign(np.arange(n) - np.arange(n)[:, None]).astype(entries.dtype)
@@ -61,6 +77,15 @@ class Cube(Proposal):
     k: Scalar
     s: Scalar
     log_scale: Scalar
+
+    @property
+    def has_sieve(self) -> bool:
+        # With fewer modes it would pass too many to pay.
+        return self.modes in (3, 4)
+
+    def sieve(self, tile: Tile) -> tuple[UInt32[Array, "lanes"], Int32[Array, "2"]]:
+        results = [((tile.lanes,), jnp.uint32), ((2,), jnp.int32)]
+        return tile.call("sieve", results, tile.packed, self.modes)
 
     def draw(self, tile: Tile) -> tuple[Points, Float[Array, "lanes"], Bool[Array, "lanes"]]:
         x, accepted, log_det, half_norm = draw_cube(self.modes, tile)

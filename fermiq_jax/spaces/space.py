@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Bool, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Inexact, Int32, PRNGKeyArray, UInt32
 
 from fermiq_jax import limits
 from fermiq_jax.arguments import whole_number
@@ -35,6 +35,17 @@ class Proposal(eqx.Module):
     @abc.abstractmethod
     def draw(self, tile: Tile) -> tuple[Points, Float[Array, "lanes"], Bool[Array, "lanes"]]:
         """Points, the weights that turn their law into the base law, and which are accepted."""
+
+    @property
+    def has_sieve(self) -> bool:
+        return False
+
+    def sieve(self, tile: Tile) -> tuple[UInt32[Array, "lanes"], Int32[Array, "2"]]:
+        """A tileful of the next `tile.count` draws that may be accepted, by a native kernel.
+
+        Beside them stand how many there are, and how many draws were looked at.
+        """
+        raise NotImplementedError
 
 
 class Space(abc.ABC):

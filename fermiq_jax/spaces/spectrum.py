@@ -1,5 +1,6 @@
 """Exact draws of the eigenvalues, as a projection determinantal process."""
 
+import math
 from typing import Self
 
 import equinox as eqx
@@ -7,14 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Float32
+from jaxtyping import Array, Float, Float32, Int32
 
 from fermiq_jax.kernels.arrays import inverse_root, total
 from fermiq_jax.kernels.tile import Stream, Tile
-from fermiq_jax.kernels.variates import NORMAL_RANGE
+from fermiq_jax.kernels.variates import (
+    NORMAL_RANGE,
+    normal_from_bits,
+    quantile_polynomial,
+    uniform_from_bits,
+)
 from fermiq_jax.spaces.radial import RadialLaw
 
 _KNOTS = 2**14
+_LARGEST_UNROLLED = 16
+# The chance that a stage's tries all fail. Its last candidate then stands.
+_LOG_FAILURE = -40 * math.log(2)
 
 
 class SpectrumSampler(eqx.Module):
@@ -31,39 +40,66 @@ class SpectrumSampler(eqx.Module):
         arrays = quantiles, law.centres, law.couplings, -1 if law.mirrored else 1
         return cls(*(np.array(a, np.float32) for a in arrays))
 
+    @property
+    def tries(self) -> Int32[np.ndarray, "m"]:
+        """Stage j keeps a candidate with a chance of 1 − j/M."""
+        missed = np.arange(1, modes := len(self.centres)) / modes
+        return np.append(1, np.ceil(_LOG_FAILURE / np.log(missed))).astype(np.int32)
+
     def logits(self, tile: Tile) -> Float32[Array, "m lanes"]:
         """ln(x_j / (1 − x_j)), in random order.
 
         Candidates come from the one-eigenvalue density. Each is kept with the probability that
         its vector of polynomials has outside the span of those kept before.
         """
-        modes, lanes = len(self.centres), tile.lanes
-        slots = np.arange(modes, dtype=np.int32)[:, None]
 
-        def project(basis: Array, vector: Array) -> Array:
-            overlaps = tile.stage(_combine, basis.swapaxes(0, 1), vector)
-            return tile.stage(lambda b, c, v: v - _combine(b, c), basis, overlaps, vector)
+        def native(tile: Tile, law: SpectrumSampler) -> Array:
+            arrays = law.quantiles, law.centres, law.couplings, law.direction, law.tries
+            result = [((len(law.centres), tile.lanes), jnp.float32)]
+            return tile.call("spectrum", result, tile.packed, quantile_polynomial(), *arrays)[0]
 
-        def propose(state: tuple) -> tuple:
-            attempt, found, logits, basis = state
-            fresh = tile.fork(attempt)
-            logit = tile.stage(self._quantile, fresh.normal(Stream.RADIAL_PROPOSAL, 1)[0])
-            outside = project(basis, project(basis, self._unit_polynomials(tile, logit)))
-            chance = tile.stage(_combine, outside, outside)
-            kept = fresh.uniform(Stream.RADIAL_ACCEPT, 1)[0] < chance
-            here, unit = tile.stage(
-                lambda: (kept & (slots == found), outside * inverse_root(chance))
-            )
-            logits, basis = jnp.where(here, logit, logits), jnp.where(here[:, None], unit, basis)
-            return attempt + 1, found + kept, logits, basis
+        return tile.either(native, lambda tile, law: law.staged(tile), self)
 
-        start = (
-            jnp.uint32(0),
-            jnp.where(tile.wanted, 0, modes).astype(jnp.int32),
-            jnp.zeros((modes, lanes), jnp.float32),
-            jnp.zeros((modes, modes, lanes), jnp.float32),
+    def staged(self, tile: Tile) -> Float32[Array, "m lanes"]:
+        modes = len(self.centres)
+
+        def stage(outside: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+            search = self._try_in_turn if tile.tiling.on_cpu else self._try_at_once
+            logit = search(tile, outside, *step)
+            kept = tile.stage(_combine, outside, self._unit_polynomials(tile, logit)[:, None])
+            kept = tile.stage(lambda v: v * inverse_root(_combine(v, v)), kept)
+            along = tile.stage(_combine, outside.swapaxes(0, 1), kept[:, None])
+            return outside - along[:, None] * kept, logit
+
+        identity = jnp.broadcast_to(
+            np.eye(modes, dtype="f4")[..., None], (modes, modes, tile.lanes)
         )
-        return lax.while_loop(lambda state: jnp.any(state[1] < modes), propose, start)[2]
+        return lax.scan(stage, identity, (lax.iota(jnp.uint32, modes) << 16, self.tries))[1]
+
+    def _candidates(self, tile: Tile, outside: Array, counters: Array) -> tuple[Array, Array]:
+        """A logit for each counter, and whether it is kept."""
+        first, second = tile.words(Stream.SPECTRUM, counters)
+        logits = tile.stage(self._quantile, tile.stage(normal_from_bits, first))
+        values = self._unit_polynomials(tile, logits)
+        parts = tile.stage(_combine, outside[:, :, None], values[:, None])
+        return logits, (uniform_from_bits(second) + 1) / 2 < tile.stage(_combine, parts, parts)
+
+    def _try_in_turn(self, tile: Tile, outside: Array, start: Array, tries: Array) -> Array:
+        def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            done, waiting, logit = state
+            (fresh,), (kept,) = self._candidates(tile, outside, start + done[None].astype("u4"))
+            return done + 1, waiting & ~kept, jnp.where(waiting, fresh, logit)
+
+        first = jnp.int32(0), tile.wanted, jnp.zeros(tile.lanes, jnp.float32)
+        return lax.while_loop(lambda s: (s[0] < tries) & jnp.any(s[1]), attempt, first)[2]
+
+    def _try_at_once(self, tile: Tile, outside: Array, start: Array, tries: Array) -> Array:
+        """An accelerator would wait for the host at each turn of a loop that may end early."""
+        attempts = lax.iota(jnp.int32, int(self.tries[-1]))
+        kept = self._candidates(tile, outside, start + attempts.astype(jnp.uint32))[1]
+        first = jnp.min(jnp.where(kept, attempts[:, None], tries - 1), axis=0, initial=2**16)
+        counter = start + jnp.minimum(first, tries - 1).astype(jnp.uint32)
+        return self._quantile(normal_from_bits(tile.words(Stream.SPECTRUM, counter[None])[0][0]))
 
     def _quantile(self, score: Array) -> Array:
         position = (score / NORMAL_RANGE + 1) * ((_KNOTS - 1) / 2)
@@ -71,7 +107,7 @@ class SpectrumSampler(eqx.Module):
         below, above = (jnp.take(table, i, mode="clip") for i in (knot, knot + 1))
         return below + (position - knot.astype(jnp.float32)) * (above - below)
 
-    def _unit_polynomials(self, tile: Tile, logit: Array) -> Float[Array, "m lanes"]:
+    def _unit_polynomials(self, tile: Tile, logit: Array) -> Float[Array, "m ... lanes"]:
         """(p_0 … p_{M−1}) at a point, normalised. Running logarithms keep it from overflowing."""
         t = jax.nn.sigmoid(self.direction * logit)
 
@@ -83,7 +119,8 @@ class SpectrumSampler(eqx.Module):
 
         zero = jnp.zeros_like(t)
         steps = self.centres, jnp.roll(self.couplings, 1), self.couplings
-        _, (values, logs) = lax.scan(advance, (zero, zero + 1, zero), steps)
+        unroll = not tile.tiling.on_cpu and len(self.centres) <= _LARGEST_UNROLLED
+        _, (values, logs) = lax.scan(advance, (zero, zero + 1, zero), steps, unroll=unroll)
         values = tile.stage(lambda: values * jnp.exp(logs - logs.max(axis=0)))
         return tile.stage(lambda v: v * inverse_root(_combine(v, v)), values)
 

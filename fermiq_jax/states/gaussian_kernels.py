@@ -1,20 +1,21 @@
 """Weights, moments and direct draws for a Gaussian state of covariance X′."""
 
 import itertools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from fermiq_jax.kernels.arrays import einsum, lanes_first, matmul, namespace, skew, total
+from fermiq_jax.kernels.arrays import einsum, lanes_first, matmul, namespace, scanned, skew, total
 from fermiq_jax.kernels.elimination import conjugate, eliminate, multiply, root_determinant
-from fermiq_jax.kernels.normal_form import normal_form
+from fermiq_jax.kernels.normal_form import factor_orthogonal, normal_form
 from fermiq_jax.kernels.pfaffian import LARGEST_EXPANDED, pfaffian, pfaffian_expander
 from fermiq_jax.kernels.tile import Stream, Tile
+from fermiq_jax.kernels.tiling import native_build
 from fermiq_jax.spaces.base_law import BaseLaw
 from fermiq_jax.spaces.coordinates import correlation_parts, pair_order
 from fermiq_jax.spaces.space import Points
@@ -38,10 +39,43 @@ def pfaffian_weight(
     return (-1) ** (x.shape[-1] // 2) * pfaffian(joined)
 
 
+class Frame(NamedTuple):
+    """X′ = O B Oᵀ with B[2j, 2j+1] = z[j], where O is the reflections times diag(signs)."""
+
+    mirrors: Float[Array, "n-1 n"]
+    signs: Float[Array, "n"]
+    z: Float[Array, "m"]
+
+    def packed(self, dtype: np.dtype) -> list[Array]:
+        return [part.astype(dtype) for part in self]
+
+
+@jax.jit
+def _frame_of(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Frame]:
+    o, z = normal_form(jax.lax.stop_gradient(covariance))
+    return o, Frame(*factor_orthogonal(o), jnp.minimum(z, 1))
+
+
+class FramedWeigher(eqx.Module):
+    """It has a native kernel, which works in the state's frame. Derivatives come from the twin."""
+
+    frame: Frame
+    twin: Weigher
+
+    def __call__(self, x: Float[Array, "n n lanes"], tile: Tile) -> Float[Array, "lanes"]:
+        def native(tile: Tile, weigher: FramedWeigher, x: Array) -> Array:
+            return tile.call("weigh", [(x.shape[2:], x.dtype)], x, *weigher.frame.packed(x.dtype))[
+                0
+            ]
+
+        return tile.either(native, lambda tile, weigher, x: weigher.twin(x, tile), self, x)
+
+
 def gaussian_weigher(covariance: Float[Array, "n n"], on_edge: bool) -> Weigher:
+    twin = Partial(_edge_weight if on_edge else _determinant_weight, covariance)
     if len(covariance) <= _LARGEST_BY_EXPANSION:
-        return Partial(_expanded_weight, _stacked_minors(covariance))
-    return Partial(_edge_weight if on_edge else _determinant_weight, covariance)
+        twin = Partial(_expanded_weight, _stacked_minors(covariance))
+    return FramedWeigher(_frame_of(covariance)[1], twin) if native_build() else twin
 
 
 def _even_minors(x: Array) -> list[Array]:
@@ -105,20 +139,10 @@ def overlap_orders(
         return xp.concatenate([latest[None], earlier[:-1]]), latest
 
     identity = xp.broadcast_to(xp.eye(len(x), dtype=x.dtype), a.shape)
-    traces = _scanned(two_traces, identity, np.arange((modes + 1) // 2))
+    traces = scanned(two_traces, identity, np.arange((modes + 1) // 2))
     signed = traces.reshape(-1, len(a))[:modes] * np.resize([1, -1], (modes, 1)).astype(x.dtype)
     start = xp.zeros_like(signed) + np.eye(modes, 1, dtype=x.dtype)
-    return _scanned(newton, start, np.arange(1, modes + 1, dtype=x.dtype))
-
-
-def _scanned(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, turns: np.ndarray) -> Any:
-    if isinstance(carry, jax.Array):
-        return jax.lax.scan(step, carry, turns)[1]
-    outputs = []
-    for turn in turns:
-        carry, output = step(carry, turn)
-        outputs.append(output)
-    return np.stack(outputs)
+    return scanned(newton, start, np.arange(1, modes + 1, dtype=x.dtype))
 
 
 def minors(
@@ -140,26 +164,31 @@ def wick_rdm2(covariance: Inexact[Array, "n n"]) -> Complex[Array, "m m m m"]:
 
 class GaussianSampler(QSampler):
     covariance: Float[Array, "n n"]
-    frame: Float[Array, "n n"]
-    spectrum: Float[Array, "m"]
+    rotation: Float[Array, "n n"]
+    frame: Frame
 
     def __init__(self, covariance: Float[Array, "n n"]) -> None:
-        self.covariance = covariance
-        self.frame, spectrum = normal_form(covariance)
-        self.spectrum = jnp.minimum(spectrum, 1)
+        self.covariance, (self.rotation, self.frame) = covariance, _frame_of(covariance)
 
     def draw(self, law: BaseLaw, tile: Tile) -> Points:
+        def native(tile: Tile, state: GaussianSampler, x: Array) -> Array:
+            frame = state.frame.packed(x.dtype)
+            return tile.call("redraw", [(x.shape, x.dtype)], tile.packed, x, *frame)[0]
+
+        def twin(tile: Tile, state: GaussianSampler, x: Array) -> Array:
+            flips = _sample_signs(tile, x, state.frame.z.astype(x.dtype))
+            signs = jnp.stack([flips, jnp.ones_like(flips)], axis=1).reshape(len(x), -1)
+            flipped = tile.stage(lambda x, s: x * s * s[:, None], x, signs)
+            return conjugate(tile, state.rotation.astype(x.dtype), flipped)
+
         x, log_det = law.draw(tile)
-        flips = _sample_signs(tile, x, self.spectrum.astype(x.dtype))
-        signs = jnp.stack([flips, jnp.ones_like(flips)], axis=1).reshape(len(x), -1)
-        flipped = tile.stage(lambda x, s: x * s * s[:, None], x, signs)
-        return Points(conjugate(tile, self.frame.astype(x.dtype), flipped), log_det)
+        return Points(tile.either(native, twin, self, x), log_det)
 
     def measure(self, rotations: Float[Array, "n n lanes"], tile: Tile) -> Bool[Array, "m lanes"]:
-        rotations = rotations[pair_order(len(self.spectrum))]
+        rotations = rotations[pair_order(len(self.frame.z))]
         state = jnp.broadcast_to(self.covariance[..., None], rotations.shape)
         rotated = conjugate(tile, rotations, state.astype(rotations.dtype))
-        return _sample_signs(tile, rotated, jnp.ones(len(self.spectrum), rotated.dtype)) < 0
+        return _sample_signs(tile, rotated, jnp.ones(len(self.frame.z), rotated.dtype)) < 0
 
 
 def _sample_signs(

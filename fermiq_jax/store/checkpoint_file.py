@@ -17,10 +17,15 @@ from fermiq_jax.version import __version__
 
 
 class Mark(NamedTuple):
-    """How far one task has come. `totals` holds the leaves of its `Totals`, end to end."""
+    """How far one task has come. `totals` holds the leaves of its `Totals`, end to end.
+
+    The first `retired` draws were made under format 1, whose random streams are gone. Draw i used
+    counter i then as now, so the later ones are independent of them.
+    """
 
     done: int = 0
     group: int = 1
+    retired: int = 0
     compile_seconds: float = 0.0
     sample_seconds: float = 0.0
     history: tuple[dict[str, Any], ...] = ()
@@ -53,6 +58,8 @@ class Checkpoint:
                 name: Mark(**mark)._replace(totals=arrays[f"totals {name}"])
                 for name, mark in header["marks"].items()
             }
+            if header["format"] == 1:
+                marks = {name: mark._replace(retired=mark.done) for name, mark in marks.items()}
             return cls(header["identity"], marks, header["saved"], header["finished"])
         except InputError:
             raise

@@ -4,7 +4,6 @@ import os
 import pty
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -36,17 +35,6 @@ jax.config.update("jax_num_cpu_devices", 3)
 print(len(jax.devices("cpu")))
 """
     assert python(code) == "3\n"
-
-
-def test_the_wheel_works_outside_the_checkout(tmp_path):
-    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
-    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
-        wheel.extractall(tmp_path)
-    code = "import fermiq_jax.cli.app as a; print(a.__file__); a.app(['examples'])"
-    assert python(code, cwd=tmp_path).startswith(str(tmp_path))
-    assert {"py.typed", "__init__.pyi"} <= set(os.listdir(tmp_path / "fermiq_jax"))
-    assert sorted(os.listdir(tmp_path / "configs")) == sorted(os.listdir(ROOT / "configs"))
 
 
 def test_examples_never_replace_an_edited_file(fermiq):

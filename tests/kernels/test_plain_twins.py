@@ -96,3 +96,11 @@ def test_a_linear_form_in_the_majoranas():
     v, psi = np.random.default_rng(0).normal(size=6), oracle.random_vector(3)
     parts = fock.apply_linear(tile(1), v[:, None], fock.split_parts(psi)[..., None])[..., 0]
     assert_close(parts[0] + 1j * parts[1], np.tensordot(v, oracle.majoranas(3), 1) @ psi)
+
+
+def test_normal_pairs_are_box_and_mullers():
+    first, second = np.random.default_rng(0).integers(0, 2**32, (2, 4096), np.uint32)
+    u, v = (np.asarray(variates.uniform_from_bits(bits), float) for bits in (first, second))
+    expected = np.sqrt(-2 * np.log((1 + u) / 2)) * (-1.0) ** (first % 2) * np.exp(0.5j * np.pi * v)
+    assert_close(variates.normal_pairs(first, second), [expected.real, expected.imag], 2e-6)
+    assert stats.kstest(np.ravel(tile(2**14).normal(Stream.DIRECTIONS, 5)), "norm").pvalue > 1e-4

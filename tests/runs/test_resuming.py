@@ -134,26 +134,54 @@ def test_the_first_formats_open(first_formats):
     assert fq.open_records(first_formats / "records.npz").read(0, 2).bits.tolist() == [[0], [1]]
 
 
-def test_the_first_checkpoint_format_resumes(first_formats):
-    config = fq.load(first_formats).config | {"samples": 6000}
-    extended, unbroken = fq.run(config, first_formats, resume=True), fq.run(config)
-    for name, entry in unbroken.estimates.items():
-        assert_close(extended.estimates[name].mean, entry.mean, 1e-6)
-        assert_close(extended.estimates[name].error, entry.error, 1e-6)
+def later_draws(config, first, entry):
+    """The sum over the draws from `first` on, from two fresh runs."""
+    whole, start = (
+        fq.run(config | {"samples": n}).estimates[entry] for n in (config["samples"], first)
+    )
+    return whole.mean * whole.samples - start.mean * first
+
+
+def test_the_first_checkpoint_format_resumes_with_each_draw_counted_once(first_formats):
+    old = fq.load(first_formats)
+    config = old.config | {"samples": 6000}
+    with pytest.warns(fq.FermiqWarning, match="an earlier release made the first"):
+        first, extended = [
+            fq.run(config | {"samples": n}, first_formats, resume=True).estimates
+            for n in (5056, 6000)
+        ]
+    for name in ("covariance", "rdm2"):
+        # Had the old draws been dropped, the mean would have moved by 1.4 errors.
+        moved = abs(first[name].mean - old.estimates[name].mean)
+        assert np.all(moved <= 0.6 * abs(old.estimates[name].error) + 1e-12)
+        expected = 5056 * first[name].mean + later_draws(config, 5056, name)
+        assert_close(extended[name].mean, expected / 6000, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["format-1-entropy", "format-2"])
+def test_entropies_resume_from_each_format(name):
+    shutil.copytree(DATA / name, "old")
+    config = {"state": {"type": "occupations", "n": [0.1, 0.9]}, "k": 0.5, "samples": 5000}
+    config["estimate"] = ["wehrl_entropy", "greens_function"]
+    before = fq.run(config, "old", resume=True).estimates
+    after = fq.run(config | {"samples": 8000}, "old", resume=True).estimates
+    for entry in ("relative_entropy", "occupations"):
+        expected = 5000 * before[entry].mean + later_draws(config | {"samples": 8000}, 5000, entry)
+        assert_close(after[entry].mean, expected / 8000, 1e-6)
 
 
 def test_newer_formats_are_refused(first_formats):
     result = fq.load(first_formats)
     with h5py.File(result.samples().path, "r+") as file:
-        file.attrs["format"] = 2
-    (first_formats / "result.json").write_text('{"format": 2}')
-    np.savez(first_formats / "checkpoint.npz", header=np.frombuffer(b'{"format": 2}', "u1"))
+        file.attrs["format"] = 9
+    (first_formats / "result.json").write_text('{"format": 9}')
+    np.savez(first_formats / "checkpoint.npz", header=np.frombuffer(b'{"format": 9}', "u1"))
     for read in (
         result.samples,
         lambda: fq.load(first_formats),
         lambda: fq.run(result.config, first_formats, resume=True),
     ):
-        with pytest.raises(fq.InputError, match="format 2, newer"):
+        with pytest.raises(fq.InputError, match="format 9, newer"):
             read()
 
 

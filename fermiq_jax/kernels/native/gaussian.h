@@ -1,0 +1,135 @@
+// Draws from the base law, and what a Gaussian state does to them.
+#pragma once
+
+#include <array>
+
+#include "triangle.h"
+#include "variates.h"
+
+namespace fermiq {
+
+// Random rotations of tridiagonal matrices: the twin of Reflections in rotation.py.
+template <class V>
+class Rotator {
+ public:
+  Rotator(const Tile& tile, int largest)
+      : key_(tile.stream(Stream::kDirections)),
+        low_(tile.low),
+        largest_(largest),
+        normals_(pairs(largest + 1)),
+        scales_(uninitialised<Scale>(largest + 1)) {}
+
+  void prepare(uint32_t first) { normals_.draw_normals(key_, low_ + first); }
+
+  // coupling(p) is T[p, p+1]. With `orient`, it gets a random sign.
+  template <class Coupling>
+  void draw(Triangle<V>& x, int part, bool orient, Coupling coupling) {
+    const auto normal = [&](int m, int offset) { return normals_.get<V>(pairs(m) + offset, part); };
+    for (int m = 2; m <= largest_; m++) {
+      V squared{};
+      for (int offset = 0; offset < m; offset++) squared += normal(m, offset) * normal(m, offset);
+      const V length = root(squared), shift = with_sign(length, normal(m, 0));
+      const V scale = 1 / root(shift * (shift + normal(m, 0)));
+      scales_[m] = {scale, (shift + normal(m, 0)) * scale};
+    }
+    std::fill(x.row(0), x.row(x.n), V{});
+    for (int i = 1; i < x.n; i++) {
+      const V t = coupling(x.n - 1 - i);
+      x.row(i)[i - 1] = orient ? with_sign(t, normal(i, 0)) : t;
+    }
+    x.rotate(largest_, true, [&](int m, int j) {
+      return j == m - 1 ? scales_[m].head : normal(m, m - 1 - j) * scales_[m].rest;
+    });
+  }
+
+ private:
+  struct Scale {
+    V rest, head;
+  };
+
+  Key key_;
+  uint32_t low_;
+  int largest_;
+  Variates normals_;
+  std::unique_ptr<Scale[]> scales_;
+};
+
+// The Pfaffians of all even principal minors of a 6 × 6 matrix.
+template <class V>
+inline std::array<V, 31> minors(const Triangle<V>& x) {
+  std::array<V, 31> found{};
+  std::copy_n(x.row(0), 15, found.begin());
+  int next = 15;
+#pragma GCC unroll 3
+  for (int i = 3; i < 6; i++)
+#pragma GCC unroll 3
+    for (int j = 2; j < i; j++)
+#pragma GCC unroll 3
+      for (int k = 1; k < j; k++)
+#pragma GCC unroll 3
+        for (int l = 0; l < k; l++)
+          found[next++] =
+              x.row(i)[j] * x.row(k)[l] - x.row(i)[k] * x.row(j)[l] + x.row(i)[l] * x.row(j)[k];
+  for (int j = 0; j < 5; j++) found[30] = x.row(5)[j] * found[19 - j] - found[30];
+  return found;
+}
+
+// X′ = O B Oᵀ with B[2j, 2j+1] = z[j], where O is the reflections in `mirrors` times diag(signs).
+template <class V>
+struct Gaussian {
+  int n;
+  const Scalar<V>*mirrors, *signs, *z;
+  Triangle<V> spare{n};
+  std::unique_ptr<V[]> flips = uninitialised<V>(n);
+  // Three modes leave elimination waiting on its own results. Σ Pf X′_S Pf X_S is quicker.
+  std::array<V, 31> expansion = n == 6 ? minors(covariance()) : std::array<V, 31>{};
+
+  Scalar<V> level(int mode) const { return z[mode] * signs[2 * mode] * signs[2 * mode + 1]; }
+
+  const Triangle<V>& covariance() {
+    std::fill(spare.row(0), spare.row(n), V{});
+    for (int i = 1; i < n; i += 2) spare.row(i)[i - 1] = broadcast<V>(level((n - 1 - i) / 2));
+    spare.rotate(n, false, mirror());
+    return spare;
+  }
+
+  auto mirror() const {
+    return [this](int m, int j) { return broadcast<V>(mirrors[int64_t{n - m} * n + n - 1 - j]); };
+  }
+
+  V weigh(const Triangle<V>& x) {
+    V w = broadcast<V>(1);
+    if (n == 6) {
+      V sums[4] = {w};
+      const auto own = minors(x);
+#pragma GCC unroll 31
+      for (int i = 0; i < 31; i++) sums[i % 4] += expansion[i] * own[i];
+      return sums[0] + sums[1] + (sums[2] + sums[3]);
+    }
+    spare.copy(x);
+    spare.eliminate(mirror(), [&](int mode, V pivot) {
+      const V factor = 1 + level(mode) * pivot;
+      // On the edge of the domain a factor may round below zero. NaN must stay NaN.
+      w *= factor <= 0 ? V{} : factor;
+      return factor <= 0 ? V{} : level(mode) / factor;
+    });
+    return w;
+  }
+
+  // Turns a draw from the base law into one from Q.
+  void redraw(Triangle<V>& x, const Variates& thresholds, int part) {
+    spare.copy(x);
+    spare.eliminate([&](int mode, V pivot) {
+      const V bias = z[mode] * pivot;
+      const V sign = thresholds.get<V>(mode, part) < bias ? broadcast<V>(1) : broadcast<V>(-1);
+      flips[n - 1 - 2 * mode] = sign * signs[2 * mode];
+      flips[n - 2 - 2 * mode] = broadcast<V>(signs[2 * mode + 1]);
+      return sign * z[mode] / (1 + sign * bias);
+    });
+    for (int i = 1; i < n; i++)
+      for (int j = 0; j < i; j++) x.row(i)[j] *= flips[i] * flips[j];
+    x.rotate(n, false, mirror());
+  }
+};
+
+}  // namespace fermiq

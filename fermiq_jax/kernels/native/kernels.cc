@@ -1,0 +1,337 @@
+// The entry points. Arrays have their lanes last, and the first result sets the precision.
+#include <vector>
+
+#include "call.h"
+#include "fock.h"
+#include "gaussian.h"
+#include "sieve.h"
+#include "spectrum.h"
+
+namespace fermiq {
+namespace {
+
+template <class>
+void sieve(Call& call) {
+  Size room;
+  const Tile tile = call.tile();
+  const int modes = call.number();
+  uint32_t* picked = call.out<uint32_t>({room});
+  int32_t* counts = call.out<int32_t>({2});
+  require(1 <= modes && modes <= 4 && room > 0, "the sieve takes one to four modes");
+  std::fill_n(picked, +room, 0);
+  constexpr decltype(&sift<2>) kByModes[] = {sift<2>, sift<4>, sift<6>, sift<8>};
+  const Sifted sifted = kByModes[modes - 1](tile, picked, room);
+  counts[0] = sifted.found, counts[1] = sifted.used;
+}
+
+struct Betas {
+  Size columns;
+  const float *quantile, *series, *first_b;
+
+  explicit Betas(Call& call)
+      : quantile(call.in<float>({kQuantileTerms})),
+        series(call.in<float>({kBetaTerms, columns})),
+        first_b(call.in<float>({})) {}
+
+  void draw(Variates& logits, Key key, uint32_t first, int64_t count) const {
+    logits.draw_betas(key, first, count, quantile, series, *first_b);
+  }
+};
+
+template <class Real, class V = Lanes<Real>>
+void couplings(Call& call) {
+  Size lanes;
+  const Tile tile = call.tile();
+  Betas betas(call);
+  const bool logs = call.number();
+  Real *t = call.out<Real>({betas.columns, lanes}), *log_det = call.out<Real>({lanes});
+  const Key key = tile.stream(Stream::kBeta);
+  Variates logits(betas.columns + 1);
+  const auto prepare = [&](uint32_t first) {
+    betas.draw(logits, key, tile.low + first, betas.columns);
+  };
+  for_each_block<V>(lanes, prepare, [&](int64_t lane, int part) {
+    V rest = broadcast<V>(1), sum{};
+    for (int64_t p = 0; p < betas.columns; p++) {
+      const Share<V> share{logits.get<V>(betas.columns - p, part)};
+      store(t + p * lanes + lane, lanes - lane, root(share.value() * rest));
+      rest = share.rest();
+      if (logs) sum += share.log_rest();
+    }
+    store(log_det + lane, lanes - lane, 2 * sum);
+  });
+}
+
+template <class Real, class V = Lanes<Real>>
+void telescope(Call& call) {
+  Size lanes;
+  const Tile tile = call.tile();
+  Betas betas(call);
+  const float* centres = call.in<float>({betas.columns});
+  Real* levels = call.out<Real>({betas.columns, lanes});
+  Variates logits(betas.columns + 1);
+  for (int64_t level = 0; level < betas.columns; level++) {
+    const Key key = tile.fork(level).stream(Stream::kBeta);
+    const auto prepare = [&](uint32_t first) { betas.draw(logits, key, tile.low + first, level); };
+    for_each_block<V>(lanes, prepare, [&](int64_t lane, int part) {
+      V sum{};
+      for (int64_t m = 0; m < level; m++)
+        sum += Share<V>{logits.get<V>(m + 1, part)}.log_rest() - Real(centres[m]);
+      store(levels + level * lanes + lane, lanes - lane, exponential(sum));
+    });
+  }
+}
+
+template <class>
+void spectrum(Call& call) {
+  Size modes, knots, lanes;
+  const Tile tile = call.tile();
+  const float *quantile = call.in<float>({kQuantileTerms}), *table = call.in<float>({knots});
+  const float *centres = call.in<float>({modes}), *links = call.in<float>({modes});
+  const float direction = *call.in<float>({});
+  const int32_t* tries = call.in<int32_t>({modes});
+  float* logits = call.out<float>({modes, lanes});
+  require(knots > 1, "the table of quantiles needs two knots");
+  require(std::all_of(tries, tries + modes, [](int32_t t) { return t > 0; }), "a stage has no try");
+  std::fill_n(logits, modes * lanes, 0);
+  Spectrum process({int(modes), int(knots), quantile, table, centres, links, direction, tries});
+  const Key key = tile.stream(Stream::kSpectrum);
+  for (int64_t first = 0; first < std::min<int64_t>(lanes, tile.count); first += kBlock)
+    process.draw(key, tile.low + first, [&](int stage, const Floats* found) {
+      for (int64_t lane = first; lane < std::min<int64_t>(first + kBlock, lanes);
+           lane += kWidth<Floats>)
+        store(logits + stage * lanes + lane, lanes - lane, *found++);
+    });
+}
+
+// The arguments that make a tile of points.
+template <class Real, class V = Lanes<Real>>
+struct Source {
+  Size links, lanes;
+  Tile tile;
+  const Real* t;
+  int largest, orient, n;
+
+  explicit Source(Call& call)
+      : tile(call.tile()),
+        t(call.in<Real>({links, lanes})),
+        largest(call.number()),
+        orient(call.number()),
+        n(links + 1) {
+    require(largest == n || largest == n - 1, "the largest reflection has a wrong size");
+  }
+
+  void draw(Rotator<V>& rotator, Triangle<V>& x, int64_t lane, int part) const {
+    rotator.draw(x, part, orient,
+                 [&](int p) { return load<V>(t + p * lanes + lane, lanes - lane); });
+  }
+};
+
+template <class Real>
+Gaussian<Lanes<Real>> gaussian(Call& call, int n) {
+  require(n > 0 && n % 2 == 0, "a point must have an even size");
+  return {n, call.in<Real>({n - 1, n}), call.in<Real>({n}), call.in<Real>({n / 2})};
+}
+
+// Turns draws from the base law into draws from a Gaussian state's Q.
+template <class V>
+struct Redrawer {
+  Tile tile;
+  Gaussian<V> state;
+  Variates thresholds{state.n / 2};
+
+  void prepare(uint32_t first) {
+    thresholds.draw_symmetric(tile.stream(Stream::kMeasurement), tile.low + first);
+  }
+  void redraw(Triangle<V>& x, int part) { state.redraw(x, thresholds, part); }
+};
+
+template <class Real, class V = Lanes<Real>>
+void rotate(Call& call) {
+  Source<Real> source(call);
+  Real* points = call.out<Real>({source.n, source.n, source.lanes});
+  Rotator<V> rotator(source.tile, source.largest);
+  Triangle<V> x(source.n);
+  const auto prepare = [&](uint32_t first) { rotator.prepare(first); };
+  for_each_block<V>(source.lanes, prepare, [&](int64_t lane, int part) {
+    source.draw(rotator, x, lane, part);
+    x.write(points, source.lanes, lane);
+  });
+}
+
+template <class Real, class V = Lanes<Real>>
+void weigh(Call& call) {
+  Size n, lanes;
+  const Real* points = call.in<Real>({n, n, lanes});
+  auto state = gaussian<Real>(call, n);
+  Real* w = call.out<Real>({lanes});
+  Triangle<V> x(n);
+  for (int64_t lane = 0; lane < lanes; lane += kWidth<V>) {
+    x.read(points, lanes, lane);
+    store(w + lane, lanes - lane, state.weigh(x));
+  }
+}
+
+template <class Real, class V = Lanes<Real>>
+void redraw(Call& call) {
+  Size n, lanes;
+  const Tile tile = call.tile();
+  const Real* points = call.in<Real>({n, n, lanes});
+  Redrawer<V> redrawer{tile, gaussian<Real>(call, n)};
+  Real* redrawn = call.out<Real>({n, n, lanes});
+  Triangle<V> x(n);
+  const auto prepare = [&](uint32_t first) { redrawer.prepare(first); };
+  for_each_block<V>(lanes, prepare, [&](int64_t lane, int part) {
+    x.read(points, lanes, lane);
+    redrawer.redraw(x, part);
+    x.write(redrawn, lanes, lane);
+  });
+}
+
+// Draws, weighs and sums, with no point leaving the cache. Each value is a weighted sum of two
+// entries of the triangle. The results are their means and spreads, then (count, Σ w, Σ w²).
+template <class Real, class V = Lanes<Real>>
+void two_point(Call& call) {
+  Size values;
+  Source<Real> source(call);
+  Redrawer<V> redrawer{source.tile, gaussian<Real>(call, source.n)};
+  const bool direct = call.number();
+  const int32_t* places = call.in<int32_t>({values, 2});
+  const Real* factors = call.in<Real>({values, 2});
+  Real *moments = call.out<Real>({2, values}), *tally = call.out<Real>({3});
+  const auto inside = [&](int32_t place) { return 0 <= place && place < pairs(source.n); };
+  require(std::all_of(places, places + 2 * values, inside), "a place is outside the triangle");
+
+  struct Sums {
+    V first, second;
+    void add(V value) { first += value, second += value * value; }
+  };
+  const int64_t count = std::clamp<int64_t>(source.tile.count, 0, source.lanes), size = values;
+  std::vector<Sums> sums(size);
+  Sums weights{};
+  Rotator<V> rotator(source.tile, source.largest);
+  Triangle<V> x(source.n);
+  const auto prepare = [&](uint32_t first) {
+    rotator.prepare(first);
+    if (direct) redrawer.prepare(first);
+  };
+  for_each_block<V>(count, prepare, [&](int64_t lane, int part) {
+    source.draw(rotator, x, lane, part);
+    if (direct) redrawer.redraw(x, part);
+    V w = direct ? broadcast<V>(1) : redrawer.state.weigh(x);
+    weights.add(w = lane_numbers<V>() < Real(count - lane) ? w : V{});
+    const V* entries = x.row(0);
+    for (int64_t i = 0; i < size; i++)
+      sums[i].add(w * (factors[2 * i] * entries[places[2 * i]] +
+                       factors[2 * i + 1] * entries[places[2 * i + 1]]));
+  });
+  for (int64_t i = 0; i < size; i++) {
+    const double first = sum_of_lanes(sums[i].first), mean = first / std::max<int64_t>(count, 1);
+    moments[i] = mean;
+    moments[size + i] = std::max(sum_of_lanes(sums[i].second) - first * mean, 0.0);
+  }
+  tally[0] = count, tally[1] = sum_of_lanes(weights.first), tally[2] = sum_of_lanes(weights.second);
+}
+
+int vector_modes(int64_t n) {
+  require(n % 2 == 0 && 0 < n && n <= 2 * kMostVectorModes, "a vector has a wrong number of modes");
+  return n / 2;
+}
+
+// Applies each reflection, in block order, to vectors held as (2, states, lanes).
+template <class Real, class V = Lanes<Real>>
+void reflect(Call& call) {
+  Size count, n, lanes;
+  const Real* mirrors = call.in<Real>({count, n, lanes});
+  const int modes = vector_modes(n);
+  const int64_t states = 1 << modes;
+  const Real* start = call.in<Real>({2, states});
+  Real* out = call.out<Real>({2, states, lanes});
+  FockVector<V> vector(modes);
+  for (int64_t lane = 0; lane < lanes; lane += kWidth<V>) {
+    const auto entry = [&](int64_t row) {
+      return load<V>(mirrors + row * lanes + lane, lanes - lane);
+    };
+    for (int64_t b = 0; b < states; b++)
+      vector.psi[b] = {broadcast<V>(start[b]), broadcast<V>(start[states + b])};
+    for (int64_t i = 0; i < count; i++)
+      vector.reflect([&](int j) { return Complex<V>{entry(i * n + j), entry(i * n + modes + j)}; });
+    for (int64_t b = 0; b < states; b++) {
+      store(out + b * lanes + lane, lanes - lane, vector.psi[b].real);
+      store(out + (states + b) * lanes + lane, lanes - lane, vector.psi[b].imag);
+    }
+  }
+}
+
+// Measures each lane's chosen vector after its reflections, whose coordinates run mode by mode.
+template <class Real, class V = Lanes<Real>>
+void measure(Call& call) {
+  Size count, n, lanes, components, support;
+  const Real* mirrors = call.in<Real>({count, n, lanes});
+  const int modes = vector_modes(n);
+  const Real* amplitudes = call.in<Real>({2, components, support});
+  const int32_t *basis = call.in<int32_t>({support}), *chosen = call.in<int32_t>({lanes});
+  const Real* thresholds = call.in<Real>({modes, lanes});
+  Real* bits = call.out<Real>({modes, lanes});
+  const auto below = [](int64_t end) { return [end](int32_t i) { return 0 <= i && i < end; }; };
+  require(count == n - 1, "there must be one reflection fewer than Majoranas");
+  require(std::all_of(basis, basis + support, below(1 << modes)), "a basis state is out of range");
+  require(std::all_of(chosen, chosen + lanes, below(components)), "a component is out of range");
+  FockVector<V> vector(modes);
+  for (int64_t lane = 0; lane < lanes; lane += kWidth<V>) {
+    const int64_t left = lanes - lane;
+    const auto entry = [&](int64_t row) { return load<V>(mirrors + row * lanes + lane, left); };
+    vector.modes = modes;
+    std::fill_n(vector.psi.get(), 1 << modes, Complex<V>{});
+    for (int64_t b = 0; b < support; b++)
+      for (int l = 0; l < kWidth<V>; l++) {
+        const Real* own = amplitudes + chosen[lane + std::min<int64_t>(l, left - 1)] * support + b;
+        vector.psi[basis[b]].real[l] = own[0];
+        vector.psi[basis[b]].imag[l] = own[components * support];
+      }
+    for (int mode = 0; mode < modes; mode++) {
+      for (int64_t i = 2 * mode; i < std::min<int64_t>(2 * mode + 2, count); i++)
+        vector.reflect([&](int j) {
+          const int64_t first = i * n + 2 * (mode + j);
+          return Complex<V>{entry(first), entry(first + 1)};
+        });
+      const auto filled = vector.measure(load<V>(thresholds + mode * lanes + lane, left));
+      store(bits + mode * lanes + lane, left, filled ? broadcast<V>(1) : V{});
+    }
+  }
+}
+
+}  // namespace
+}  // namespace fermiq
+
+#pragma GCC visibility push(default)
+
+#define FERMIQ_ENTRY(name)                                                                  \
+  XLA_FFI_DEFINE_HANDLER_SYMBOL(fermiq_##name,                                              \
+                                (fermiq::enter<fermiq::name<float>, fermiq::name<double>>), \
+                                xla::ffi::Ffi::Bind().RemainingArgs().RemainingRets())
+
+FERMIQ_ENTRY(sieve);
+FERMIQ_ENTRY(couplings);
+FERMIQ_ENTRY(telescope);
+FERMIQ_ENTRY(spectrum);
+FERMIQ_ENTRY(rotate);
+FERMIQ_ENTRY(weigh);
+FERMIQ_ENTRY(redraw);
+FERMIQ_ENTRY(two_point);
+FERMIQ_ENTRY(reflect);
+FERMIQ_ENTRY(measure);
+
+// How many builds beyond the baseline this processor can run: AVX2, then AVX-512.
+extern "C" int fermiq_wider_builds() {
+#if defined(__x86_64__)
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+    return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
+                   __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")
+               ? 2
+               : 1;
+#endif
+  return 0;
+}
+
+#pragma GCC visibility pop

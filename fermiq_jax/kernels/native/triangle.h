@@ -1,0 +1,193 @@
+// Antisymmetric matrices, one in each lane, reflected and eliminated in place.
+//
+// Indices run backwards: entry j < i of row i is X[n−1−i, n−1−j]. So the block that a reflection
+// acts on, or that elimination leaves, is always the start of the packed triangle.
+#pragma once
+
+#include "lanes.h"
+
+namespace fermiq {
+
+constexpr int64_t pairs(int64_t size) { return size * (size - 1) / 2; }
+
+template <class V>
+class Triangle {
+ public:
+  explicit Triangle(int size)
+      : n(size), entries_(uninitialised<V>(pairs(n))), columns_(new Column[n]()) {}
+
+  const int n;
+
+  V* row(int i) const { return entries_.get() + pairs(i); }
+  void copy(const Triangle& other) { std::copy(other.row(0), other.row(n), row(0)); }
+
+  void read(const Scalar<V>* x, int64_t lanes, int64_t lane) {
+    for (int i = 1; i < n; i++)
+      for (int j = 0; j < i; j++) row(i)[j] = load<V>(x + place(i, j) * lanes + lane, lanes - lane);
+  }
+
+  void write(Scalar<V>* x, int64_t lanes, int64_t lane) const {
+    for (int i = 0; i < n; i++)
+      for (int j = 0; j < n; j++) {
+        const V entry = j < i ? row(i)[j] : j > i ? -row(j)[i] : V{};
+        store(x + place(i, j) * lanes + lane, lanes - lane, entry);
+      }
+  }
+
+  // X ← O X Oᵀ with O = H_largest … H_2, where H_m = I − v vᵀ has v_j = mirror(m, j) for j < m.
+  // In a tridiagonal X, only one row beyond a reflection's block feels it.
+  template <class Mirror>
+  void rotate(int largest, bool tridiagonal, Mirror mirror) {
+    if (largest < 2) return;
+    for (int j = 0; j < n; j++)
+      for (int k = 0; k < 2; k++) columns_[j].left[k] = columns_[j].right[k] = V{};
+    for (int size = 2 + largest % 2; size <= largest; size += 2) {
+      aim(size, size - 1, size, mirror);
+      sweep<2, 2>(size);
+      const V overlap = settle(size);
+      for (int i = size; i < (tridiagonal ? std::min(size + 1, n) : n); i++)
+        reflect_row(row(i), size, overlap);
+    }
+    sweep<2, 0>(largest);
+  }
+
+  // Takes the modes out one by one. gain(mode, pivot) gives the g in X ← X + g (b aᵀ − a bᵀ).
+  template <class Gain>
+  void eliminate(Gain gain) {
+    for (int size = n; size > 0; size -= 2) {
+      take_mode<0>(size, gain);
+      sweep<1, 0>(size - 2);
+    }
+  }
+
+  // The same for Oᵀ X O. Two reflections settle a mode, so the rest need never be applied to it.
+  template <class Mirror, class Gain>
+  void eliminate(Mirror mirror, Gain gain) {
+    aim(n, n, n - 1, mirror);
+    sweep<0, 2>(n);
+    for (int size = n; size > 0; size -= 2) {
+      settle(size);
+      take_mode<2>(size, gain);
+      aim(size - 2, size - 2, size - 3, mirror);
+      sweep<3, 2>(size - 2);
+    }
+  }
+
+ private:
+  // The pending update is Σ left rightᵀ − right leftᵀ. A sweep also finds image = Xᵀ probe.
+  struct Column {
+    V left[3], right[3], probe[2], image[2];
+  };
+  // So many columns stay in the first-level cache while the triangle streams past.
+  static constexpr int kStrip = 20'480 / sizeof(Column);
+
+  int64_t place(int i, int j) const { return int64_t{n - 1 - i} * n + (n - 1 - j); }
+
+  template <int Updates>
+  static V updated(V entry, const Column& mine, const Column& theirs) {
+    for (int k = 0; k < Updates; k++) {
+      entry += mine.left[k] * theirs.right[k];
+      entry -= mine.right[k] * theirs.left[k];
+    }
+    return entry;
+  }
+
+  // One pass over the block. Two rows share each column that is loaded, which leaves the
+  // multiply-adds, and not the loads, to set the pace.
+  template <int Updates, int Probes>
+  void sweep(int size) {
+    Column* columns = columns_.get();
+    for (int start = 0; start < size; start += kStrip)
+      for (int i = size - 1; i > start; i -= 2) {
+        const int stop = std::min(i - 1, start + kStrip);
+        V *upper = row(i), *lower = row(i - 1);
+        if constexpr (Updates > 0) update<Updates>(upper, lower, columns, i, start, stop);
+        if constexpr (Probes > 0) probe(upper, lower, columns, i, start, stop);
+        if (i - 1 >= start + kStrip) continue;
+        const V between = upper[i - 1] = updated<Updates>(upper[i - 1], columns[i], columns[i - 1]);
+        for (int k = 0; k < Probes; k++) {
+          columns[i - 1].image[k] += between * columns[i].probe[k];
+          columns[i].image[k] -= between * columns[i - 1].probe[k];
+        }
+      }
+  }
+
+  template <int Updates>
+  static void update(V* __restrict upper, V* __restrict lower, const Column* __restrict columns,
+                     int i, int start, int stop) {
+    for (int j = start; j < stop; j++) {
+      upper[j] = updated<Updates>(upper[j], columns[i], columns[j]);
+      lower[j] = updated<Updates>(lower[j], columns[i - 1], columns[j]);
+    }
+  }
+
+  static void probe(const V* __restrict upper, const V* __restrict lower,
+                    Column* __restrict columns, int i, int start, int stop) {
+    V probes[2][2], images[2][2];
+    for (int r = 0; r < 2; r++)
+      for (int k = 0; k < 2; k++)
+        probes[r][k] = columns[i - r].probe[k], images[r][k] = columns[i - r].image[k];
+    for (int j = start; j < stop; j++)
+      for (int k = 0; k < 2; k++) {
+        columns[j].image[k] =
+            columns[j].image[k] + upper[j] * probes[0][k] + lower[j] * probes[1][k];
+        images[0][k] -= upper[j] * columns[j].probe[k];
+        images[1][k] -= lower[j] * columns[j].probe[k];
+      }
+    for (int r = 0; r < 2; r++)
+      for (int k = 0; k < 2; k++) columns[i - r].image[k] = images[r][k];
+  }
+
+  template <class Mirror>
+  void aim(int size, int first, int second, Mirror mirror) {
+    for (int j = 0; j < size; j++) {
+      Column& column = columns_[j];
+      column.probe[0] = j < first && first > 1 ? mirror(first, j) : V{};
+      column.probe[1] = j < second && second > 1 ? mirror(second, j) : V{};
+      column.image[0] = column.image[1] = V{};
+    }
+  }
+
+  // Makes the two probes' reflections the pending update, and returns their overlap.
+  V settle(int size) {
+    V overlap{}, crossed{};
+    for (int j = 0; j < size; j++) {
+      overlap += columns_[j].probe[0] * columns_[j].probe[1];
+      crossed += columns_[j].image[0] * columns_[j].probe[1];
+    }
+    for (int j = 0; j < size; j++) {
+      Column& column = columns_[j];
+      column.left[0] = column.image[0];
+      column.left[1] = column.image[1] + crossed * column.probe[0] - overlap * column.image[0];
+      column.right[0] = column.probe[0], column.right[1] = column.probe[1];
+    }
+    return overlap;
+  }
+
+  void reflect_row(V* __restrict entries, int size, V overlap) const {
+    const Column* columns = columns_.get();
+    V first{}, second{};
+    for (int j = 0; j < size; j++)
+      first += entries[j] * columns[j].right[0], second += entries[j] * columns[j].right[1];
+    second -= overlap * first;
+    for (int j = 0; j < size; j++)
+      entries[j] = entries[j] - first * columns[j].right[0] - second * columns[j].right[1];
+  }
+
+  template <int Pending, class Gain>
+  void take_mode(int size, Gain gain) {
+    const V *a = row(size - 1), *b = row(size - 2);
+    const Column upper = columns_[size - 1], lower = columns_[size - 2];
+    const V factor = gain((n - size) / 2, updated<Pending>(a[size - 2], upper, lower));
+    for (int j = 0; j < size - 2; j++) {
+      Column& column = columns_[j];
+      column.left[Pending] = factor * updated<Pending>(b[j], lower, column);
+      column.right[Pending] = updated<Pending>(a[j], upper, column);
+    }
+  }
+
+  std::unique_ptr<V[]> entries_;
+  std::unique_ptr<Column[]> columns_;
+};
+
+}  // namespace fermiq

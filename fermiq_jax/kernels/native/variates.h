@@ -1,0 +1,190 @@
+// The random numbers of tile.py, variates.py and beta.py, from the same counters.
+#pragma once
+
+#include "lanes.h"
+
+namespace fermiq {
+
+// A block of draws fills this many vectors, whose chains of instructions overlap.
+constexpr int kChains = 4;
+constexpr int kBlock = kChains * kWidth<Floats>;
+constexpr int kQuantileTerms = 16, kBetaTerms = 32;
+constexpr float kNormalRange = 5.3f;
+
+enum class Stream : uint32_t {
+  kDirections = 1,
+  kBeta = 2,
+  kSieve = 3,
+  kSpectrum = 4,
+  kMeasurement = 8,
+  kFork = 9,
+};
+
+struct Key {
+  uint32_t first, second;
+};
+
+// Threefry-2x32 with 20 rounds, in place.
+template <class W, int Chains>
+[[gnu::always_inline]] inline void threefry(Key key, W (&a)[Chains], W (&b)[Chains]) {
+  constexpr int kTurns[8] = {13, 15, 26, 6, 17, 29, 16, 24};
+  const uint32_t schedule[3] = {key.first, key.second, key.first ^ key.second ^ 0x1BD11BDA};
+  for (int c = 0; c < Chains; c++) a[c] += schedule[0], b[c] += schedule[1];
+#pragma GCC unroll 20
+  for (int round = 0; round < 20; round++) {
+    const int turn = kTurns[round % 8], injection = round / 4 + 1;
+    for (int c = 0; c < Chains; c++) {
+      a[c] += b[c];
+      b[c] = a[c] ^ (b[c] << turn | b[c] >> (32 - turn));
+      if (round % 4 < 3) continue;
+      a[c] += schedule[injection % 3];
+      b[c] += schedule[(injection + 1) % 3] + injection;
+    }
+  }
+}
+
+// Lane l holds draw high·2³² + low + l, and the first `count` lanes are wanted.
+struct Tile {
+  Key key;
+  uint32_t high, low;
+  int32_t count;
+
+  Key stream(Stream which) const { return derive(high, which); }
+  Tile fork(uint32_t branch) const { return {derive(branch, Stream::kFork), high, low, count}; }
+
+ private:
+  Key derive(uint32_t word, Stream which) const {
+    uint32_t a[1] = {word}, b[1] = {0x51F30000 + static_cast<uint32_t>(which)};
+    threefry(key, a, b);
+    return {a[0], b[0]};
+  }
+};
+
+// Two words for each draw of the block that starts at `draw`.
+struct Bits {
+  Words words[2][kChains];
+
+  [[gnu::always_inline]] Bits(Key key, uint32_t draw, uint32_t counter) {
+    for (uint32_t c = 0; c < kChains; c++) {
+      words[0][c] = lane_numbers<Words>() + (draw + c * kWidth<Words>);
+      words[1][c] = broadcast<Words>(counter);
+    }
+    threefry(key, words[0], words[1]);
+  }
+};
+
+inline Floats symmetric_uniform(Words bits) {
+  return __builtin_convertvector((Integers)bits >> 8 | 1, Floats) * 0x1p-23f;
+}
+
+inline Floats uniform(Words bits) { return (symmetric_uniform(bits) + 1) * 0.5f; }
+
+inline void normal_scores(const Words (&bits)[kChains], const float* quantile,
+                          Floats (&out)[kChains]) {
+  Floats t[kChains], sum[kChains];
+  for (int c = 0; c < kChains; c++) {
+    const Floats u = symmetric_uniform(bits[c]);
+    t[c] = root(4 - logarithm((1 - u) * (1 + u))) - 3;
+    sum[c] = broadcast<Floats>(quantile[kQuantileTerms - 1]);
+  }
+  for (int term = kQuantileTerms - 2; term >= 0; term--)
+    for (int c = 0; c < kChains; c++) sum[c] = sum[c] * t[c] + quantile[term];
+  for (int c = 0; c < kChains; c++) out[c] = symmetric_uniform(bits[c]) * sum[c];
+}
+
+// cos x, or with Odd = 1 sin x / x, from x² ≤ π²/4.
+template <int Odd>
+inline Floats alternating_series(Floats squared) {
+  float terms[7] = {1};
+  for (int i = 1; i < 7; i++) terms[i] = -terms[i - 1] / ((2 * i - 1 + Odd) * (2 * i + Odd));
+  Floats sum = broadcast<Floats>(terms[6 - Odd]);
+  for (int i = 5 - Odd; i >= 0; i--) sum = sum * squared + terms[i];
+  return sum;
+}
+
+// Rows of variates for one block of draws.
+class Variates {
+ public:
+  explicit Variates(int64_t rows) : rows_(rows), values_(uninitialised<Floats>(rows * kChains)) {}
+
+  // For the draws from `lane` of the block on.
+  template <class V>
+  V get(int64_t row, int lane) const {
+    return widen<V>(values_[lane / kWidth<Floats> * rows_ + row], lane % kWidth<Floats>);
+  }
+
+  void draw_symmetric(Key key, uint32_t draw) {
+    fill(key, draw, rows_, [&](int64_t, const Words(&bits)[kChains], Floats(&out)[kChains]) {
+      for (int c = 0; c < kChains; c++) out[c] = symmetric_uniform(bits[c]);
+    });
+  }
+
+  // By Box and Muller's method, on a half turn and with a signed radius.
+  void draw_normals(Key key, uint32_t draw) {
+    for (int64_t even = 0; even < rows_; even += 2) {
+      const Bits bits(key, draw, even / 2);
+      for (int c = 0; c < kChains; c++) {
+        const Floats length = root(-2 * logarithm(uniform(bits.words[0][c])));
+        const Floats radius = (Floats)((Words)length | bits.words[0][c] << 31);
+        const Floats angle = 1.57079633f * symmetric_uniform(bits.words[1][c]);
+        values_[c * rows_ + even] = radius * alternating_series<0>(angle * angle);
+        if (even + 1 == rows_) continue;
+        values_[c * rows_ + even + 1] = radius * angle * alternating_series<1>(angle * angle);
+      }
+    }
+  }
+
+  // Rows 1 … count become the logits of a BetaTable. Row 0 is the boost of the first.
+  void draw_betas(Key key, uint32_t draw, int64_t count, const float* quantile, const float* series,
+                  float first_b) {
+    const int64_t columns = rows_ - 1;
+    fill(key, draw, count + 1,
+         [&](int64_t row, const Words(&bits)[kChains], Floats(&out)[kChains]) {
+           if (row == 0) {
+             for (int c = 0; c < kChains; c++) out[c] = logarithm(uniform(bits[c])) / first_b;
+             return;
+           }
+           Floats twice[kChains], near[kChains] = {}, far[kChains] = {};
+           normal_scores(bits, quantile, twice);
+           for (Floats& score : twice) score *= 2 / kNormalRange;
+#pragma GCC unroll 2
+           for (int term = kBetaTerms - 1; term > 0; term--)
+             for (int c = 0; c < kChains; c++) {
+               const Floats next = (series[term * columns + row - 1] - far[c]) + twice[c] * near[c];
+               far[c] = near[c], near[c] = next;
+             }
+           for (int c = 0; c < kChains; c++) {
+             out[c] = series[row - 1] - far[c] + twice[c] * 0.5f * near[c];
+             if (row == 1) out[c] -= values_[c * rows_];
+           }
+         });
+  }
+
+ private:
+  template <class Convert>
+  void fill(Key key, uint32_t draw, int64_t rows, Convert convert) {
+    for (int64_t even = 0; even < rows; even += 2) {
+      const Bits bits(key, draw, even / 2);
+      for (int64_t row = even; row < std::min(even + 2, rows); row++) {
+        Floats out[kChains];
+        convert(row, bits.words[row - even], out);
+        for (int c = 0; c < kChains; c++) values_[c * rows_ + row] = out[c];
+      }
+    }
+  }
+
+  int64_t rows_;
+  std::unique_ptr<Floats[]> values_;
+};
+
+// Calls prepare(first) for each block, then work(lane, its place in the block) for each vector.
+template <class V, class Prepare, class Work>
+void for_each_block(int64_t lanes, Prepare prepare, Work work) {
+  for (int64_t first = 0; first < lanes; first += kBlock) {
+    prepare(static_cast<uint32_t>(first));
+    for (int part = 0; part < kBlock && first + part < lanes; part += kWidth<V>)
+      work(first + part, part);
+  }
+}
+
+}  // namespace fermiq
