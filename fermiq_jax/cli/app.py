@@ -143,13 +143,17 @@ def plot(
 
 @app.command()
 @process.with_exit_status
-def verify() -> None:
+def verify(
+    device: Annotated[
+        bool, typer.Option("--device", help="Check the default device's kernels instead.")
+    ] = False,
+) -> None:
     """Recompute the paper's claims, one row each."""
     process.start_jax()
-    from fermiq_jax.cli.tables import print_verdicts
+    from fermiq_jax.cli.verdicts import print_device_report, print_verdicts
     from fermiq_jax.verify import CLAIMS
 
-    if not print_verdicts(CLAIMS):
+    if not (print_device_report() if device else print_verdicts(CLAIMS)):
         raise typer.Exit(1)
 
 

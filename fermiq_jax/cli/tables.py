@@ -1,7 +1,7 @@
 """The tables that the commands print."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +11,6 @@ from fermiq_jax.engine.estimate import in_errors, with_error
 from fermiq_jax.runs.machine import in_bytes
 from fermiq_jax.runs.preflight import Placement
 from fermiq_jax.store.result_file import Record, Result, parameter_text
-
-if TYPE_CHECKING:
-    from fermiq_jax.verify.claim import Claim
 
 _LONGEST_LISTED = 8
 _LARGEST_RELATIVE_ERROR = 0.5
@@ -108,17 +105,3 @@ def plan_table(plan: Plan, placements: Sequence[Placement]) -> str:
     hardware = placements[0].hardware
     place = f"{hardware.mesh.size} x {hardware.platform}, {hardware.precision}"
     return f"{columns(rows)}\n\nThe config is valid: {len(plan.runs)} run(s) on {place}."
-
-
-def print_verdicts(claims: Sequence["Claim"]) -> bool:
-    """Each row appears as soon as it is known. Returns whether all hold."""
-    width, held = max(len(claim.title) for claim in claims), 0
-    print(f"{'claim':{width}}  {'deviation':14}{'allowed':14}verdict")
-    for claim in claims:
-        found = claim.check()
-        held += found.holds
-        deviation, allowed = (f"{value:.2g} {found.unit}" for value in (found.size, found.allowed))
-        verdict = "pass" if found.holds else "FAIL"
-        print(f"{claim.title:{width}}  {deviation:14}{allowed:14}{verdict}", flush=True)
-    print(f"\n{held} of {len(claims)} claims hold.")
-    return held == len(claims)

@@ -2,15 +2,26 @@
 
 import collections
 from dataclasses import dataclass
+from typing import Any
 
 from fermiq_jax import registry
 from fermiq_jax.config.schema import Config
 from fermiq_jax.engine.evaluate import adapt_to_stored
-from fermiq_jax.engine.methods import Cost, choose_method, draw_cost, needs_weights, stored_cost
+from fermiq_jax.engine.loop import Job
+from fermiq_jax.engine.methods import (
+    Cost,
+    choose_method,
+    draw_cost,
+    informed,
+    needs_weights,
+    state_sampler,
+    stored_cost,
+)
 from fermiq_jax.engine.observable import STATE_METHODS, Observable, Origin, Request
 from fermiq_jax.engine.samplers import Sampler
 from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError, under_key, warn
+from fermiq_jax.kernels.tiling import Tiling
 from fermiq_jax.observables.mass import Mass, mass_parts
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.state import State
@@ -33,6 +44,17 @@ class Task:
     @property
     def label(self) -> str:
         return f"{', '.join(self.names)} by {self.method}"
+
+    def job(self, space: Space, source: Any, tiling: Tiling) -> Job:
+        """With the state, once it is solved, or with the first batch of stored draws."""
+        if isinstance(source, Stored) and self.sampler is None:
+            return Job(
+                source.sampler(0, min(source.held, source.batch_rows)), self.observables, tiling
+            )
+        sampler = self.sampler or state_sampler(
+            space, source, self.observables, self.method, self.samples
+        )
+        return Job(sampler, informed(self.observables, source, self.method), tiling)
 
 
 def plan_tasks(config: Config, request: Request, source: State | Stored) -> list[Task]:

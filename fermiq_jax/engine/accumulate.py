@@ -59,7 +59,7 @@ def _totals(job: Job, key: Words, samples: int, mesh: Mesh | None) -> Totals:
     def device_totals(device: Array, job: Job, key: Words) -> Totals:
         @jax.jit
         def block(index: Array) -> Totals:
-            return fold(job, key, *block_of_draws(index, size, samples))
+            return fold(job.for_folds_of(size), key, *block_of_draws(index, size, samples))
 
         def step(turn: Array, carry: tuple[Totals, Totals]) -> tuple[Totals, Totals]:
             # Kahan's summation: late increments are below float32's resolution of the totals.

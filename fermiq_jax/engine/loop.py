@@ -1,17 +1,21 @@
 """The one loop that joins a sampler, its observables and the accumulator."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32, PyTree, UInt32
 
 from fermiq_jax.engine.moments import Moments, Totals
 from fermiq_jax.engine.observable import Observable, group_sizes
 from fermiq_jax.engine.samplers import Rejection, Sample, Sampler
+from fermiq_jax.engine.tables import tabulate, untabulate
+from fermiq_jax.kernels.arrays import changed
 from fermiq_jax.kernels.tile import Tile, Words
 from fermiq_jax.kernels.tiling import Tiling
 
@@ -25,6 +29,12 @@ class Job(eqx.Module):
     sampler: Sampler
     observables: dict[str, Observable]
     tiling: Tiling = eqx.field(static=True)
+    # A fold's number of tiles, if it is fixed. An accelerator would ask the host at every turn.
+    tiles: int = eqx.field(static=True, default=0)
+
+    def for_folds_of(self, draws: int) -> "Job":
+        """For folds of at most so many draws."""
+        return self if self.tiling.on_cpu else changed(self, tiles=-(-draws // self.tiling.lanes))
 
     @property
     def group(self) -> int:
@@ -108,8 +118,28 @@ def _merge_tiles(draws: Tile, job: Job, look: Any) -> Totals:
 
 
 def _fold_tiles(draws: Tile, job: Job) -> Totals:
-    """Each lane keeps its own running moments, so the loop itself has no reduction."""
-    return _pooled(_merge_tiles(draws, job, _by_lane))
+    """On a CPU each lane keeps its own running moments, as a reduction would not vectorise.
+
+    An accelerator reduces each tile at once, which spares it the traffic of those moments.
+    """
+    if draws.tiling.on_cpu:
+        return _pooled(_merge_tiles(draws, job, _by_lane))
+    draws, shapes = draws.with_keys(), _by_lane.eval_shape(draws, job)
+
+    def table(index: Array) -> Any:
+        # By way of a zero in each lane, or the product would be a launch of its own.
+        done = ((draws.places >> 31) + index) * draws.lanes
+        return tabulate(_by_lane(dataclasses.replace(draws, picked=draws.places + done), job))
+
+    def fill(index: Array, tables: Any) -> Any:
+        write = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return jax.tree.map(write, tables, table(index))
+
+    blank = jax.tree.map(
+        lambda a: jnp.zeros((job.tiles, *a.shape), a.dtype), jax.eval_shape(table, draws.low)
+    )
+    tables = lax.fori_loop(np.uint32(0), np.uint32(job.tiles), fill, blank)
+    return _pooled(untabulate(tables, shapes))
 
 
 def _fold_fused(draws: Tile, job: Job) -> Totals:
@@ -130,8 +160,8 @@ def _fold_sifted(draws: Tile, job: Job) -> Totals:
 
     def step(state: tuple[Array, Totals]) -> tuple[Array, Totals]:
         done, totals = state
-        picked, (found, used) = sampler.proposal.sieve(rest := _after(draws, done))
-        fresh = _by_lane(dataclasses.replace(rest, count=found, picked=picked), job)
+        picked, (_, used) = sampler.proposal.sieve(rest := _after(draws, done))
+        fresh = _by_lane(dataclasses.replace(rest, picked=picked), job)
         with jax.numpy_rank_promotion("allow"):
             return done + used, totals.merge(fresh)
 

@@ -48,18 +48,23 @@ class BetaTable(eqx.Module):
         rows = self.series.shape[1]
         bits = tile.bits(Stream.BETA, rows + 1)
         boost = tile.stage(
-            lambda b: jnp.log((uniform_from_bits(b) + 1) / 2) / self.first_b, bits[:1]
+            lambda b: jnp.log((uniform_from_bits(b) + 1) / 2) / self.first_b, bits[0]
         )
 
-        def clenshaw(score: Array, series: Array, boost: Array) -> Array:
+        def clenshaw(score: Array, series: Array, first: Array) -> Array:
             twice = score * (2 / NORMAL_RANGE)
             near = far = jnp.zeros_like(score)
             for term in range(_TERMS - 1, 0, -1):
-                near, far = (series[term, :, None] - far) + twice * near, near
-            first = jnp.where(jnp.arange(rows)[:, None] == 0, boost, 0)
-            return series[0, :, None] - far + twice / 2 * near - first
+                near, far = (series[..., term, None] - far) + twice * near, near
+            return (
+                series[..., :1]
+                - far
+                + twice / 2 * near
+                - jnp.where(first, boost.reshape((1,) * (score.ndim - 1) + (-1,)), 0)
+            )
 
-        return tile.stage(clenshaw, tile.stage(normal_from_bits, bits[1:]), self.series, boost)
+        scores = tile.each_row(normal_from_bits, bits[1:])
+        return tile.each_row(clenshaw, scores, self.series.T, np.arange(rows)[:, None] == 0)
 
     @property
     def packed(self) -> tuple[Any, ...]:

@@ -37,6 +37,9 @@ def eliminate(tile: Tile, a: Float[Array, "n n lanes"], pivot: Pivot) -> Float[A
 
 def root_determinant(tile: Tile, a: Float[Array, "n n lanes"]) -> Float[Array, "lanes"]:
     """√det a, where a + aᵀ is positive semidefinite, so that no pivoting is needed."""
+    if tile.tiling.platform == "gpu":
+        factors = lax.linalg.lu(lanes_first(a))[0]
+        return jnp.prod(safe_sqrt(abs(jnp.diagonal(factors, axis1=1, axis2=2))), axis=1)
     if not tile.tiling.sweeps_lanes(len(a)):
         return jnp.exp(log_determinant(lanes_first(a)) / 2)
 

@@ -83,7 +83,11 @@ def apply_linear(tile: Tile, v: Float[Array, "n lanes"], psi: Vectors) -> Vector
         turn = np.array([-1, 1], psi.dtype)[:, None, None]
         terms = []
         for j in range(modes):
-            moved = toggle(psi.reshape(2 ** (modes + 1), -1), j + 1).reshape(psi.shape)
+            if tile.tiling.platform == "gpu":
+                # A GPU fuses a gather into the sum, where it would store each flipped copy.
+                moved = psi.at[:, state[:, 0] ^ 1 << modes - 1 - j].get(mode="promise_in_bounds")
+            else:
+                moved = toggle(psi.reshape(2 ** (modes + 1), -1), j + 1).reshape(psi.shape)
             before, through = (bit_sign(state >> modes - j - d, psi.dtype) for d in (0, 1))
             terms.append(before * moved * v[j] + turn * through * moved[::-1] * v[modes + j])
         return total(terms)

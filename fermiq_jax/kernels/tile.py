@@ -16,7 +16,7 @@ from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import lanes_first, lanes_last
 from fermiq_jax.kernels.native.library import target
 from fermiq_jax.kernels.native.twins import either
-from fermiq_jax.kernels.tiling import Tiling, choose_tiling, using_kernels
+from fermiq_jax.kernels.tiling import LARGEST_UNROLLED, Tiling, choose_tiling, using_kernels
 from fermiq_jax.kernels.variates import normal_pairs, threefry, uniform_from_bits
 
 Out = TypeVar("Out")
@@ -43,7 +43,7 @@ class Stream(enum.IntEnum):
 class Tile(eqx.Module):
     """Lane l holds draw high·2³² + low + l, and the first `count` lanes are wanted.
 
-    Where a sieve has `picked` the draws, it holds draw high·2³² + low + picked[l].
+    Where the draws are `picked`, picked[l] takes the place of l.
     """
 
     key: Words
@@ -52,6 +52,8 @@ class Tile(eqx.Module):
     count: Int32[Array, ""]
     tiling: Tiling = eqx.field(static=True)
     picked: UInt32[Array, "lanes"] | None = None
+    # Each stream's key, if it has been derived outside the loop over tiles.
+    keys: UInt32[Array, "2 streams"] | None = None
 
     @property
     def lanes(self) -> int:
@@ -64,7 +66,11 @@ class Tile(eqx.Module):
 
     @property
     def wanted(self) -> Bool[Array, "lanes"]:
-        return lax.iota(jnp.int32, self.lanes) < self.count
+        return self.places.astype(jnp.int32) < self.count
+
+    @property
+    def places(self) -> UInt32[Array, "lanes"]:
+        return lax.iota(jnp.uint32, self.lanes) if self.picked is None else self.picked
 
     def stage(self, function: Callable[..., Out], *arguments: Any) -> Out:
         """`function(*arguments)`, computed once.
@@ -98,10 +104,24 @@ class Tile(eqx.Module):
         assert self.picked is None
         return jnp.append(self.key, jnp.stack([self.high, self.low, self.count.astype(jnp.uint32)]))
 
+    def each_row(self, function: Callable[..., Array], *arrays: Any) -> Array:
+        """An elementwise function. Taken row by row, a GPU's compiler never stores the rows."""
+        if not self._few(rows := len(arrays[0])):
+            return self.stage(function, *arrays)
+        return jnp.stack([function(*(a[i] for a in arrays)) for i in range(rows)])
+
+    def _few(self, rows: int) -> bool:
+        return self.tiling.unrolled and rows <= LARGEST_UNROLLED**2
+
+    def with_keys(self) -> "Tile":
+        streams = np.arange(max(Stream) + 1, dtype=np.uint32) + np.uint32(_STREAM_OFFSET)
+        words = threefry(self.key, jnp.broadcast_to(self.high, streams.shape), streams)
+        return dataclasses.replace(self, keys=jnp.stack(words))
+
     def fork(self, branch: int | Array) -> "Tile":
         """The same draws, with independent random numbers."""
         words = threefry(self.key, jnp.uint32(branch), np.uint32(_STREAM_OFFSET + Stream.FORK))
-        return dataclasses.replace(self, key=jnp.stack(words))
+        return dataclasses.replace(self, key=jnp.stack(words), keys=None)
 
     def uniform(self, stream: Stream, rows: int) -> Float32[Array, "rows lanes"]:
         """Uniform on (0, 1)."""
@@ -109,31 +129,41 @@ class Tile(eqx.Module):
 
     def symmetric_uniform(self, stream: Stream, rows: int) -> Float32[Array, "rows lanes"]:
         """Uniform on (−1, 1)."""
-        return self.stage(uniform_from_bits, self.bits(stream, rows))
+        return self.each_row(uniform_from_bits, self.bits(stream, rows))
 
     def normal(self, stream: Stream, rows: int) -> Float32[Array, "rows lanes"]:
-        pairs = self.stage(normal_pairs, *self.words(stream, lax.iota(jnp.uint32, (rows + 1) // 2)))
-        return _interleaved(pairs, rows)
+        return self._in_pairs(stream, rows, lambda *words: self.stage(normal_pairs, *words))
 
     def bits(self, stream: Stream, rows: int) -> UInt32[Array, "rows lanes"]:
         """Rows 2c and 2c + 1 are the two words of counter c."""
-        return _interleaved(self.words(stream, lax.iota(jnp.uint32, (rows + 1) // 2)), rows)
+        return self._in_pairs(stream, rows, lambda *words: words)
 
-    def words(self, stream: Stream, counters: UInt32[Array, "rows ..."]) -> tuple[Array, Array]:
-        """Two random words, (rows, lanes), for each counter. Each lane may have its own."""
+    def _in_pairs(self, stream: Stream, rows: int, convert: Callable[..., Any]) -> Array:
+        counters = np.arange((rows + 1) // 2, dtype=np.uint32)
+        if self._few(rows):
+            pairs = (convert(*self.words(stream, counter)) for counter in counters)
+            return jnp.stack([row for pair in pairs for row in pair][:rows])
+        if not self.tiling.on_cpu:
+            # Each pair is made twice, which costs an accelerator less than interleaving them.
+            row = lax.iota(jnp.uint32, rows)[:, None]
+            return jnp.where(row % 2 == 0, *convert(*self.words(stream, row // 2)))
+        pair = convert(*self.words(stream, counters[:, None]))
+        return jnp.stack(pair, axis=1).reshape(-1, self.lanes)[:rows]
+
+    def words(self, stream: Stream, counters: UInt32[Any, "*shape"]) -> tuple[Array, Array]:
+        """Two random words for each counter and draw. The counters broadcast against the lanes."""
 
         def scrambled(key: Words, draws: Array, counters: Array) -> tuple[Array, Array]:
-            return threefry(
-                key, *jnp.broadcast_arrays(draws[None], counters.reshape(len(counters), -1))
-            )
+            draws, counters = jnp.broadcast_arrays(draws, counters)
+            if self.tiling.platform == "gpu":
+                # Zeros that XLA cannot see, or each step of the key's schedule is a launch.
+                return threefry([word + (draws >> 31 >> 1) for word in key], draws, counters)
+            return threefry(key, draws, counters)
 
         key = jnp.stack(threefry(self.key, self.high, np.uint32(_STREAM_OFFSET + stream)))
-        places = lax.iota(jnp.uint32, self.lanes) if self.picked is None else self.picked
-        return self.stage(scrambled, key, self.low + places, counters)
-
-
-def _interleaved(pairs: tuple[Array, Array], rows: int) -> Array:
-    return jnp.stack(pairs, axis=1).reshape(-1, pairs[0].shape[-1])[:rows]
+        key = key if self.keys is None else self.keys[:, stream]
+        with jax.numpy_rank_promotion("allow"):
+            return self.stage(scrambled, key, self.low + self.places, counters)
 
 
 def key_words(key: PRNGKeyArray) -> Words:
@@ -167,7 +197,7 @@ def map_tiles(function: Callable[[Tile], Out], key: Words, draws: int, tiling: T
 
 def tile_rows(tile: Tile, rows: int) -> Int32[Array, "lanes"]:
     """Which of a stored batch's rows each lane holds. Unwanted lanes repeat the last."""
-    return jnp.minimum(tile.low.astype(jnp.int32) + lax.iota(jnp.int32, tile.lanes), rows - 1)
+    return jnp.minimum((tile.low + tile.places).astype(jnp.int32), rows - 1)
 
 
 def rows_of(stored: Array, tile: Tile) -> Array:

@@ -20,7 +20,10 @@ _chosen_kernels: ContextVar[str] = ContextVar("kernels", default="auto")
 
 _CPU_CACHED_BYTES = 3 * 2**16
 _CPU_FEWEST_VECTORISED_LANES = 32
-_TILE_FLOATS = 2**24
+# A GPU's tile must outlast its launches. A TPU's compiler is slow on large ones.
+_TILE_FLOATS = {"cpu": 2**24, "gpu": 2**26, "tpu": 2**22}
+_MOST_LANES = {"cpu": 2**10, "gpu": 2**22, "tpu": 2**16}
+LARGEST_UNROLLED = 8
 CPU_LARGEST_SWEPT = {"float32": 120, "float64": 88}
 
 
@@ -34,6 +37,8 @@ class Tiling:
     differentiable: bool = False
     # The build of the C++ kernels to use, if any.
     native: str = ""
+    # Whether points are made by straight-line code, which stays in a GPU's registers.
+    unrolled: bool = False
 
     @property
     def on_cpu(self) -> bool:
@@ -80,14 +85,15 @@ def choose_tiling(
     `size` is that of the matrices drawn.
     """
     platform, native = current_platform(), native_build()
-    lanes = min(_TILE_FLOATS // floats_per_draw, 2**17)
+    lanes = min(_TILE_FLOATS[platform] // floats_per_draw, _MOST_LANES[platform])
     if platform == "cpu":
         cached = _CPU_CACHED_BYTES // (floats_per_draw * real_dtype().itemsize)
         swept = native or Tiling(platform, lanes).sweeps_lanes(size)
-        lanes = min(lanes, max(cached, _CPU_FEWEST_VECTORISED_LANES if swept else 8), 1024)
+        lanes = min(lanes, max(cached, _CPU_FEWEST_VECTORISED_LANES if swept else 8))
     if draws is not None:
         lanes = min(lanes, 2 * draws - 1)
-    return Tiling(platform, 1 << (max(lanes, group, 1).bit_length() - 1), native=native)
+    unrolled = platform == "gpu" and 0 < size <= LARGEST_UNROLLED
+    return Tiling(platform, 1 << (max(lanes, group, 1).bit_length() - 1), False, native, unrolled)
 
 
 @contextmanager

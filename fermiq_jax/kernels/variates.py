@@ -3,6 +3,7 @@
 import functools
 import math
 from statistics import NormalDist
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ _TAIL_SHIFT, _TAIL_CENTRE = 4.0, 3.0
 
 
 @jax.jit
-def threefry(key: UInt32[Array, "2"], left: ArrayLike, right: ArrayLike) -> tuple[Array, Array]:
+def threefry(key: Any, left: ArrayLike, right: ArrayLike) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds. JAX's own rolls the rounds into a slow loop on a CPU."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
     a, b = schedule[0] + left, schedule[1] + right

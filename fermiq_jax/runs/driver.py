@@ -15,10 +15,8 @@ from fermiq_jax.config.plan import RunPlan
 from fermiq_jax.config.tasks import RECORDS, Task
 from fermiq_jax.engine.estimate import TRUSTED_DRAWS
 from fermiq_jax.engine.loop import Job, fold
-from fermiq_jax.engine.methods import state_sampler
 from fermiq_jax.engine.moments import Moments, Totals
 from fermiq_jax.engine.observable import Entries
-from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError, under_key, warn
 from fermiq_jax.kernels.arrays import changed
 from fermiq_jax.runs.devices import Hardware
@@ -29,7 +27,7 @@ from fermiq_jax.store.checkpoint_file import Mark
 from fermiq_jax.store.result_file import FOLLOWED
 
 # A few tenths of a second on one CPU core: long beside a merge, and short beside a signal.
-_WORK_PER_BATCH = {"cpu": 2**28, "native": 2**31, "gpu": 2**33, "tpu": 2**33}
+_WORK_PER_BATCH = {"cpu": 2**28, "native": 2**31, "gpu": 2**35, "tpu": 2**35}
 _FIRST_MILESTONE = 2**10
 
 
@@ -52,23 +50,17 @@ def milestones(first: int, fine: bool) -> Iterator[int]:
             yield (first << doublings) * quarters // 4
 
 
-def drive(task: Task, source: Any, place: Workplace, name: str) -> tuple[Totals, Mark]:
-    """The task's totals. Its mark in the checkpoint, under `name`, is kept up to date."""
+def drive(task: Task, source: Any, place: Workplace, name: str) -> tuple[Task, Totals, Mark]:
+    """The task as it ran, and its totals. Its mark in the checkpoint is kept up to date."""
     with place.hardware.sampling():
         tiling = task.cost.tiling(task.samples)
-    if isinstance(source, Stored) and task.sampler is None:
-        sampler = source.sampler(0, min(source.held, source.batch_rows))
-    else:
-        space, method = place.run.request.space, task.method
-        sampler = task.sampler or state_sampler(
-            space, source, task.observables, method, task.samples
-        )
-    job = Job(sampler, task.observables, tiling)
+    job = task.job(place.run.request.space, source, tiling)
+    task = dataclasses.replace(task, observables=job.observables)
     if place.run.batch:
         job = _narrowed(job, -(-place.run.batch // place.hardware.mesh.size))
     while True:
         try:
-            return _Sampling(task, job, source, place, name).run()
+            return task, *_Sampling(task, job, source, place, name).run()
         except jax.errors.JaxRuntimeError as error:
             smallest = job.tiling.lanes == job.group or jax.process_count() > 1
             if "RESOURCE_EXHAUSTED" not in str(error) or smallest:
@@ -118,7 +110,10 @@ class _Sampling:
         self.file = source if task.method == RECORDS else None
         self.target = None if self.file is not None else place.run.target_error
         self.single = place.hardware.single
-        self.stream = Stream(fold, job, place.run.seed, place.hardware)
+        share = (
+            -(-min(self._batch_size(), task.samples) // place.hardware.mesh.size) + job.group - 1
+        )
+        self.stream = Stream(fold, job.for_folds_of(share), place.run.seed, place.hardware)
 
     def run(self) -> tuple[Totals, Mark]:
         task, place, marks = self.task, self.place, self.place.folder.checkpoint.marks

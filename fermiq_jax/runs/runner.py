@@ -1,6 +1,5 @@
 """Carrying out a config."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +10,6 @@ from fermiq_jax.config.plan import Plan
 from fermiq_jax.config.section import System
 from fermiq_jax.config.sweep import ConfigSource, Overrides, load_sweep
 from fermiq_jax.config.tasks import RECORDS
-from fermiq_jax.engine.methods import informed
 from fermiq_jax.errors import InputError, collect_warnings, under_key, warn
 from fermiq_jax.runs.devices import environment
 from fermiq_jax.runs.driver import Workplace, drive
@@ -142,10 +140,7 @@ def _run_one(number: int, source: Any, warnings: list[str], place: Workplace) ->
         for task in run.tasks:
             # Release 0.1 counted the shots of records, under the bare label.
             name = f"{number} {task.label}" + " as settings" * (task.method == RECORDS)
-            task = dataclasses.replace(
-                task, observables=informed(task.observables, source, task.method)
-            )
-            totals, mark = drive(task, source, place, name)
+            task, totals, mark = drive(task, source, place, name)
             estimates |= estimates_of(task, totals, mark.done, run, source, single)
             history |= history_of(task, totals, mark, single)
             seconds["compile"] += mark.compile_seconds

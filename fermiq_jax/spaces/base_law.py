@@ -61,13 +61,15 @@ def paired_couplings(zeta: Float[Array, "m lanes"]) -> Float[Array, "2*m-1 lanes
 
 
 def _beta_couplings(tile: Tile, betas: BetaTable) -> tuple[Array, Array]:
-    def couplings(logits: Array) -> Array:
+    def coupling(logit: Array, before: Array) -> Array:
         """t_p² = b_p (1 − b_{p−1})."""
-        before = jnp.pad(logits[:-1], ((1, 0), (0, 0)), constant_values=-jnp.inf)
-        return inverse_root((1 + jnp.exp(-logits)) * (1 + jnp.exp(before)))
+        return inverse_root((1 + jnp.exp(-logit)) * (1 + jnp.exp(before)))
 
-    logits = betas.logits(tile).astype(real_dtype())[::-1]
-    return tile.stage(couplings, logits), -2 * total(jax.nn.softplus(logits))
+    logits = tile.each_row(lambda y: y.astype(real_dtype()), betas.logits(tile))
+    before = jnp.concatenate([logits[1:], jnp.full_like(logits[:1], -jnp.inf)])
+    log_det = -2 * total(tile.each_row(jax.nn.softplus, logits))
+    rows = tile.each_row(coupling, logits, before)
+    return jnp.stack(list(rows)[::-1]) if tile.tiling.unrolled else rows[::-1], log_det
 
 
 def _native_couplings(logs: bool, tile: Tile, betas: BetaTable) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """The paper's proposal: entries uniform on (−1, 1), tested for positivity."""
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -7,7 +8,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Float32, Int32, UInt32
 
 from fermiq_jax.kernels.arrays import Scalar, lanes_first, real_dtype, total
@@ -30,32 +30,39 @@ class CubeDraws(NamedTuple):
 def _entries(tile: Tile, count: int) -> Float32[Array, "count lanes"]:
     """Odd multiples of 2⁻²³. The first four bits of the sizes of 16 come from one counter."""
 
-    def joined(bits: Array, first: Array, second: Array) -> Array:
-        entry = lax.broadcasted_iota(jnp.uint32, bits.shape, 0)
+    def joined(bits: Array, entry: Array) -> Array:
+        bits, entry, first, second = jnp.broadcast_arrays(bits, entry, *sieve)
         sieved = jnp.where(entry < 8, first, second) >> 4 * (entry % 8)
         leading = jnp.where(entry < _SIEVED_ENTRIES, sieved, bits) & 15
         size = (leading << 19 | bits >> 12 & 2**19 - 1 | 1).astype(jnp.int32)
         return jnp.where(bits >> 31 == 0, size, -size).astype(jnp.float32) * 2.0**-23
 
-    sieve = tile.words(Stream.SIEVE, jnp.zeros(1, jnp.uint32))
-    return tile.stage(joined, tile.bits(Stream.CUBE, count), *sieve)
+    sieve = tile.words(Stream.SIEVE, np.uint32(0))
+    entries = np.arange(count, dtype=np.uint32)[:, None]
+    return tile.each_row(joined, tile.bits(Stream.CUBE, count), entries)
+
+
+def _from_triangle(entries: Float[Array, "pairs lanes"]) -> Float[Array, "n n lanes"]:
+    """The matrices with this upper triangle, row by row."""
+    n = math.isqrt(2 * len(entries)) + 1
+    place = np.zeros((n, n), np.int32)
+    place[np.triu_indices(n, 1)] = np.arange(len(entries))
+    sign = np.sign(np.arange(n) - np.arange(n)[:, None]).astype(entries.dtype)
+    return entries[place + place.T] * sign[..., None]
 
 
 def draw_cube(modes: int, tile: Tile) -> CubeDraws:
     n = 2 * modes
-    rows, columns = np.triu_indices(n, 1)
-    entries = _entries(tile, len(rows)).astype(real_dtype())
-    position = np.zeros((n, n), np.int32)
-    position[rows, columns] = position[columns, rows] = np.arange(len(rows))
-    sign = np.sign(np.arange(n) - np.arange(n)[:, None]).astype(entries.dtype)
-    x = entries[position] * sign[..., None]
+    place = {pair: index for index, pair in enumerate(itertools.combinations(range(n), 2))}
+    entries = _entries(tile, len(place)).astype(real_dtype())
+    x = _from_triangle(entries)
     if modes > _LARGEST_POLYNOMIAL_TEST:
         batch = lanes_first(x)
         return CubeDraws(x, in_domain(batch, 0), log_det(batch), jnp.sum(entries**2, axis=0))
 
     def symmetric_functions(entries: Array) -> list[Array]:
         """e_r(ζ²) = Σ Pf(X_S)² over the subsets S of size 2r."""
-        minor = pfaffian_expander(lambda p, q: entries[position[p, q]])
+        minor = pfaffian_expander(lambda p, q: entries[place[p, q]])
         subsets = (itertools.combinations(range(n), 2 * r) for r in range(1, modes + 1))
         return [total(minor(subset) ** 2 for subset in level) for level in subsets]
 
@@ -66,7 +73,7 @@ def draw_cube(modes: int, tile: Tile) -> CubeDraws:
         + total((-1) ** j * math.comb(modes - j, r - j) * e[j - 1] for j in range(1, r + 1))
         for r in range(1, modes + 1)
     ]
-    accepted = jnp.all(jnp.stack(gaps) > 0, axis=0)
+    accepted = functools.reduce(jnp.minimum, gaps) > 0
     return CubeDraws(x, accepted, 2 * jnp.log(jnp.where(accepted, gaps[-1], 1)), e[0])
 
 

@@ -1,5 +1,6 @@
 """Exact draws of the eigenvalues, as a projection determinantal process."""
 
+import functools
 import math
 from typing import Self
 
@@ -78,7 +79,7 @@ class SpectrumSampler(eqx.Module):
 
     def _candidates(self, tile: Tile, outside: Array, counters: Array) -> tuple[Array, Array]:
         """A logit for each counter, and whether it is kept."""
-        first, second = tile.words(Stream.SPECTRUM, counters)
+        first, second = tile.words(Stream.SPECTRUM, counters[:, None])
         logits = tile.stage(self._quantile, tile.stage(normal_from_bits, first))
         values = self._unit_polynomials(tile, logits)
         parts = tile.stage(_combine, outside[:, :, None], values[:, None])
@@ -99,7 +100,7 @@ class SpectrumSampler(eqx.Module):
         kept = self._candidates(tile, outside, start + attempts.astype(jnp.uint32))[1]
         first = jnp.min(jnp.where(kept, attempts[:, None], tries - 1), axis=0, initial=2**16)
         counter = start + jnp.minimum(first, tries - 1).astype(jnp.uint32)
-        return self._quantile(normal_from_bits(tile.words(Stream.SPECTRUM, counter[None])[0][0]))
+        return self._quantile(normal_from_bits(tile.words(Stream.SPECTRUM, counter)[0]))
 
     def _quantile(self, score: Array) -> Array:
         position = (score / NORMAL_RANGE + 1) * ((_KNOTS - 1) / 2)
@@ -121,7 +122,7 @@ class SpectrumSampler(eqx.Module):
         steps = self.centres, jnp.roll(self.couplings, 1), self.couplings
         unroll = not tile.tiling.on_cpu and len(self.centres) <= _LARGEST_UNROLLED
         _, (values, logs) = lax.scan(advance, (zero, zero + 1, zero), steps, unroll=unroll)
-        values = tile.stage(lambda: values * jnp.exp(logs - logs.max(axis=0)))
+        values = tile.stage(lambda: values * jnp.exp(logs - functools.reduce(jnp.maximum, logs)))
         return tile.stage(lambda v: v * inverse_root(_combine(v, v)), values)
 
 

@@ -15,7 +15,7 @@ from fermiq_jax.kernels.elimination import conjugate, eliminate, multiply, root_
 from fermiq_jax.kernels.normal_form import factor_orthogonal, normal_form
 from fermiq_jax.kernels.pfaffian import LARGEST_EXPANDED, pfaffian, pfaffian_expander
 from fermiq_jax.kernels.tile import Stream, Tile
-from fermiq_jax.kernels.tiling import native_build
+from fermiq_jax.kernels.tiling import LARGEST_UNROLLED, current_platform, native_build
 from fermiq_jax.spaces.base_law import BaseLaw
 from fermiq_jax.spaces.coordinates import correlation_parts, pair_order
 from fermiq_jax.spaces.space import Points
@@ -73,7 +73,9 @@ class FramedWeigher(eqx.Module):
 
 def gaussian_weigher(covariance: Float[Array, "n n"], on_edge: bool) -> Weigher:
     twin = Partial(_edge_weight if on_edge else _determinant_weight, covariance)
-    if len(covariance) <= _LARGEST_BY_EXPANSION:
+    if len(covariance) <= (
+        LARGEST_UNROLLED if current_platform() == "gpu" else _LARGEST_BY_EXPANSION
+    ):
         twin = Partial(_expanded_weight, _stacked_minors(covariance))
     return FramedWeigher(_frame_of(covariance)[1], twin) if native_build() else twin
 
@@ -90,6 +92,10 @@ def _stacked_minors(covariance: Float[Array, "n n"]) -> Float[Array, "subsets"]:
 
 def _expanded_weight(coefficients: Float[Array, "subsets"], x: Array, tile: Tile) -> Array:
     """w = Σ_S Pf X′_S Pf X_S."""
+    if len(x) > _LARGEST_BY_EXPANSION:
+        return 1 + jnp.sum(
+            coefficients[:, None].astype(x.dtype) * jnp.stack(_even_minors(x)), axis=0
+        )
     terms = zip(coefficients.astype(x.dtype), _even_minors(x), strict=True)
     return 1 + total(theirs * ours for theirs, ours in terms)
 

@@ -7,11 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from support import KINDS, assert_agrees, example
+from support import KINDS, assert_agrees, assert_close, example
 
 import fermiq_jax as fq
+from fermiq_jax.engine.loop import fold
+from fermiq_jax.spaces.base_law import BaseLaw
+from fermiq_jax.verify import devices
 
 ESTIMATE = fq.estimate
+ON_A_GPU = ["rejection, M = 3", "Green's, M = 3", "s = 5, M = 8", "telescoping, M = 8"]
 SPACE, PURE, TILTED = fq.PhaseSpace(3, 0.5), fq.PhaseSpace.pure(3), fq.PhaseSpace(3, 0, -2)
 
 
@@ -76,3 +80,52 @@ def test_an_accelerators_kernels_on_the_cpu(key, float32, kind, modes, method):
     with fq.kernels_for("gpu"):
         found = ESTIMATE.greens_function(key, fq.PhaseSpace(modes), state, 2**14, method=method)
     assert_agrees(found.covariance, exact, 0.06)
+
+
+@pytest.mark.parametrize(
+    ("platform", "kind"), [("gpu", kind) for kind in ON_A_GPU] + [("tpu", "Green's, M = 8")]
+)
+def test_an_accelerators_kernels_make_the_cpus_draws(platform, kind):
+    assert devices.check(kind, platform).distance < 0.05
+
+
+@pytest.mark.parametrize("kind", ["s = 5, M = 8", "Hubbard, M = 8"])
+def test_no_loop_waits_for_the_host(float32, kind):
+    def loops(jaxpr):
+        for step in jaxpr.eqns:
+            yield step.primitive.name
+            for inner in jax.extend.core.jaxprs_in_params(step.params):
+                yield from loops(inner)
+
+    with fq.kernels_for("gpu"):
+        job = devices.job_of(kind, 64).for_folds_of(256)
+        numbers = np.zeros(2, "u4"), np.uint32(0), np.uint32(0), np.int32(9)
+        names = set(loops(jax.make_jaxpr(fold)(job, *numbers).jaxpr))
+    assert "scan" in names
+    assert not names & {"while", "cond", "fermiq_native"}
+
+
+def test_a_batch_run_on_an_accelerators_kernels(monkeypatch):
+    state = {"type": "occupations", "n": [0.2, 0.9]}
+    config = {"state": state, "estimate": ["rdm2", "wehrl_entropy"], "samples": 9001, "batch": 3000}
+    expected = fq.run(config).estimates
+    monkeypatch.setattr("fermiq_jax.runs.devices.kernels_for", lambda _: fq.kernels_for("tpu"))
+    for name, entry in fq.run(config).estimates.items():
+        assert_close([entry.mean, entry.error], [expected[name].mean, expected[name].error], 1e-6)
+
+
+def test_the_device_report_fails_for_a_damaged_kernel(fermiq, monkeypatch):
+    monkeypatch.setattr(devices, "KINDS", {"one kind": devices.KINDS["Green's, M = 3"]})
+    sound = fermiq("verify", "--device")
+    assert (sound.exit_code, "1 of 1 kernels agree" in sound.stdout) == (0, True)
+    whole = BaseLaw.couplings
+
+    def damaged(law, tile, **options):
+        couplings, log_det = whole(law, tile, **options)
+        return couplings * (0.9 if couplings.dtype == jnp.float32 else 1), log_det
+
+    monkeypatch.setattr(BaseLaw, "couplings", damaged)
+    jax.clear_caches()
+    broken = fermiq("verify", "--device")
+    jax.clear_caches()
+    assert (broken.exit_code, "FAIL" in broken.stdout) == (1, True)

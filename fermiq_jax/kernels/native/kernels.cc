@@ -18,7 +18,7 @@ void sieve(Call& call) {
   uint32_t* picked = call.out<uint32_t>({room});
   int32_t* counts = call.out<int32_t>({2});
   require(1 <= modes && modes <= 4 && room > 0, "the sieve takes one to four modes");
-  std::fill_n(picked, +room, 0);
+  std::fill_n(picked, +room, tile.count);
   constexpr decltype(&sift<2>) kByModes[] = {sift<2>, sift<4>, sift<6>, sift<8>};
   const Sifted sifted = kByModes[modes - 1](tile, picked, room);
   counts[0] = sifted.found, counts[1] = sifted.used;

@@ -1,0 +1,185 @@
+"""Compile each kind of kernel for an A100 or a TPU v5e that is absent, and read what would run.
+
+Nothing is run. The rates are bounds from a model of the device, not measurements.
+"""
+
+import argparse
+import math
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+from benchmarks.hlo import Program
+from fermiq_jax.engine.loop import fold
+from fermiq_jax.kernels.tiling import kernels_for
+from fermiq_jax.verify.devices import KINDS, job_of
+
+
+class Device(NamedTuple):
+    """From the data sheets. A TPU's rate is its matrix unit's, at six passes for float32."""
+
+    name: str
+    bytes_per_second: float
+    operations_per_second: float
+    launch_seconds: float
+    compile_seconds: float
+
+
+DEVICES = {
+    "gpu": Device("A100", 1.555e12, 9.7e12, 5e-6, 30),
+    "tpu": Device("TPU v5e", 8.19e11, 1.64e13, 0, 60),
+}
+# For an A100: launches for each tile, and bytes for each draw.
+BUDGETS = {
+    "rejection, M = 3": (5, 50),
+    "Green's, M = 3": (10, 400),
+    "Green's, M = 4": (10, 400),
+    "Green's, M = 8": (60, 15_000),
+    "Green's, M = 32": (32, 250_000),
+    "telescoping, M = 8": (150, None),
+    "Hubbard, M = 8": (600, None),
+    "s = 5, M = 8": (600, None),
+}
+# Where a budget is missed, --hold keeps to what has been reached.
+REACHED = {"Green's, M = 4": {"bytes": 1000}, "Green's, M = 32": {"bytes": 520_000}}
+_A100 = {
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "memory_bandwidth": 1_555_000_000_000,
+    "device_memory_size": 40 * 2**30,
+    "l2_cache_size": 40 * 2**20,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 163 * 1024,
+    "shared_memory_per_core": 164 * 1024,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "cuda_compute_capability": "{ major: 8 }",
+}
+_TPU_VARIABLES = {
+    "TPU_SKIP_MDS_QUERY": "1",
+    "TPU_ACCELERATOR_TYPE": "v5litepod-4",
+    "TPU_WORKER_HOSTNAMES": "localhost",
+    "TPU_WORKER_ID": "0",
+}
+_TILES = 4
+
+
+def has_a_route() -> bool:
+    """Whether this network namespace has any route, or any address but the loopback's."""
+    routes = Path("/proc/net/route").read_text().splitlines()[1:]
+    addresses = Path("/proc/net/if_inet6")
+    lines = addresses.read_text().splitlines() if addresses.exists() else []
+    return bool(routes or [line for line in lines if line.split()[-1] != "lo"])
+
+
+def absent_device(platform: str) -> Any:
+    jax.config.update("jax_platforms", "cpu")
+    if platform == "tpu":
+        os.environ.update(_TPU_VARIABLES)
+        jax.devices()
+        return topologies.get_topology_desc("v5e:2x2", "tpu").devices[0]
+    toolkit = Path(shutil.which("nvcc") or sys.exit("the CUDA toolkit's nvcc was not found"))
+    os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={toolkit.resolve().parents[1]}"
+    os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"
+    jax.devices()
+    facts = " ".join(f"{name}: {value}" for name, value in _A100.items())
+    config = f'platform_name: "CUDA" device_description_str: "A100" gpu_device_info {{ {facts} }}'
+    config += " dnn_version_info { major: 9 minor: 12 }"
+    return topologies.get_topology_desc(
+        "a100", "cuda", target_config=config, topology="1x1x1"
+    ).devices[0]
+
+
+def report(name: str, platform: str, there: Any) -> tuple[list[str], list[str]]:
+    """The cells of a row, and what in it has grown past its bounds."""
+    device, place = DEVICES[platform], jax.sharding.SingleDeviceSharding(there)
+    with kernels_for(platform):
+        job = job_of(name, 2**40)
+        job = job.for_folds_of(_TILES * job.tiling.lanes)
+        arguments = job, np.zeros(2, np.uint32), np.uint32(0), np.uint32(0), np.int32(0)
+
+        def shape(a: Any) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(
+                a.shape, jax.dtypes.canonicalize_dtype(a.dtype), sharding=place
+            )
+
+        start = time.perf_counter()
+        compiled = jax.jit(fold).lower(*jax.tree.map(shape, arguments)).compile()
+    seconds, program, lanes = (
+        time.perf_counter() - start,
+        Program(compiled.as_text()),
+        job.tiling.lanes,
+    )
+    whole, tile = program.work(), program.work(program.longest_loop())
+    busy = max(tile.bytes / device.bytes_per_second, tile.operations / device.operations_per_second)
+    launching = tile.launches * device.launch_seconds
+    share, moved = launching / (busy + launching), tile.bytes / lanes
+    most_launches, most_bytes = (
+        BUDGETS.get(name, (None, None)) if platform == "gpu" else (None, None)
+    )
+    limits = {
+        "compile time": (seconds, device.compile_seconds),
+        "launches": (tile.launches, most_launches),
+        "waits": (whole.waits, 0),
+        "bytes": (moved, most_bytes),
+        "launch share": (share, 0.1),
+    }
+    missed = [what for what, (value, most) in limits.items() if most is not None and value > most]
+    scratch = compiled.memory_analysis().temp_size_in_bytes / 1e6
+    cells = [name, f"{seconds:.0f}", f"{lanes:,}", f"{tile.launches:.0f}", f"{whole.waits:.0f}"]
+    cells += [
+        f"{moved:,.0f}",
+        f"{scratch:,.0f}",
+        f"{share:.0%}",
+        f"{lanes / (busy + launching):.1e}",
+    ]
+    # A time depends on the machine, so it is only reported.
+    allowed = REACHED.get(name, {}) | {"compile time": math.inf}
+    worse = [what for what in missed if limits[what][0] > allowed.get(what, 0)]
+    return [*cells, ", ".join(missed)], worse
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser("python -m benchmarks.offline", description=__doc__)
+    parser.add_argument("platform", choices=DEVICES)
+    parser.add_argument("--only", nargs="+", choices=KINDS, default=list(KINDS), metavar="JOB")
+    parser.add_argument("--hold", action="store_true", help="fail if a count is over its budget")
+    options = parser.parse_args()
+    if options.platform == "tpu" and has_a_route():
+        # libtpu may ask a cloud's metadata server about its hardware.
+        isolated = ["unshare", "--net", *["--map-root-user"] * bool(os.geteuid())]
+        return subprocess.call(
+            [*isolated, sys.executable, "-m", "benchmarks.offline", *sys.argv[1:]]
+        )
+    there, failed = absent_device(options.platform), False
+    print(f"Compiled for one {DEVICES[options.platform].name} in float32, and not run.\n")
+    print(
+        "| job | compile, s | draws in a tile | launches a tile | waits | bytes a draw "
+        "| scratch, MB | launch share | modelled bound, draws/s | over budget |\n"
+        + "|---" * 10
+        + "|"
+    )
+    for name in options.only:
+        cells, missed = report(name, options.platform, there)
+        print(f"| {' | '.join(cells)} |", flush=True)
+        failed |= bool(missed)
+    return int(options.hold and failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

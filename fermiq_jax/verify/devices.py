@@ -1,0 +1,87 @@
+"""Each kind of kernel on the default device, beside the same draws on the CPU in float64."""
+
+import time
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from fermiq_jax.config.plan import make_plan
+from fermiq_jax.config.sweep import load_sweep
+from fermiq_jax.engine.evaluate import to_host
+from fermiq_jax.engine.loop import Job, fold
+from fermiq_jax.engine.moments import Totals
+from fermiq_jax.kernels.arrays import on_host
+from fermiq_jax.kernels.tiling import kernels_for, using_kernels
+
+
+def _chain(modes: int, **keys: Any) -> dict[str, Any]:
+    state = {"type": "kitaev", "sites": modes, "pairing": 0.7, "mu": 0.4, "beta": 1.5}
+    return {"state": state, "estimate": "greens_function", "method": "importance"} | keys
+
+
+_HUBBARD = {"type": "hubbard", "shape": 4, "interaction": 4, "electrons": [2, 2]}
+KINDS: dict[str, dict[str, Any]] = {
+    "rejection, M = 3": {"modes": 3, "estimate": "volume", "method": "rejection"},
+    "Green's, M = 3": _chain(3),
+    "Green's, M = 4": _chain(4),
+    "Green's, M = 8": _chain(8),
+    "Green's, M = 32": _chain(32),
+    "telescoping, M = 8": {"modes": 8, "estimate": "volume"},
+    "Hubbard, M = 8": {"state": _HUBBARD, "estimate": "greens_function", "method": "direct"},
+    "s = 5, M = 8": _chain(8, s=5),
+    "direct 2-RDM, M = 4": _chain(4, k="pure", estimate="rdm2", method="direct"),
+}
+# Rounding may tip a few random choices, and each moves a mean by about 1/√draws of its error.
+ALLOWED = 0.5
+_KEY = np.array([0, 1], np.uint32)
+
+
+class Verdict(NamedTuple):
+    """`distance` is the largest between the two means, in standard errors."""
+
+    distance: float
+    draws_per_second: float
+    compile_seconds: float
+
+    @property
+    def holds(self) -> bool:
+        return self.distance <= ALLOWED
+
+
+def job_of(kind: str, samples: int) -> Job:
+    """With the kernels and the tiles of the platform in force."""
+    (run,) = make_plan(load_sweep(KINDS[kind] | {"samples": 10**9}, ())).runs
+    (task,) = run.tasks
+    tiling = task.cost.tiling(samples)
+    with on_host():
+        return task.job(run.request.space, run.system.solve(), tiling)
+
+
+def _totals(job: Job, device: Any, draws: int) -> tuple[Totals, float, float]:
+    """Of the first draws. Then the seconds to compile, and the rate of a whole fold."""
+    job = jax.tree.map(lambda a: jax.device_put(np.asarray(a), device), job)
+    size = max(draws, job.tiling.lanes)
+    arguments = job.for_folds_of(size), _KEY, np.uint32(0), np.uint32(0)
+    start = time.perf_counter()
+    compiled = jax.jit(fold).lower(*arguments, np.int32(0)).compile()
+    compiling = time.perf_counter() - start
+    totals = to_host(compiled(*arguments, np.int32(draws)))
+    start = time.perf_counter()
+    jax.block_until_ready(compiled(*arguments, np.int32(size)))
+    return totals, compiling, size / (time.perf_counter() - start)
+
+
+def check(kind: str, platform: str | None = None) -> Verdict:
+    """`platform` names the kernels to try, which are by default the device's own."""
+    device, draws = jax.local_devices()[0], 2**20 if kind.startswith("rejection") else 2**11
+    platform = platform or device.platform
+    with on_host(), kernels_for("cpu"), using_kernels("jax" if platform == "cpu" else "auto"):
+        expected = _totals(job_of(kind, draws), jax.local_devices(backend="cpu")[0], draws)[0]
+    with jax.enable_x64(False), kernels_for(platform):
+        job = job_of(kind, draws if device.platform == "cpu" else 2**40)
+        found, compiling, rate = _totals(job, device, draws)
+    ((ours,), (theirs,)) = found.moments.values(), expected.moments.values()
+    pairs = zip(*map(jax.tree.leaves, (ours.mean, theirs.mean, theirs.error)), strict=True)
+    distances = [np.max(abs(a - b) / (error + 1e-5)) for a, b, error in pairs]
+    return Verdict(float(np.max(distances)), rate, compiling)
