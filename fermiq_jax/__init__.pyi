@@ -40,6 +40,7 @@ from fermiq_jax.spaces.coordinates import x_from_sigma as x_from_sigma
 from fermiq_jax.spaces.coordinates import x_from_zeta as x_from_zeta
 from fermiq_jax.spaces.coordinates import zeta_from_x as zeta_from_x
 from fermiq_jax.spaces.phase_space import PhaseSpace as PhaseSpace
+from fermiq_jax.spaces.slater import SlaterSpace as SlaterSpace
 from fermiq_jax.spaces.space import Space as Space
 from fermiq_jax.states.density import DensityMatrix as DensityMatrix
 from fermiq_jax.states.expansion import gaussian_operator as gaussian_operator
@@ -49,6 +50,7 @@ from fermiq_jax.states.p_function import PFunction as PFunction
 from fermiq_jax.states.q_function import log_q as log_q
 from fermiq_jax.states.q_function import overlap as overlap
 from fermiq_jax.states.q_function import sample_q as sample_q
+from fermiq_jax.states.sector import CIVector as CIVector
 from fermiq_jax.states.state import State as State
 from fermiq_jax.states.vector import StateVector as StateVector
 from fermiq_jax.store.design_file import open_design as open_design

@@ -1,11 +1,13 @@
 """What fermiq raises and warns with."""
 
 import difflib
+import logging
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 KeyPath = tuple[str | int, ...]
+PROGRESS = logging.getLogger("fermiq_jax.progress")
 
 
 class InputError(ValueError):
@@ -33,6 +35,11 @@ class FermiqWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, FermiqWarning, stacklevel=3)
+
+
+def report_progress(message: str) -> None:
+    """A step of a long preparation. A run shows it, and so does `logging` at the level INFO."""
+    PROGRESS.info(message)
 
 
 @contextmanager

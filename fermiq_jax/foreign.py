@@ -23,7 +23,7 @@ _CONVERSIONS = {
     "ffsim.MolecularHamiltonian": "convert it with fq.interop.from_ffsim",
     "ffsim": "pass its to_molecular_hamiltonian() to fq.interop.from_ffsim, or ffsim's "
     "fermion_operator of it as an operator",
-    "pyscf.FCIvector": "convert it with fq.interop.from_pyscf",
+    "pyscf.FCIvector": "pass it to fq.CIVector, or to fq.interop.from_pyscf",
     "pyscf.SCIvector": "expand it with pyscf.fci.selected_ci.to_fci, for fq.interop.from_pyscf",
     "qiskit.Statevector": "convert it with fq.interop.from_qiskit",
     "qiskit.DensityMatrix": "convert it with fq.interop.from_qiskit",

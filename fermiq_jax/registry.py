@@ -36,6 +36,7 @@ STATES: dict[str, Any] = {
     "p_function": "config.states:PFunction",
     "statevector": "config.states:FockFile",
     "density_matrix": "config.states:FockFile",
+    "ci": "config.states:Ci",
     "records": "config.states:Records",
 }
 

@@ -136,3 +136,36 @@ def wishart_draws(modes, k, count, seed=0):
     w = t @ t.conj().mT
     whiten = np.linalg.inv(np.linalg.cholesky(w.real))
     return whiten @ w.imag @ whiten.mT
+
+
+def in_sector(modes, electrons):
+    counts = np.atleast_1d(electrons)
+    bits = np.arange(2**modes)[:, None] >> np.arange(modes)[::-1] & 1
+    return (bits.reshape(2**modes, -1, len(counts)).sum(axis=1) == counts).all(axis=1)
+
+
+def sector_vector(modes, electrons, seed=0):
+    psi = complex_normal(np.random.default_rng(seed), 2**modes) * in_sector(modes, electrons)
+    return psi / np.linalg.norm(psi)
+
+
+def determinant(phi):
+    psi = np.eye(2 ** len(phi))[0]
+    for column in np.asarray(phi).T[::-1]:
+        psi = column @ (psi @ ladders(len(phi)))
+    return psi
+
+
+def ci_array(psi, orbitals, electrons):
+    """The overlaps with a†_A↑ a†_B↓ |0⟩, for strings in PySCF's order."""
+    counts = np.atleast_1d(electrons)
+    each = [
+        sorted(
+            itertools.combinations(range(spin, len(counts) * orbitals, len(counts)), n),
+            key=lambda s: s[::-1],
+        )
+        for spin, n in enumerate(counts)
+    ]
+    unit = np.eye(len(counts) * orbitals)
+    values = [determinant(unit[:, list(sum(s, ()))]) @ psi for s in itertools.product(*each)]
+    return np.reshape(values, [len(strings) for strings in each])

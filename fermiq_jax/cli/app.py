@@ -83,6 +83,7 @@ def run(
     from fermiq_jax.cli.tables import result_table
     from fermiq_jax.runs import hosts
     from fermiq_jax.runs.preflight import prepare
+    from fermiq_jax.runs.progress import forwarding_progress
     from fermiq_jax.runs.runner import carry_out
     from fermiq_jax.store.result_file import RESULT_FILE
 
@@ -91,7 +92,9 @@ def run(
             stack.enter_context(process.guarded_stdout())
             hosts.join(coordinator, processes, process_id, cluster, timeout)
         reporter = stack.enter_context(choose_reporter(quiet))
-        result = carry_out(*prepare(sweep), out, resume, overwrite, reporter)
+        with forwarding_progress(reporter.prepare):
+            planned = prepare(sweep)
+        result = carry_out(*planned, out, resume, overwrite, reporter)
     if not hosts.is_leader():
         return
     if as_json:

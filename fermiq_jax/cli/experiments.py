@@ -1,6 +1,7 @@
 """The commands that stand before and after a device."""
 
 import os
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,7 +18,9 @@ def design(
     modes: Annotated[int, typer.Argument(min=1, help="The number of qubits.")],
     settings: Annotated[int, typer.Option(min=1, help="How many random rotations.")],
     out: Annotated[str, typer.Option(metavar="DIR", help="A folder for the design.")],
-    ensemble: Annotated[str, typer.Option(help="permutations or haar.")] = "permutations",
+    ensemble: Annotated[
+        str, typer.Option(help="permutations, haar, orbitals (one species) or spin-orbitals (two).")
+    ] = "permutations",
     seed: Annotated[int, typer.Option(min=0, max=2**64 - 1, help="The same gives the same.")] = 0,
 ) -> None:
     """Write DIR/design.npz, and a circuit for each setting in DIR/circuits."""
@@ -41,10 +44,17 @@ def collect(
         typer.Option(metavar="left|right", help="Qiskit's is right; Cirq's and Braket's, left."),
     ],
     out: Annotated[str, typer.Option(metavar="FILE", help="The records to write, as .npz.")],
+    electrons: Annotated[
+        str | None,
+        typer.Option(metavar="N|UP,DOWN", help="For orbital rotations. By default the commonest."),
+    ] = None,
 ) -> None:
     """Join a design with the counts of its circuits."""
     if os.path.lexists(path := Path(out).expanduser()):
         raise InputError(f"{out} exists; name another file")
+    numbers = None if electrons is None else re.findall(r"[^\s,\[\]()]+", electrons)
+    if not all(re.fullmatch("[0-9]{1,4}", number) for number in numbers or ()):
+        raise InputError("--electrons takes one number, or two such as 3,2")
     process.start_jax()
     from fermiq_jax import open_design, save_records
     from fermiq_jax.experiment.counts import read_counts
@@ -53,7 +63,7 @@ def collect(
     planned, found = open_design(folder), read_counts(counts)
     try:
         with on_host():
-            records = planned.records(found, first_qubit.lower())
+            records = planned.records(found, first_qubit.lower(), numbers and [*map(int, numbers)])
     except InputError as error:
         raise InputError(f"{counts}: {error}" if error.key == ("counts",) else str(error)) from None
     if idle := sum(not any((entry or {}).values()) for entry in found if len(planned) > 1):

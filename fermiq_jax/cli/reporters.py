@@ -40,13 +40,20 @@ class Lines(Timed):
     def __init__(self) -> None:
         self.wait, self.printed = _FIRST_LINE_SECONDS, time.monotonic()
 
+    def prepare(self, step: str) -> None:
+        self._print("solving", step)
+
+    def _print(self, label: str, text: str) -> None:
+        if (now := time.monotonic()) - self.printed >= self.wait:
+            complain(label, text)
+            self.wait, self.printed = min(2 * self.wait, _LONGEST_SILENCE), now
+
     def advance(self, done: int) -> None:
         pace, now = self.pace(done), time.monotonic()
         # The first batches are small, and their rate would mislead.
         settled = done == self.total or (self.origin and now - self.origin[0] > 1)
-        if pace and settled and now - self.printed >= self.wait:
-            complain(self.label, f"{done:,} of {self.total:,} ({done / self.total:.0%}), {pace}")
-            self.wait, self.printed = min(2 * self.wait, _LONGEST_SILENCE), now
+        if pace and settled:
+            self._print(self.label, f"{done:,} of {self.total:,} ({done / self.total:.0%}), {pace}")
 
 
 class Bar(Timed):
@@ -58,6 +65,9 @@ class Bar(Timed):
         self.display.reset(
             self.row, description=label, completed=done, total=total, pace="compiling"
         )
+
+    def prepare(self, step: str) -> None:
+        self.display.update(self.row, description="solving", completed=0, pace=step)
 
     def advance(self, done: int) -> None:
         self.display.update(self.row, completed=done, pace=self.pace(done))

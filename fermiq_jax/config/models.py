@@ -4,10 +4,9 @@ import functools
 from typing import Any, Literal
 
 import fermiq_jax as fq
-from fermiq_jax import limits
 from fermiq_jax.config import values as v
 from fermiq_jax.config.section import StateSection, System
-from fermiq_jax.errors import under_key
+from fermiq_jax.errors import InputError, under_key
 
 
 class Model(StateSection):
@@ -24,12 +23,15 @@ class Model(StateSection):
             thermal = functools.partial(fq.GaussianState.thermal, hamiltonian, beta)
             return System(fq.GaussianState.infinite_temperature(modes), thermal, hamiltonian)
         # SciPy's sparse solvers are slow to load.
-        from fermiq_jax.solvers.diagonalise import outline_of, solve
+        from fermiq_jax.solvers.diagonalise import outline_of, solve_compactly
 
-        size_key = "shape" if isinstance(self, Hubbard) else "path"
-        limits.require(modes, limits.VECTOR_MODES, "the number of modes to diagonalise", size_key)
-        solved = functools.partial(solve, hamiltonian, electrons, beta)
-        return System(outline_of(hamiltonian, electrons, beta), solved, hamiltonian)
+        try:
+            outline, sector = outline_of(hamiltonian, electrons, beta)
+        except InputError as error:
+            named = error.key[:1] and error.key[0] in type(self).model_fields
+            raise InputError(str(error), *(error.key if named else ())) from None
+        solved = functools.partial(solve_compactly, hamiltonian, electrons, beta)
+        return System(outline, solved, hamiltonian, sector)
 
 
 class Quadratic(Model):

@@ -22,9 +22,12 @@ from fermiq_jax.observables.operators import check_operators
 from fermiq_jax.operators.hamiltonians import split_hamiltonian
 from fermiq_jax.solvers.subsystems import subsystem
 from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.admission import admit, space_for
 from fermiq_jax.states.gaussian import GaussianState
 
-_SYSTEM_KEYS = ("modes", "state", "hamiltonian", "subsystem")
+_SYSTEM_KEYS = ("modes", "space", "electrons", "state", "hamiltonian", "subsystem")
 # These change neither the draws nor where a run stops, except that `samples` may extend it.
 _FREE_KEYS = ("samples", "batch", "devices", "platform", "kernels", "checkpoint_seconds")
 
@@ -85,12 +88,43 @@ def build_system(config: Config) -> System:
             system = system.then(part, hamiltonian=None)
         except InputError as error:
             raise InputError(str(error), "subsystem") from None
+    if config.space == "slater" and not isinstance(system.outline, Stored):
+        with under_key("subsystem" if config.subsystem else "state"):
+            system = _in_a_sector(system, config.electrons)
     if config.hamiltonian is None:
         return system
     with under_key("hamiltonian"):
         hamiltonian, _ = config.hamiltonian.model()
     split_hamiltonian(hamiltonian, system.modes)
     return dataclasses.replace(system, hamiltonian=hamiltonian)
+
+
+def _in_a_sector(system: System, electrons: list[int] | None) -> System:
+    """Where the config names no sector that is sure to hold the state, it is solved at once."""
+    try:
+        asked = None if electrons is None else SlaterSpace.on_modes(system.modes, electrons)
+    except InputError as error:
+        raise InputError(str(error)) from None
+    if system.sector is not None and asked in (None, system.sector):
+        return system
+    state = system.solve()
+    admit(space := asked or space_for(state), state)
+    return System(state, lambda: state, system.hamiltonian, space)
+
+
+def _space(config: Config, system: System) -> Space:
+    if not isinstance(system.outline, Stored):
+        slater = config.space == "slater"
+        return system.sector if slater else PhaseSpace(system.modes, config.k, config.s)
+    space = system.outline.space
+    own = "slater" if isinstance(space, SlaterSpace) else "gaussian"
+    if config.space not in (None, own):
+        raise InputError(f"these records lie in the space {own}; write that, or nothing", "space")
+    if config.s:
+        raise InputError("records fix their own space; leave s out", "s")
+    if config.electrons is not None and tuple(config.electrons) != space.counts:
+        raise InputError("for records, move this key under state", "electrons")
+    return space
 
 
 def _target(config: Config, modes: int) -> GaussianState | None:
@@ -109,18 +143,19 @@ def _target(config: Config, modes: int) -> GaussianState | None:
 
 def _plan_run(run: Run, system: System, warnings: list[str]) -> RunPlan:
     config = run.config
-    if isinstance(system.outline, Stored) and config.s:
-        raise InputError("records lie in the pure space; leave s out", "s")
-    space = getattr(system.outline, "space", None) or PhaseSpace(system.modes, config.k, config.s)
-    check_operators(config.operators or {}, space.modes)
+    space, source = _space(config, system), system.outline
+    if not isinstance(source, Stored):
+        with under_key("state"):
+            source = admit(space, source)
+    check_operators(config.operators or {}, space)
     request = Request(space, system.hamiltonian, _target(config, space.modes), config.operators)
-    tasks = plan_tasks(config, request, system.outline)
+    tasks = plan_tasks(config, request, source)
     return RunPlan(
         parameters=space.parameters | run.swept,
         request=request,
         system=system,
         tasks=tasks,
-        saved_streams=streams_to_save(tasks, space, system.outline) if config.save_samples else [],
+        saved_streams=streams_to_save(tasks, space, source) if config.save_samples else [],
         samples=config.samples,
         target_error=config.target_error,
         seed=config.seed,
@@ -144,4 +179,5 @@ def _identity_of(config: dict[str, Any]) -> dict[str, Any]:
         return [fingerprint(item) for item in value] if isinstance(value, list) else value
 
     fixed = {name: value for name, value in config.items() if name not in _FREE_KEYS}
+    fixed["space"] = None if fixed.get("space") == "gaussian" else fixed.get("space")
     return fingerprint(fixed | {"sweep_order": list(config["sweep"])})

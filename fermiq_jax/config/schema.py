@@ -45,6 +45,7 @@ Precision = Annotated[
     str, v.named("auto", "float32", "float64", single="float32", double="float64")
 ]
 Platform = Annotated[str, v.named("auto", "cpu", "gpu", "tpu", cuda="gpu")]
+SpaceName = Annotated[str, v.named("gaussian", "slater")]
 Kernels = Annotated[str, v.named("auto", "native", "jax")]
 
 
@@ -52,6 +53,10 @@ class Config(Section):
     """A fermiq run."""
 
     modes: v.Modes | None = Field(None, description="M. Optional where the state fixes it.")
+    space: SpaceName | None = Field(None, description="gaussian by default, or slater.")
+    electrons: v.Electrons | None = Field(
+        None, description="The sector of space: slater. By default the state's own."
+    )
     k: Power = Field(0.0, description="The power of the determinant in S, or pure.")
     s: v.Real = Field(0.0, description="The strength of the Gaussian factor in S.")
     state: AnyState = Field(InfiniteTemperature(), description="The state whose Q is sampled.")
@@ -79,7 +84,8 @@ class Config(Section):
     @classmethod
     def _records_are_pure(cls, entries: Any) -> Any:
         state = entries.get("state")
-        if not isinstance(state, dict) or str(state.get("type")).lower() != "records":
+        slater = str(entries.get("space")).lower() == "slater"
+        if slater or not isinstance(state, dict) or str(state.get("type")).lower() != "records":
             return entries
         if str(entries.get("k")).lower() not in ("none", "pure"):
             raise InputError("records lie in the pure space; write pure, or leave k out", "k")
@@ -89,6 +95,16 @@ class Config(Section):
     def _has_a_size(self) -> "Config":
         if self.modes is None and isinstance(self.state, InfiniteTemperature):
             raise InputError("give modes, or a state that fixes them", "modes")
+        return self
+
+    @model_validator(mode="after")
+    def _suits_its_space(self) -> "Config":
+        for name in ("k", "s") if self.space == "slater" else ():
+            if getattr(self, name):
+                raise InputError(f"the Slater space has no {name}; leave it out", name)
+        if self.electrons is not None and self.space != "slater":
+            fix = "add that, or move this key under state"
+            raise InputError(f"here it names the sector of space: slater; {fix}", "electrons")
         return self
 
 
@@ -116,6 +132,7 @@ def plain(value: Any) -> Any:
             "type",
             *(Config.model_fields if isinstance(value, Config) else value.model_fields_set),
         }
+        spelt -= {"k", "s"} if getattr(value, "space", None) == "slater" else set()
         return {name: plain(item) for name, item in value if name in spelt and item is not None}
     if isinstance(value, list) and value and isinstance(value[0], Section):
         return [plain(item) for item in value]

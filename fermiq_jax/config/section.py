@@ -15,11 +15,15 @@ _SYNONYMS = {"state_vector": "statevector"}
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """`outline` is a state of the right kind and size, for planning. `solve` gives the real one."""
+    """`outline` is a state of the right kind and size, for planning. `solve` gives the real one.
+
+    `sector` is the `SlaterSpace` that both lie in, if the section names one.
+    """
 
     outline: Any
     solve: Callable[[], Any]
     hamiltonian: Any = None
+    sector: Any = None
 
     @property
     def modes(self) -> int:

@@ -95,6 +95,21 @@ class FockFile(StateSection):
             raise InputError(str(error), key) from None
 
 
+class Ci(StateSection):
+    """A CI vector in PySCF's layout: alpha strings by beta strings."""
+
+    type: Literal["ci"]
+    path: v.File
+    orbitals: v.Modes
+    electrons: v.Electrons
+
+    def state(self, modes: int | None) -> Any:
+        try:
+            return fq.CIVector(self.path, self.orbitals, self.electrons)
+        except InputError as error:
+            raise InputError(str(error), *("path" if k == "ci" else k for k in error.key)) from None
+
+
 class Records(StateSection):
     """Measurement records of an unknown state."""
 
@@ -102,10 +117,11 @@ class Records(StateSection):
     path: v.File
     order: Annotated[str, v.named("block", "interleaved")] = "block"
     calibration: v.File | None = None
+    electrons: v.Electrons | None = None
 
     def state(self, modes: int | None) -> Any:
         with under_key("path"):
-            records = fq.open_records(self.path, self.order)
+            records = fq.open_records(self.path, self.order, self.electrons)
         if self.calibration is None:
             return records
         with under_key("calibration"):

@@ -12,9 +12,8 @@ from fermiq_jax.engine.methods import (
     Cost,
     choose_method,
     draw_cost,
-    informed,
     needs_weights,
-    state_sampler,
+    state_job,
     stored_cost,
 )
 from fermiq_jax.engine.observable import STATE_METHODS, Observable, Origin, Request
@@ -51,10 +50,10 @@ class Task:
             return Job(
                 source.sampler(0, min(source.held, source.batch_rows)), self.observables, tiling
             )
-        sampler = self.sampler or state_sampler(
-            space, source, self.observables, self.method, self.samples
-        )
-        return Job(sampler, informed(self.observables, source, self.method), tiling)
+        if self.sampler is not None:
+            return Job(self.sampler, self.observables, tiling)
+        job = state_job(space, source, self.observables, self.method, self.samples)
+        return Job(job.sampler, job.observables, tiling)
 
 
 def plan_tasks(config: Config, request: Request, source: State | Stored) -> list[Task]:
@@ -94,6 +93,10 @@ def streams_to_save(tasks: list[Task], space: Space, source: State | Stored) -> 
     streams = sorted({task.method for task in tasks} & set(STATE_METHODS))
     if not streams:
         warn("save_samples saved nothing, as only rejection, importance and direct draw points")
+    elif not space.point.size:
+        raise InputError(
+            "with no particles there is nothing to save; leave this out", "save_samples"
+        )
     if "rejection" in streams:
         if isinstance(source, Stored):
             raise InputError("records have no weights to save; leave this out", "save_samples")

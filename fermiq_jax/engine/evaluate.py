@@ -29,8 +29,7 @@ from fermiq_jax.errors import InputError, warn
 from fermiq_jax.kernels.arrays import concrete, is_traced, real_dtype
 from fermiq_jax.kernels.tile import key_words
 from fermiq_jax.spaces.space import Space
-from fermiq_jax.states.q_function import admit
-from fermiq_jax.states.state import State
+from fermiq_jax.states.state import State, require_modes
 
 Source = State | Stored | Sampler
 DEFAULT_SAMPLES = 100_000
@@ -71,7 +70,8 @@ def observe(
         method, tiling = "sampler", draw_cost(space, None, observables, "").tiling(count)
         return run_job(key, Job(state, observables, tiling), method, count, mesh)
     method = choose_method(method, observable.methods, observable.name)
-    job = state_job(space, admit(space, state), observables, method, count)
+    require_modes(state, space.modes)
+    job = state_job(space, state, observables, method, count)
     return run_job(key, job, method, count, mesh)
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32, PyTree, UInt32
 
@@ -128,7 +127,7 @@ def _fold_tiles(draws: Tile, job: Job) -> Totals:
 
     def table(index: Array) -> Any:
         # By way of a zero in each lane, or the product would be a launch of its own.
-        done = ((draws.places >> 31) + index) * draws.lanes
+        done = (((draws.places >> 31).astype(index.dtype) + index) * draws.lanes).astype(jnp.uint32)
         return tabulate(_by_lane(dataclasses.replace(draws, picked=draws.places + done), job))
 
     def fill(index: Array, tables: Any) -> Any:
@@ -136,9 +135,9 @@ def _fold_tiles(draws: Tile, job: Job) -> Totals:
         return jax.tree.map(write, tables, table(index))
 
     blank = jax.tree.map(
-        lambda a: jnp.zeros((job.tiles, *a.shape), a.dtype), jax.eval_shape(table, draws.low)
+        lambda a: jnp.zeros((job.tiles, *a.shape), a.dtype), jax.eval_shape(table, draws.count)
     )
-    tables = lax.fori_loop(np.uint32(0), np.uint32(job.tiles), fill, blank)
+    tables = lax.fori_loop(0, job.tiles, fill, blank)
     return _pooled(untabulate(tables, shapes))
 
 

@@ -9,6 +9,7 @@ from fermiq_jax.engine.samplers import Direct, Importance, Rejection, Sampler
 from fermiq_jax.errors import InputError, suggest, warn
 from fermiq_jax.kernels.tiling import Tiling, choose_tiling
 from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.admission import admit
 from fermiq_jax.states.q_function import prepare_sampler
 from fermiq_jax.states.state import State
 
@@ -35,9 +36,10 @@ class Cost(NamedTuple):
     work: int
     group: int = 1
     matrix_size: int = 0
+    fewest_lanes: int = 0
 
     def tiling(self, samples: int) -> Tiling:
-        return choose_tiling(self.floats, samples, self.group, self.matrix_size)
+        return choose_tiling(self.floats, samples, self.group, self.matrix_size, self.fewest_lanes)
 
 
 def draw_cost(
@@ -52,7 +54,8 @@ def draw_cost(
         costs.append((state.draw_floats(weighing=False), state.draw_work(weighing=False)))
     floats, work = zip(*costs, strict=True)
     group = max(observable.group for observable in observables.values())
-    return Cost(max(floats), sum(work), group, space.point.shape[0])
+    lanes = 0 if state is None else state.fewest_lanes
+    return Cost(max(floats), max(sum(work), 1), group, space.point.shape[0], lanes)
 
 
 def stored_cost(origin: Origin, observables: dict[str, Observable]) -> Cost:
@@ -60,7 +63,7 @@ def stored_cost(origin: Origin, observables: dict[str, Observable]) -> Cost:
     return cost._replace(floats=max(cost.floats, origin.floats))
 
 
-def state_sampler(
+def _state_sampler(
     space: Space, state: State | None, observables: dict[str, Observable], method: str, samples: int
 ) -> Sampler:
     """For averages over Q. With no state, they are over the base law."""
@@ -74,17 +77,12 @@ def state_sampler(
     return Importance(space.base_law(), weigher)
 
 
-def informed(
-    observables: dict[str, Observable], state: State | None, method: str
-) -> dict[str, Observable]:
-    return {name: observable.informed(state, method) for name, observable in observables.items()}
-
-
 def state_job(
     space: Space, state: State | None, observables: dict[str, Observable], method: str, samples: int
 ) -> Job:
-    sampler = state_sampler(space, state, observables, method, samples)
-    observables = informed(observables, state, method)
+    state = None if state is None else admit(space, state)
+    sampler = _state_sampler(space, state, observables, method, samples)
+    observables = {name: o.informed(state, method) for name, o in observables.items()}
     return Job(sampler, observables, draw_cost(space, state, observables, method).tiling(samples))
 
 

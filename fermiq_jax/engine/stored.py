@@ -140,7 +140,7 @@ class Draws(eqx.Module, Stored):
 
 def _repeat(points: np.ndarray) -> bool:
     """Points of whole numbers are few enough to repeat by chance."""
-    rows = points.reshape(len(points), -1)[: 2**16, : 2**6].real.astype(float)
+    rows = points.reshape(len(points), points[0].size)[: 2**16, : 2**6].real.astype(float)
     keys = np.sort(np.einsum("tp,p->t", rows, np.cos(np.arange(rows.shape[1]))))
     varied = rows.shape[1] > 4 and np.abs(rows - np.rint(rows)).max() > 1e-4
     return bool(varied and np.sum(np.diff(keys) == 0) > 0.05 * len(keys))

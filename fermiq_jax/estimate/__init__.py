@@ -10,7 +10,7 @@ from fermiq_jax.observables.amplitudes import amplitudes
 from fermiq_jax.observables.antiflatness import antiflatness
 from fermiq_jax.observables.densities import density_correlations
 from fermiq_jax.observables.energy import energy
-from fermiq_jax.observables.entropy import relative_entropy, wehrl_entropy
+from fermiq_jax.observables.entropy import excess_entropy, relative_entropy, wehrl_entropy
 from fermiq_jax.observables.expectation import expectation, integral
 from fermiq_jax.observables.fidelity import fidelity
 from fermiq_jax.observables.greens_function import greens_function
@@ -27,6 +27,7 @@ __all__ = [
     "correlation",
     "density_correlations",
     "energy",
+    "excess_entropy",
     "expectation",
     "fidelity",
     "gradient",

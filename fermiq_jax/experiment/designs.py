@@ -1,5 +1,6 @@
 """The settings of an experiment, before it is run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,16 +14,20 @@ from fermiq_jax.errors import InputError, suggest
 from fermiq_jax.experiment import circuits
 from fermiq_jax.experiment.counts import outcomes_of
 from fermiq_jax.experiment.records import Records
+from fermiq_jax.experiment.unitaries import as_given, on_all_modes
 from fermiq_jax.kernels.arrays import namespace
 from fermiq_jax.kernels.library_calls import each_matrix
 from fermiq_jax.kernels.tile import key_words
 
-ENSEMBLES = ("permutations", "haar")
+SPECIES = {"orbitals": 1, "spin-orbitals": 2}
+ENSEMBLES = ("permutations", "haar", *SPECIES)
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Random settings, in `rotations` as `fq.Records` takes them. `len` counts them.
+    """Random settings, in `rotations` as `fq.Records` takes them, or in `unitaries`.
+
+    `len` counts them.
 
     >>> design = fq.experiment.design(key, modes=1, settings=2)
     >>> len(design), design.rotations.shape
@@ -38,7 +43,15 @@ class Design:
     @property
     def modes(self) -> int:
         """M, the number of qubits."""
-        return self.rotations.shape[-1] // 2
+        size = self.rotations.shape[-1]
+        return size * SPECIES[self.ensemble] if self.ensemble in SPECIES else size // 2
+
+    @property
+    def unitaries(self) -> np.ndarray:
+        """For orbital rotations: (T, L, L), or (T, 2, L, L) for up and down."""
+        if self.ensemble not in SPECIES:
+            raise AttributeError(f"a design of {self.ensemble} has rotations, not unitaries")
+        return self.rotations
 
     def qasm(self, index: int) -> str:
         """One setting as OpenQASM 2. Qubit j is mode j, and is measured into bit j.
@@ -48,33 +61,40 @@ class Design:
         """
         if not isinstance(index, int | np.integer) or not -len(self) <= index < len(self):
             raise InputError(f"there is no circuit {index}; use 0 to {len(self) - 1}", "index")
-        return circuits.qasm(self.rotations[index])
+        rotation = self.rotations[index]
+        return circuits.qasm(on_all_modes(rotation) if rotation.ndim == 3 else rotation)
 
-    def records(self, counts: Any, first_qubit: str) -> Records:
+    def records(
+        self, counts: Any, first_qubit: str, electrons: int | Sequence[int] | None = None
+    ) -> Records:
         """The records of one {"0101": count} for each circuit, in order.
 
         `first_qubit` says where qubit 0 stands: "right" for Qiskit, "left" for Cirq and Braket.
+        `electrons` is that of `Records.from_unitaries`.
 
         >>> len(fq.experiment.design(key, 1, 2).records([{"0": 3, "1": 1}, {"0x1": 2}], "right"))
         6
         """
         found = outcomes_of(counts, len(self), self.modes, first_qubit)
         bits, setting, shots = (found[name] for name in ("bits", "setting", "counts"))
+        if self.ensemble in SPECIES:
+            given = self.rotations, bits, electrons
+            return Records.from_unitaries(*given, setting=setting, counts=shots)
+        if electrons is not None:
+            raise InputError("only orbital rotations fix electrons; leave it out", "electrons")
         return Records(self.rotations, bits, setting=setting, counts=shots)
 
 
 def design(key: PRNGKeyArray, modes: int, settings: int, ensemble: str = "permutations") -> Design:
     """Random settings: "permutations", whose circuits are Clifford, or "haar".
 
+    "orbitals" turns all the modes as one species, and "spin-orbitals" turns up and down apart.
     A longer design with the same key begins with the shorter one.
 
     >>> fq.experiment.design(key, 2, 100, "haar").rotations.shape
     (100, 4, 4)
     """
-    if ensemble not in ENSEMBLES:
-        raise InputError(
-            f"unknown ensemble {ensemble!r}; {suggest(ensemble, ENSEMBLES)}", "ensemble"
-        )
+    ensemble = checked_ensemble(ensemble, "ensemble")
     modes, settings = whole_number(modes, "modes"), whole_number(settings, "settings")
     limits.require(modes, limits.MODES, "the number of modes", "modes")
     n, rng = 2 * modes, np.random.default_rng(np.asarray(key_words(key)))
@@ -84,7 +104,23 @@ def design(key: PRNGKeyArray, modes: int, settings: int, ensemble: str = "permut
         u = rng.random((settings, 2, n))
         signed = (u[:, 0].argsort() + 1) * np.where(u[:, 1] < 0.5, -1, 1)
         return Design(ensemble, signed.astype(np.int32))
-    return Design(ensemble, haar(rng.normal(size=(settings, n, n))))
+    if ensemble == "haar":
+        return Design(ensemble, haar(rng.normal(size=(settings, n, n))))
+    species, size = SPECIES[ensemble], orbitals_of(modes, ensemble)
+    normals = rng.normal(size=(settings, species, size, 2 * size)).view(complex)
+    return Design(ensemble, as_given(haar(normals)))
+
+
+def checked_ensemble(name: str, key: str) -> str:
+    if (ensemble := str(name).replace("_", "-")) not in ENSEMBLES:
+        raise InputError(f"unknown {key} {name!r}; {suggest(name, ENSEMBLES)}", key)
+    return ensemble
+
+
+def orbitals_of(modes: int, ensemble: str) -> int:
+    if modes % SPECIES[ensemble]:
+        raise InputError(f"{modes} modes cannot be parted into up and down; use orbitals", "modes")
+    return modes // SPECIES[ensemble]
 
 
 def haar(normals: Inexact[Any, "*batch n n"]) -> Inexact[Any, "*batch n n"]:

@@ -1,11 +1,13 @@
 """Measurement records of an unknown state."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from fermiq_jax.arguments import as_numpy
 from fermiq_jax.engine.observable import Origin
@@ -13,15 +15,24 @@ from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError
 from fermiq_jax.experiment.calibration import Calibration, calibrate
 from fermiq_jax.experiment.rotations import (
+    check_bits,
     check_shapes,
     in_block_order,
-    record_points,
     signed_permutations,
 )
-from fermiq_jax.experiment.shots import Layout, Shots
+from fermiq_jax.experiment.shots import Layout, Shots, points_in
 from fermiq_jax.experiment.survey import Survey
-from fermiq_jax.kernels.arrays import ArrayLike, changed, is_traced, lanes_first, real_dtype
+from fermiq_jax.experiment.unitaries import as_given, sector_of, unitary_shape
+from fermiq_jax.kernels.arrays import (
+    ArrayLike,
+    changed,
+    is_traced,
+    lanes_first,
+    real_dtype,
+    unchecked,
+)
 from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.spaces.slater import SlaterSpace
 
 
 class Facts(NamedTuple):
@@ -31,11 +42,15 @@ class Facts(NamedTuple):
     fault: str | None = None
     shots: int | None = None
     grain: float = 1.0
+    sector: SlaterSpace | None = None
+    dropped: int = 0
 
     @classmethod
     def of(cls, survey: Survey) -> "Facts":
         shots = None if survey.is_plain else survey.shots
-        return cls(survey.discrete, survey.fault, shots, survey.grain)
+        return cls(
+            survey.discrete, survey.fault, shots, survey.grain, survey.sector, survey.dropped
+        )
 
     def origin(self, records: Stored, permutations: bool, calibration: Any) -> Origin:
         if self.fault:
@@ -76,26 +91,33 @@ class Records(eqx.Module, Stored):
         counts: ArrayLike | None = None,
         first: int = 0,
     ) -> None:
-        given = {"rotations": rotations, "bits": bits, "setting": setting, "counts": counts}
-        traced = is_traced(given)
-        o, bits, setting, counts = (
-            None if a is None else jnp.asarray(a) if traced else as_numpy(a, name)
-            for name, a in given.items()
-        )
-        assert o is not None and bits is not None
-        check_shapes(o.shape, bits.shape, indexed=setting is not None)
-        if traced:
-            self.grouped, self.facts = _as_shaped(o, bits, setting is None and counts is None)
-        else:
-            survey = Survey(o, bits, setting, counts, order, first)
-            grouped = None if survey.is_plain else survey.layout(0, survey.settings)
-            self.grouped, self.facts = jax.tree.map(jnp.asarray, grouped), Facts.of(survey)
-        o = in_block_order(o, order)
-        self.rotations = jnp.asarray(o if o.ndim == 2 else o.astype(real_dtype()))
-        self.bits = jnp.asarray(bits != 0)
-        self.setting, self.counts = (
-            None if a is None else jnp.asarray(a.real.astype(int)) for a in (setting, counts)
-        )
+        o, *outcomes = _arrays("rotations", rotations, bits, setting, counts)
+        check_shapes(o.shape, outcomes[0].shape, indexed=setting is not None)
+        vars(self).update(_fields(o, *outcomes, order, first, None))
+
+    @classmethod
+    def from_unitaries(
+        cls,
+        unitaries: ArrayLike,
+        bits: ArrayLike,
+        electrons: int | Sequence[int] | None = None,
+        *,
+        setting: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+    ) -> Self:
+        """Records in a `SlaterSpace`, where b_j is the occupation of a′_j = Σ u_ji a_i.
+
+        `unitaries` is (T, L, L) for one species, or (T, 2, L, L) with bits in the order
+        2·orbital + spin. Shots that do not have the `electrons`, by default the commonest, are
+        dropped with a warning, and counted in `.dropped`.
+
+        >>> fq.Records.from_unitaries([np.eye(2)], [[0, 1]]).space
+        SlaterSpace(orbitals=2, electrons=1)
+        """
+        u, *outcomes = _arrays("unitaries", unitaries, bits, setting, counts)
+        check_bits(outcomes[0].shape, setting is not None)
+        u = u.reshape(unitary_shape(u.shape, outcomes[0].shape, setting is not None)) + 0j
+        return unchecked(cls, **_fields(u, *outcomes, "block", 0, electrons))
 
     @classmethod
     def from_permutations(
@@ -129,8 +151,20 @@ class Records(eqx.Module, Stored):
 
     @property
     def space(self) -> Any:
-        """The pure space of M modes."""
-        return PhaseSpace.pure(self.bits.shape[-1])
+        """The pure space of M modes, or the `SlaterSpace` of orbital rotations."""
+        return self.facts.sector or PhaseSpace.pure(self.bits.shape[-1])
+
+    @property
+    def unitaries(self) -> Complex[Array, "rows ... orbitals orbitals"]:
+        """Those of `from_unitaries`."""
+        if self.facts.sector is None:
+            raise AttributeError("these records have rotations of the Majoranas, not unitaries")
+        return as_given(self.rotations)
+
+    @property
+    def dropped(self) -> int:
+        """The shots that had the wrong number of particles. `len` leaves them out."""
+        return self.facts.dropped
 
     @property
     def settings(self) -> int:
@@ -139,13 +173,17 @@ class Records(eqx.Module, Stored):
 
     @property
     def points(self) -> Float[Array, "shots n n"]:
-        """X for every shot."""
+        """X for every shot, or φ in a `SlaterSpace`."""
         bits = self.bits.reshape(-1, self.bits.shape[-1])
         lines = jnp.arange(len(bits))
         lines = lines if self.counts is None else jnp.repeat(lines, self.counts, 0)
+        if self.dropped:
+            counts = self.space.counts
+            numbers = bits[lines].reshape(len(lines), -1, len(counts)).sum(axis=1)
+            lines = lines[(numbers == np.array([counts])).all(axis=1)]
         each = len(bits) // len(self.rotations)
         rows = lines // each if self.setting is None else self.setting[lines]
-        return lanes_first(record_points(self.rotations[rows], bits[lines]))
+        return lanes_first(points_in(self.facts.sector)(self.rotations[rows], bits[lines]))
 
     def __len__(self) -> int:
         return self.facts.shots or len(self.bits)
@@ -159,9 +197,51 @@ class Records(eqx.Module, Stored):
         return self.facts.origin(self, self.rotations.ndim == 2, self.calibration)
 
     def sampler(self, start: int, stop: int) -> Shots:
-        return Shots(
-            self.rotations, *self.grouped or [self.bits if self.bits.ndim == 2 else self.bits[:, 0]]
-        )
+        outcomes, layout = self.grouped or (self.bits.reshape(len(self.bits), -1), None)
+        return Shots(self.rotations, outcomes, layout, sector=self.facts.sector)
+
+
+def _arrays(name: str, *given: Any) -> list[Any]:
+    names, traced = (name, "bits", "setting", "counts"), is_traced(given)
+    return [
+        None if a is None else jnp.asarray(a) if traced else as_numpy(a, name)
+        for name, a in zip(names, given, strict=True)
+    ]
+
+
+def _fields(
+    o: Any, bits: Any, setting: Any, counts: Any, order: str, first: int, electrons: Any
+) -> dict[str, Any]:
+    if is_traced((o, bits, setting, counts)):
+        grouped, facts = _as_shaped(o, bits, setting is None and counts is None)
+        if o.ndim == 4:
+            if (sector := sector_of(electrons, o.shape[2], o.shape[1])) is None:
+                raise InputError("under jit the bits cannot be counted; give electrons")
+            numbers = bits.reshape(len(o), -1, o.shape[2], o.shape[1]).sum(axis=2)
+            # Nor can a shot be dropped there.
+            valid = (numbers == np.array([[sector.counts]])).all()
+            o, facts = jnp.where(valid, o, jnp.nan), facts._replace(sector=sector)
+    else:
+        survey = Survey(o, bits, setting, counts, order, first, electrons)
+        grouped = None if survey.is_plain else survey.layout(0, survey.settings)
+        grouped, facts = jax.tree.map(jnp.asarray, grouped), Facts.of(survey)
+    o = in_block_order(o, order)
+    setting, counts = (
+        None if a is None else jnp.asarray(a.real.astype(int)) for a in (setting, counts)
+    )
+    return {
+        "rotations": jnp.asarray(
+            o
+            if o.ndim == 2
+            else o.astype(np.result_type(real_dtype(), "c8" if o.ndim == 4 else "f4"))
+        ),
+        "bits": jnp.asarray(bits != 0),
+        "setting": setting,
+        "counts": counts,
+        "grouped": grouped,
+        "facts": facts,
+        "calibration": None,
+    }
 
 
 def _as_shaped(o: Any, bits: Any, regular: bool) -> tuple[Any, Facts]:

@@ -1,4 +1,7 @@
-"""The rotations of records: orthogonal matrices, or signed permutations counted from 1."""
+"""The rotations of records: orthogonal matrices, signed permutations counted from 1, or unitaries.
+
+Unitaries are those with four axes.
+"""
 
 from typing import Any
 
@@ -39,10 +42,14 @@ def signed_permutations(permutations: np.ndarray, signs: np.ndarray, first: int 
     return (permutations + np.int32(1)) * signs.real.astype(np.int8)
 
 
-def check_shapes(rotations: tuple[int, ...], bits: tuple[int, ...], indexed: bool) -> None:
+def check_bits(bits: tuple[int, ...], indexed: bool) -> None:
     if len(bits) not in ((2,) if indexed else (2, 3)) or not all(bits):
         wanted = "(R, M) beside setting" if indexed else "(T, M) or (T, shots, M)"
         raise InputError(f"bits must have shape {wanted}, with no empty axis, not {bits}", "bits")
+
+
+def check_shapes(rotations: tuple[int, ...], bits: tuple[int, ...], indexed: bool) -> None:
+    check_bits(bits, indexed)
     count, n = rotations[0] if indexed and rotations else bits[0], 2 * bits[-1]
     limits.require(bits[-1], limits.MODES, "the number of modes", "bits")
     if rotations not in ((count, n, n), (count, n)):
@@ -55,6 +62,11 @@ def check_shapes(rotations: tuple[int, ...], bits: tuple[int, ...], indexed: boo
 
 def require_rotations(o: np.ndarray, first: int) -> None:
     n = o.shape[-1]
+    if o.ndim == 4:
+        with np.errstate(invalid="ignore", over="ignore"):
+            valid = np.abs(o @ o.conj().mT - np.eye(n)) <= TOLERANCE
+        require_all(valid, first, f"a matrix that is not unitary to {TOLERANCE}", "unitaries")
+        return
     if np.iscomplexobj(o):
         require_all(abs(o.imag) <= TOLERANCE, first, "a rotation that is not real", "rotations")
     if o.ndim == 2:
@@ -77,6 +89,10 @@ def in_block_order(o: Any, order: str) -> Any:
     """As int32 or floats, from checked rotations in that order of the Majoranas."""
     if order not in ("block", "interleaved"):
         raise InputError(f"order must be block or interleaved, not {order!r}", "order")
+    if o.ndim == 4:
+        if order != "block":
+            raise InputError("unitaries have no order of Majoranas; leave it out", "order")
+        return o
     o, xp, n = o.real, namespace(o), o.shape[-1]
     o = o.astype(np.int32 if o.ndim == 2 else o.dtype.name if o.dtype.kind == "f" else float)
     if order == "block":
@@ -93,6 +109,8 @@ def as_permutations(o: np.ndarray) -> np.ndarray | None:
     """Signed permutations, even if they were given as matrices. None for other rotations."""
     if o.ndim == 2:
         return o.real.astype(np.int32)
-    if any(np.abs(part.real - np.rint(part.real + 0.0)).max() > TOLERANCE for part in (o[:1], o)):
+    if o.ndim == 4 or any(
+        np.abs(part.real - np.rint(part.real + 0.0)).max() > TOLERANCE for part in (o[:1], o)
+    ):
         return None
     return (np.rint(o.real + 0.0) @ np.arange(1.0, o.shape[-1] + 1)).astype(np.int32)

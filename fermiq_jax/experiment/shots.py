@@ -1,5 +1,6 @@
 """Records as the engine draws them: one setting in each lane, averaged over its shots."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from fermiq_jax.engine.samplers import Sample, Sampler
 from fermiq_jax.experiment.rotations import record_points
+from fermiq_jax.experiment.unitaries import filled_orbitals
 from fermiq_jax.kernels.tile import Out, Tile, rows_of, tile_rows
+from fermiq_jax.spaces.slater import SlaterSpace
 
 
 class Layout(eqx.Module):
@@ -34,6 +37,7 @@ class Shots(Sampler):
     outcomes: Bool[Any, "outcomes m"]
     layout: Layout | None = None
     chosen: Int[Any, "some"] | None = None
+    sector: SlaterSpace | None = eqx.field(static=True, default=None)
 
     def draw(self, tile: Tile) -> Sample:
         rows = self._settings(tile, len(self.outcomes))
@@ -78,4 +82,9 @@ class Shots(Sampler):
 
     def sample_of(self, tile: Tile, rows: Array, outcomes: Array) -> Sample:
         record = jnp.asarray(self.rotations)[rows], jnp.asarray(self.outcomes)[outcomes]
-        return Sample(tile.stage(record_points, *record), record=record)
+        return Sample(tile.stage(points_in(self.sector), *record), record=record)
+
+
+def points_in(sector: SlaterSpace | None) -> Callable[[Any, Any], Any]:
+    """From rotations and outcomes to their points, lanes last."""
+    return record_points if sector is None else functools.partial(filled_orbitals, space=sector)

@@ -26,6 +26,14 @@ from fermiq_jax.experiment.settings import (
     settings_of,
 )
 from fermiq_jax.experiment.shots import Layout
+from fermiq_jax.experiment.unitaries import (
+    commonest,
+    fault_of_unitaries,
+    report_dropped,
+    sector_numbers,
+    sector_of,
+)
+from fermiq_jax.spaces.slater import SlaterSpace
 
 _BATCH_SHOTS, _FEWEST_IN_A_BATCH = 2**19, 32
 # The ensemble is tested on a sample of the settings, so that testing costs less than using them.
@@ -39,7 +47,14 @@ class Survey:
     """
 
     def __init__(
-        self, rotations: Any, bits: Any, setting: Any, counts: Any, order: str, first: int = 0
+        self,
+        rotations: Any,
+        bits: Any,
+        setting: Any,
+        counts: Any,
+        order: str,
+        first: int = 0,
+        electrons: Any = None,
     ) -> None:
         self.rotations, self.order, self.modes = rotations, order, bits.shape[-1]
         self.each = bits.shape[1] if len(bits.shape) == 3 else 1
@@ -47,7 +62,9 @@ class Survey:
         for part in _parts(len(self.bits), self.modes):
             valid = ((values := self.bits[part]) == 0) | (values == 1)
             require_all(valid, first + part.start, "a bit other than 0 or 1", "bits")
-        shots = self._index_shots(setting, counts)
+        self.sector: SlaterSpace | None = None
+        self.dropped = 0
+        shots = self._index_shots(setting, counts, electrons)
         used = None if shots is None or shots.all() else np.flatnonzero(shots)
         labels = self._label_rows(used, first)
         rows = len(rotations) if used is None else len(used)
@@ -56,26 +73,43 @@ class Survey:
         self.shots, self.grain = len(self.bits), 1.0
         if not self.is_plain:
             self._order_rows(np.arange(rows) if labels is None else labels, used, shots)
-        self.fault = fault_of(self._tested_sample(), self.shots)
+        test = fault_of_unitaries if self.sector else fault_of
+        self.fault = test(self._tested_sample(), self.shots)
 
-    def _index_shots(self, setting: Any, counts: Any) -> np.ndarray | None:
+    def _index_shots(self, setting: Any, counts: Any, electrons: Any) -> np.ndarray | None:
         """The number of shots of each row, unless all have `each`."""
         self.counts = _whole_numbers(counts, "counts", len(self.bits), 2**53)
         self.shot_starts = self.shot_order = None
-        if (
-            rows := _whole_numbers(setting, "setting", len(self.bits), len(self.rotations))
-        ) is None:
-            if self.counts is not None and self.each > 1:
-                raise InputError("counts needs bits of shape (R, M)", "counts")
-            shots = self.counts
+        rows = _whole_numbers(setting, "setting", len(self.bits), len(self.rotations))
+        if rows is None and self.counts is not None and self.each > 1:
+            raise InputError("counts needs bits of shape (R, M)", "counts")
+        if self.counts is not None and not self.counts.any():
+            raise InputError("every count is 0, so there are no shots", "counts")
+        if len(self.rotations.shape) == 4:
+            self._keep_to_a_sector(electrons)
+        if rows is None:
+            shots = None if self.counts is None else self.counts.reshape(-1, self.each).sum(axis=1)
         else:
             self.shot_starts = _starts(np.bincount(rows, minlength=len(self.rotations)))
             if (rows[1:] < rows[:-1]).any():
                 self.shot_order = np.argsort(rows, kind="stable")
             shots = np.bincount(rows, self.counts, len(self.rotations))
-        if shots is not None and not shots.any():
-            raise InputError("every count is 0, so there are no shots", "counts")
         return shots
+
+    def _keep_to_a_sector(self, electrons: Any) -> None:
+        """Shots with another number of particles get a count of 0."""
+        _, species, size, _ = self.rotations.shape
+        parts = _parts(len(self.bits), self.modes)
+        numbers = np.concatenate(
+            [sector_numbers(self.bits[p], species).astype("i4") for p in parts]
+        )
+        shots = np.bincount(numbers, self.counts, (size + 1) ** species)
+        self.sector = sector_of(electrons, size, species) or commonest(shots, size, species)
+        own = np.ravel_multi_index(self.sector.counts, (size + 1,) * species)
+        self.dropped = int(shots.sum() - shots[own])
+        report_dropped(self.dropped, int(shots[own]), self.sector)
+        if self.dropped:
+            self.counts = (numbers == own) * (np.int32(1) if self.counts is None else self.counts)
 
     def _label_rows(self, used: np.ndarray | None, first: int) -> Labels | None:
         """Rows that differ only in signs measure the same strings, so they can be one setting."""
@@ -89,14 +123,14 @@ class Survey:
                 keys[:, part] = hashed(signed), hashed(np.abs(signed))
             else:
                 keys[1, part] = hashed(_rounded(np.abs(o[:, 0])))
-        if len(self.rotations.shape) == 3:
+        if len(self.rotations.shape) > 2:
             # Most matrices differ in their first row already.
             if len(multiplicities(keys[1])[0]) == rows:
                 return None
             for part in parts:
                 whole = _rounded(self.rotations[part])
-                keys[:, part] = hashed(whole), hashed(np.abs(whole))
-        if self.modes == 1:
+                keys[:, part] = hashed(whole), hashed(_rounded(np.abs(self.rotations[part])))
+        if self.modes == 1 or self.rotations.shape[-1] == 1:
             return None
         exact, unsigned = keys if used is None else keys[:, used]
         choices = (math.inf, math.inf)

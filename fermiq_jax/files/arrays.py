@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Inexact
@@ -20,16 +21,9 @@ def read_array(
 
     If the file holds several arrays or sheets, `name` chooses one.
     """
-    path = existing_file(path)
-    array = read_container(path, name)
-    if array is None or isinstance(array, list):
-        if array is None:
-            table = parse_table(read_text(path, limits.TEXT_BYTES), path, square=axes > 1)
-        else:
-            table = table_of(array, path, square=axes > 1)
-        array = _vector(table, path) if axes == 1 else _matrices(table, axes)
-    if array.dtype.kind not in "biufc":
-        raise InputError(f"{path} holds {array.dtype}; save an array of numbers")
+    array = _numbers(path := existing_file(path), name, square=axes > 1)
+    if isinstance(array, Table):
+        array = _vector(array, path) if axes == 1 else _matrices(array, axes)
     shape, size = array.shape, math.prod(array.shape)
     if axes == 1 and size == max(shape, default=1):
         shape = (size,)
@@ -47,12 +41,43 @@ def read_array(
         raise InputError(
             f"{path} has size {shape[-1]:,}, and the limit is {longest:,}{modes}; use less"
         )
+    return _finite(array, path).reshape(shape)
+
+
+def read_shaped(path: str | Path, shape: tuple[int, ...], name: str) -> Inexact[np.ndarray, "..."]:
+    """A matrix that should have this shape, or be flat. The caller checks which."""
+    array = _numbers(path := existing_file(path), name, square=False)
+    if isinstance(array, Table):
+        table, array = array, array.values
+        if len(array) == shape[0] + 1 and array.shape[1] == shape[1] and counts_up(array[0]):
+            array = array[1:]
+        elif array.shape == (shape[0], shape[1] + 1) and (table.indexed or counts_up(array[:, 0])):
+            array = array[:, 1:]
+        elif array.shape != shape and len(array) >= math.prod(shape):
+            array = _vector(table, path)
+    limits.require(16 * math.prod(array.shape), limits.ARRAY_BYTES, f"the size of {path} in bytes")
+    return _finite(array, path)
+
+
+def _numbers(path: Path, name: str, square: bool) -> Any:
+    """An array, dense or sparse, or else a `Table` of text."""
+    array = read_container(path, name)
+    if array is None:
+        return parse_table(read_text(path, limits.TEXT_BYTES), path, square)
+    if isinstance(array, list):
+        return table_of(array, path, square)
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{path} holds {array.dtype}; save an array of numbers")
+    return array
+
+
+def _finite(array: Any, path: Path) -> Inexact[np.ndarray, "..."]:
     array = array if isinstance(array, np.ndarray) else array.toarray()
-    array = np.array(array, complex if array.dtype.kind == "c" else float).reshape(shape)
+    array = np.array(array, complex if array.dtype.kind == "c" else float)
     if not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(array))[0].tolist()
         raise InputError(f"{path}: entry {where} (from 0) is NaN or infinite; give finite numbers")
-    return array if array.imag.any() else array.real
+    return array if np.iscomplexobj(array) and array.imag.any() else array.real
 
 
 def _has_pages_last(stack: np.ndarray) -> bool:

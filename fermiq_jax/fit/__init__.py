@@ -2,7 +2,8 @@
 
 from fermiq_jax.fit.closest import closest_gaussian
 from fermiq_jax.fit.descent import Fit
+from fermiq_jax.fit.determinant import closest_determinant
 from fermiq_jax.fit.likelihood import maximum_likelihood
 from fermiq_jax.fit.stochastic import minimize
 
-__all__ = ["Fit", "closest_gaussian", "maximum_likelihood", "minimize"]
+__all__ = ["Fit", "closest_determinant", "closest_gaussian", "maximum_likelihood", "minimize"]

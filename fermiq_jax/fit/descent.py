@@ -25,7 +25,7 @@ class Fit(eqx.Module):
 
     `maximum_likelihood` adds the fitted `state`, standard `errors` shaped like `params`, and their
     `covariance`, (P, P), over the flattened parameters. `closest_gaussian` adds `state`,
-    `fidelity` and `parity`.
+    `fidelity` and `parity`, and `closest_determinant` the first two of those.
 
     >>> fit = fq.fit.minimize(key, lambda key, x: (x - 2) ** 2, 0.0)
     >>> bool(fit.converged), fit.history.shape

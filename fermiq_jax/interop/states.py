@@ -1,47 +1,68 @@
 """States of PySCF, ffsim and Qiskit."""
 
-import math
 from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
 
-from fermiq_jax import foreign, limits
+from fermiq_jax import checks, foreign, limits
 from fermiq_jax.arguments import as_numpy, whole_number
+from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.errors import InputError
 from fermiq_jax.interop.hamiltonians import with_spin
+from fermiq_jax.kernels.arrays import einsum
 from fermiq_jax.operators.hamiltonians import InteractingHamiltonian
-from fermiq_jax.solvers.sectors import sector_basis
 from fermiq_jax.states.density import DensityMatrix
 from fermiq_jax.states.orders import qubit_array
+from fermiq_jax.states.sector import CIVector
 from fermiq_jax.states.vector import StateVector
 
 
-def from_pyscf(ci: ArrayLike, norb: int, nelec: int | tuple[int, int]) -> StateVector:
+def from_pyscf(ci: ArrayLike, norb: int, nelec: int | tuple[int, int]) -> StateVector | CIVector:
     """ψ = Σ ci[A, B] a†_A↑ a†_B↓ |0⟩ on M = 2·norb modes, for ci of shape (strings ↑, strings ↓).
+
+    It is a `StateVector` up to 20 modes, and a `CIVector` beyond.
 
     >>> fq.interop.from_pyscf([[1, 0], [0, 0]], 2, (1, 1)).occupations.tolist()
     [1.0, 1.0, 0.0, 0.0]
     """
     norb = whole_number(norb, "norb")
-    limits.require(2 * norb, limits.VECTOR_MODES, "the number of spin orbitals", "norb")
     counts = [whole_number(count, "nelec", 0) for count in np.atleast_1d(nelec).tolist()]
     counts = counts if len(counts) > 1 else [(counts[0] + 1) // 2, counts[0] // 2]
     if len(counts) != 2 or max(counts) > norb:
         raise InputError(f"nelec must be (up, down), each at most {norb}", "nelec")
-    whole = foreign.is_a(ci, "pyscf.FCIvector") and not foreign.is_a(ci, "pyscf.SCIvector")
-    ci = as_numpy(np.asarray(ci) if whole else ci, "ci")
-    shape = tuple(math.comb(norb, count) for count in counts)
-    if ci.shape not in (shape, (math.prod(shape),)):
-        raise InputError(f"{tuple(counts)} electrons in {norb} orbitals need shape {shape}", "ci")
-    orbital = np.arange(norb)
-    up, down = (sector_basis(norb, int(count))[:, None] >> orbital & 1 for count in counts)
-    # Interleaving the spins moves each ↑ past the ↓ of every lower orbital.
-    crossings = up @ (orbital[:, None] > orbital) @ down.T
-    place = np.add.outer(up @ (2 * 4 ** orbital[::-1]), down @ 4 ** orbital[::-1])
-    psi = np.zeros(4**norb, np.result_type(ci, float))
-    psi[place] = ci.reshape(shape) * (-1) ** crossings
-    return StateVector(psi)
+    return _smallest(CIVector(ci, norb, counts))
+
+
+def _smallest(state: CIVector) -> Any:
+    return state.in_fock_space() if state.modes <= limits.VECTOR_MODES else state
+
+
+def to_pyscf_rdms(normal: Any, rdm2: Any) -> tuple[Any, Any]:
+    """Summed over spins, as `make_rdm12` gives them: (M, M), (M, M, M, M) → (L, L), (L, L, L, L).
+
+    dm1[p, q] = Σ ⟨q† p⟩ and dm2[p, q, r, s] = Σ ⟨p† r† s q⟩. An `Estimate` stands for its mean.
+    They are complex: for real orbitals and a real state, the imaginary parts are only noise, so
+    give PySCF their `.real`. Those that are exactly real come back real.
+
+    >>> full = fq.GaussianState.from_occupations([1, 1])
+    >>> [a.ravel().tolist() for a in fq.interop.to_pyscf_rdms(full.normal, fq.exact.rdm(full))]
+    [[2.0], [2.0]]
+    """
+    given = {"normal": normal, "rdm2": rdm2}.items()
+    one, two = (checks.numbers(a.mean if _is_estimate(a) else a, name) for name, a in given)
+    if one.ndim != 2 or one.shape[0] != one.shape[1] or len(one) % 2 or two.shape != one.shape * 2:
+        shapes = f"not {one.shape} and {two.shape}"
+        raise InputError(f"normal must be (2L, 2L) and rdm2 (2L, 2L, 2L, 2L), {shapes}")
+    size = len(one) // 2
+    dm1 = einsum("qapa->pq", one.reshape((size, 2) * 2))
+    dm2 = einsum("parbsbqa->pqrs", two.reshape((size, 2) * 4))
+    real = all(isinstance(a, np.ndarray) and abs(a.imag).max() < 1e-12 for a in (dm1, dm2))
+    return (dm1.real.copy(), dm2.real.copy()) if real else (dm1, dm2)
+
+
+def _is_estimate(value: Any) -> bool:
+    return isinstance(value, Estimate) or (isinstance(value, dict) and "mean" in value)
 
 
 def from_ffsim(
@@ -66,13 +87,7 @@ def from_ffsim(
         raise InputError("a bare ffsim vector needs norb and nelec; pass both")
     if not isinstance(nelec, int | np.integer):
         return from_pyscf(vector, norb, nelec)
-    limits.require(norb, limits.VECTOR_MODES, "the number of modes", "norb")
-    strings = sector_basis(norb, int(nelec))
-    if vector.shape != strings.shape:
-        raise InputError(f"{nelec} fermions in {norb} modes need shape {strings.shape}", "vector")
-    psi = np.zeros(2**norb, np.result_type(vector, float))
-    psi[strings] = vector
-    return StateVector(psi, order="qiskit")
+    return _smallest(CIVector(vector, norb, nelec))
 
 
 def from_qiskit(state: Any, spin_order: str = "interleaved") -> StateVector | DensityMatrix:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -208,9 +209,9 @@ def map_matrices(
     function: Callable[[Array, Tile], Array], x: Inexact[Array, "*batch n n"], floats: int
 ) -> Inexact[Array, "*batch"]:
     """Apply a kernel that wants lanes last to matrices with leading batch axes."""
-    flat = x.reshape(-1, *x.shape[-2:])
+    flat = x.reshape(math.prod(x.shape[:-2]), *x.shape[-2:])
     if not len(flat):
-        return jnp.zeros(x.shape[:-2], x.dtype)
+        return jnp.zeros(x.shape[:-2], x.real.dtype)
     with using_kernels("jax"):
         tiling, unused_key = choose_tiling(floats, len(flat)), jnp.zeros(2, jnp.uint32)
     values = map_tiles(

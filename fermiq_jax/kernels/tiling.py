@@ -78,18 +78,18 @@ def using_kernels(choice: str) -> Iterator[None]:
 
 
 def choose_tiling(
-    floats_per_draw: int, draws: int | None = None, group: int = 1, size: int = 0
+    floats_per_draw: int, draws: int | None = None, group: int = 1, size: int = 0, fewest: int = 0
 ) -> Tiling:
     """A CPU wants a tile that stays in cache, an accelerator one that fills the device.
 
-    `size` is that of the matrices drawn.
+    `size` is that of the matrices drawn, and `fewest` the lanes that a matrix product wants.
     """
-    platform, native = current_platform(), native_build()
+    platform, native, floats_per_draw = current_platform(), native_build(), max(floats_per_draw, 1)
     lanes = min(_TILE_FLOATS[platform] // floats_per_draw, _MOST_LANES[platform])
     if platform == "cpu":
         cached = _CPU_CACHED_BYTES // (floats_per_draw * real_dtype().itemsize)
         swept = native or Tiling(platform, lanes).sweeps_lanes(size)
-        lanes = min(lanes, max(cached, _CPU_FEWEST_VECTORISED_LANES if swept else 8))
+        lanes = min(lanes, max(cached, fewest, _CPU_FEWEST_VECTORISED_LANES if swept else 8))
     if draws is not None:
         lanes = min(lanes, 2 * draws - 1)
     unrolled = platform == "gpu" and 0 < size <= LARGEST_UNROLLED

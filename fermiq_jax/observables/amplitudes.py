@@ -41,7 +41,7 @@ from fermiq_jax.kernels.pfaffian import pfaffian, pfaffian_expander
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.spaces.phase_space import require_gaussian
 from fermiq_jax.spaces.space import Space
-from fermiq_jax.states.q_function import dense_matrix
+from fermiq_jax.states.fock_matrix import dense_matrix
 from fermiq_jax.states.state import State, modes_of
 from fermiq_jax.states.vector import StateVector
 

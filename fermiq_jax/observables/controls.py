@@ -16,16 +16,19 @@ from jaxtyping import Array, Float
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.kernels.arrays import Scalar, concrete, namespace, real_dtype, scanned
 from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.density import DensityMatrix
 from fermiq_jax.states.expansion import coefficients_of
+from fermiq_jax.states.fock_matrix import dense_matrix
 from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.mixture import Mixture
-from fermiq_jax.states.q_function import dense_matrix
+from fermiq_jax.states.sector_moments import singlet_cost, singlet_weight
+from fermiq_jax.states.slater_kernels import DeterminantOnSlater, MatrixOnSlater, VectorsOnSlater
 from fermiq_jax.states.state import State
 from fermiq_jax.states.vector import StateVector
 
-_LARGEST_DENSE = 10
+_LARGEST_DENSE, _MOST_GRAM_WORK = 10, 2**32
 
 
 class Controlled(eqx.Module):
@@ -59,6 +62,45 @@ class Controlled(eqx.Module):
         value -= self.known * (d * d - 2 * v * d - v) / (2 + 2 * v)
         # Rejection's weight has a second factor, which turns the cube into the base law.
         return value if sample.accepted is None else value * sample.weight / safe
+
+
+class SlaterControlled(eqx.Module):
+    """Here w is modelled as a power of a determinant's weight, whose tail is longer.
+
+    The weights of importance have no w² among their controls, as its tail would spoil the error.
+    """
+
+    second: Scalar
+    slope: Scalar
+    direct: bool = eqx.field(static=True)
+
+    @classmethod
+    def build(cls, space: SlaterSpace, state: State, method: str) -> Self:
+        power, log = np.linspace(1e-3, 1, 32), space.log_determinant_moment
+        if space.states == 1:
+            return cls(np.array(1.0), np.array(0.0), True)
+        m2, m3 = (np.exp(log(t * power) - t * log(power)) for t in (2, 3))
+        first, later = (power * log(t * power, slope=True) - log(power) for t in (1, 2))
+        direct, second = method == "direct", _second_moment(space, state, m2[-1])
+        slopes = m2 * (later - first) / (m3 - m2**2) if direct else (m2 * later - first) / (m2 - 1)
+        if second is None:
+            return cls(np.array(1.0), np.array(0.0 if direct else slopes[23]), direct)
+        return cls(second, namespace(second).interp(second, m2, slopes)[()] + np.zeros(()), direct)
+
+    def log_weight(self, sample: Sample) -> Float[Array, "lanes"]:
+        assert sample.w is not None
+        w, log_w = sample.w, jnp.log(jnp.where(sample.w > 0, sample.w, 1))
+        second, slope = self.second.astype(w.dtype), self.slope.astype(w.dtype)
+        return log_w - slope * (w - second) if self.direct else w * log_w - slope * (w - 1)
+
+
+def _second_moment(space: SlaterSpace, state: State, of_a_determinant: float) -> Scalar | None:
+    if isinstance(state, DeterminantOnSlater):
+        return np.array(of_a_determinant)
+    vectors = isinstance(state, VectorsOnSlater) and not isinstance(state, MatrixOnSlater)
+    if vectors and singlet_cost(space, len(state.values)) <= _MOST_GRAM_WORK:  # type: ignore[attr-defined]
+        return of_a_determinant * singlet_weight(state.values, space)  # type: ignore[attr-defined]
+    return None
 
 
 def weight_variance(space: Space, state: State) -> Scalar | None:

@@ -17,9 +17,10 @@ from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import Scalar, changed, namespace
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.observables.controls import Controlled
+from fermiq_jax.observables.controls import Controlled, SlaterControlled
 from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.spaces.radial import radial_law
+from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.state import State
@@ -65,17 +66,42 @@ def relative_entropy(
     ]
 
 
+def excess_entropy(
+    key: PRNGKeyArray,
+    space: SlaterSpace,
+    state: State,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """The Wehrl entropy in a `SlaterSpace` less a determinant's, a scalar.
+
+    It measures correlation, with no choice of orbitals: only a determinant has 0.
+
+    >>> pair = fq.CIVector(np.eye(2) / 2**0.5, 2, (1, 1))
+    >>> round(float(fq.estimate.excess_entropy(key, pair.space, pair).mean), 2)
+    0.19
+    """
+    if not isinstance(space, SlaterSpace):
+        raise InputError("excess_entropy is defined in a SlaterSpace; pass that", "space")
+    found = observe(key, space, state, Entropies(space), samples, method=method, mesh=mesh)
+    return found["excess_entropy"]
+
+
 class Entropies(Observable):
     """E_Q[ln w], and −E_Q[ln Q] = ln mass − E[ln S] − E_Q[ln w]. Only ln w needs draws."""
 
     name, needs_w = "wehrl_entropy", True
 
     ceiling: Scalar
-    controlled: Controlled | None
+    floor: Scalar | None
+    controlled: Controlled | SlaterControlled | None
     space: Space | None = eqx.field(static=True)
 
     def __init__(self, space: Space) -> None:
         self.ceiling, self.controlled, self.space = np.array(hottest_entropy(space)), None, space
+        self.floor = np.array(space.determinant_entropy) if isinstance(space, SlaterSpace) else None
 
     @classmethod
     def build(cls, request: Request) -> Observable:
@@ -88,7 +114,8 @@ class Entropies(Observable):
     def informed(self, state: State, method: str) -> Observable:
         assert self.space is not None
         # With the space gone from it, a new k or s compiles nothing.
-        controlled = Controlled.build(self.space, state, method)
+        kind: Any = SlaterControlled if isinstance(self.space, SlaterSpace) else Controlled
+        controlled = kind.build(self.space, state, method)
         return changed(
             self, controlled=controlled, space=self.space if self._jumps(method) else None
         )
@@ -115,7 +142,10 @@ class Entropies(Observable):
 
     def finish(self, mean: Any, error: Any) -> Entries:
         wehrl = float(self.ceiling) - mean
-        return {"wehrl_entropy": (wehrl, error), "relative_entropy": (mean, error)}
+        entries = {"wehrl_entropy": (wehrl, error), "relative_entropy": (mean, error)}
+        if self.floor is not None:
+            entries["excess_entropy"] = wehrl - float(self.floor), error
+        return entries
 
 
 def hottest_entropy(space: Space) -> float:
@@ -134,11 +164,18 @@ def hottest_entropy(space: Space) -> float:
     return space.log_mass - space.power * float(np.sum(digamma(shape) - digamma(shape + m / 2)))
 
 
-def exact_entropies(space: PhaseSpace, state: State) -> dict[str, float | None]:
+def exact_entropies(space: PhaseSpace | SlaterSpace, state: State) -> dict[str, float | None]:
     """Closed forms exist at s = 0, for pure Gaussian states and at infinite temperature."""
     from scipy.special import digamma
 
     relative = None
+    if isinstance(space, SlaterSpace):
+        n = np.linalg.eigvalsh(state.normal)
+        if abs(n * (1 - n)).max() > 1e-12:
+            return {}
+        least = space.determinant_entropy
+        relative = space.log_mass - least
+        return {"wehrl_entropy": least, "relative_entropy": relative, "excess_entropy": 0.0}
     if isinstance(state, GaussianState):
         z = np.linalg.svd(np.asarray(state.covariance), compute_uv=False)
         a = (space.modes if space.is_pure else 2 * space.modes + space.power) - np.arange(

@@ -199,7 +199,7 @@ def _in_quadrature(error: Any, shift: Any) -> Any:
     return join_parts(Parts(widened(error.real, shift.real**2), widened(error.imag, shift.imag**2)))
 
 
-def inverse_factors(space: Space, highest: int) -> Float[np.ndarray, "highest+1"]:
+def inverse_factors(space: Space, highest: int, name: str) -> Float[np.ndarray, "highest+1"]:
     """1 / λ_r for r = 0 … highest. There are no strings with r > M, and those entries are 0."""
-    log = require_gaussian(space, "this estimate").log_moment_factor
+    log = require_gaussian(space, name).log_moment_factor
     return np.exp([-log(r) if r <= space.modes else -np.inf for r in range(highest + 1)])

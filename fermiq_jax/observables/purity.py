@@ -51,7 +51,7 @@ class Purity(Squares):
     def __init__(self, space: Space) -> None:
         if (modes := space.modes) > limits.PURITY_MODES:
             # Even with no signal, each string's square scatters by √2 / (λ_r count).
-            factors = inverse_factors(space, modes)
+            factors = inverse_factors(space, modes, self.name)
             noise = math.hypot(
                 *(
                     f * 0.5**modes * math.comb(2 * modes, 2 * r) ** 0.5

@@ -43,7 +43,7 @@ class Squares(Observable):
     def __init__(
         self, space: Space, highest: int, offset: float, scale: float, span: float
     ) -> None:
-        self.factors = inverse_factors(space, highest)[1:]
+        self.factors = inverse_factors(space, highest, self.name)[1:]
         self.offset, self.scale, self.span = (np.array(float(a)) for a in (offset, scale, span))
         self.expansions = _expansions(2 * space.modes, highest)
         self.gains, self.shifts = np.ones(highest), np.zeros((0, highest))

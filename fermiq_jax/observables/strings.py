@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,12 +13,14 @@ from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import Source, observe
-from fermiq_jax.engine.observable import Entries, Parts, join_parts
+from fermiq_jax.engine.observable import Entries, Observable, Parts, join_parts
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.linear import Factors, Linear
-from fermiq_jax.operators.strings import Polynomial, checked_indices, parse_operators
+from fermiq_jax.observables.minors import SlaterOperators, conserving
+from fermiq_jax.operators.strings import Polynomial, as_list, checked_indices, parse_operators
 from fermiq_jax.spaces.phase_space import require_gaussian
+from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.gaussian_kernels import minors
 from fermiq_jax.states.state import State, modes_of
@@ -57,16 +60,22 @@ def correlation(
 
     Write "3^" for a†_3, "3" for a_3 and "g3" for γ_3. A sum is "0.5 [0^ 1] - 1j [1^ 0]".
     OpenFermion's term tuples, FermionOperator and MajoranaOperator serve too. A list of K operators
-    gives shape (K,). Odd products give 0.
+    gives shape (K,). Odd products give 0. In a `SlaterSpace` they must conserve the numbers.
 
     >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
     >>> round(float(fq.estimate.correlation(key, space, state, "0^ 1^ 1 0").mean.real), 1)
     1.0
     """
-    polynomial, many = parse_operators(operator, space.modes)
-    operators = Operators(space, polynomial)
+    listed, many = as_list(operator)
+    operators = operators_on(space, listed)
     values = observe(key, space, state, operators, samples, method=method, mesh=mesh)["operators"]
     return values if many else values.with_values(values.mean[0], values.error[0])
+
+
+def operators_on(space: Space, operators: Sequence[Any]) -> Observable:
+    if isinstance(space, SlaterSpace):
+        return SlaterOperators(space, tuple(conserving(o, space) for o in operators))
+    return Operators(space, parse_operators(list(operators), space.modes)[0])
 
 
 def exact_majorana(state: State, indices: Any) -> Float[Array, "*batch"]:

@@ -80,8 +80,13 @@ class Polynomial:
 
 def parse_operators(operators: Any, modes: int) -> tuple[Polynomial, bool]:
     """The polynomial of one operator or of a list of them, and whether it was a list."""
+    listed, many = as_list(operators)
+    return Polynomial.collect(_expand(operator, modes) for operator in listed), many
+
+
+def as_list(operators: Any) -> tuple[Sequence[Any], bool]:
     many = isinstance(operators, list | tuple) and any(not _is_factor(o) for o in operators)
-    return Polynomial.collect(_expand(o, modes) for o in (operators if many else [operators])), many
+    return operators if many else [operators], many
 
 
 def checked_indices(indices: Any, modes: int) -> Int[np.ndarray, "*batch size"]:

@@ -11,6 +11,8 @@ from fermiq_jax.config.tasks import Task
 from fermiq_jax.errors import InputError, collect_warnings
 from fermiq_jax.runs import machine
 from fermiq_jax.runs.devices import Hardware, choose_hardware, use_every_core
+from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.states.sector import SectorState
 
 _BASE_BYTES = 500e6
 # The arrays that a kernel holds at once, each at most the size of its largest.
@@ -61,5 +63,9 @@ def _working_bytes(task: Task, run: RunPlan, hardware: Hardware) -> float:
         16 * sum(o.numbers for o in task.observables.values()) * (devices + jax.process_count())
     )
     # Diagonalising holds some dozens of vectors, or a few dense matrices.
-    in_fock_space = getattr(run.system.outline, "needs_eigenvalues", False)
+    outline = run.system.outline
+    if isinstance(outline, SectorState) and isinstance(run.request.space, SlaterSpace):
+        copies = devices + (5 if run.system.hamiltonian is None or len(outline.vectors) > 1 else 45)
+        return tiles + totals + copies * 8 * outline.vectors.size
+    in_fock_space = isinstance(outline, SectorState) or getattr(outline, "needs_eigenvalues", False)
     return tiles + totals + in_fock_space * min(96 * 4**run.system.modes, 1.5e9)

@@ -1,6 +1,26 @@
 """What a run tells its user as it goes."""
 
-from fermiq_jax.errors import warn
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from fermiq_jax.errors import PROGRESS, warn
+
+
+@contextmanager
+def forwarding_progress(show: Callable[[str], None]) -> Iterator[None]:
+    def forward(record: logging.LogRecord) -> bool:
+        show(record.getMessage())
+        return shown
+
+    level, shown = PROGRESS.level, PROGRESS.isEnabledFor(logging.INFO)
+    PROGRESS.setLevel(logging.INFO)
+    PROGRESS.addFilter(forward)
+    try:
+        yield
+    finally:
+        PROGRESS.removeFilter(forward)
+        PROGRESS.setLevel(level)
 
 
 class Reporter:
@@ -11,6 +31,9 @@ class Reporter:
 
     def advance(self, done: int) -> None:
         """It has reached this many draws. The first call follows the compilation."""
+
+    def prepare(self, step: str) -> None:
+        """A state is being solved, and has come to this step."""
 
     def warn(self, message: str) -> None:
         warn(message)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from fermiq_jax.arguments import flag
 from fermiq_jax.config.plan import Plan
 from fermiq_jax.config.section import System
@@ -15,10 +17,10 @@ from fermiq_jax.runs.devices import environment
 from fermiq_jax.runs.driver import Workplace, drive
 from fermiq_jax.runs.folder import Folder, open_folder
 from fermiq_jax.runs.preflight import Placement, prepare
-from fermiq_jax.runs.progress import Reporter
+from fermiq_jax.runs.progress import Reporter, forwarding_progress
 from fermiq_jax.runs.second_pass import require_disk, save_draws
 from fermiq_jax.runs.signals import interruptible
-from fermiq_jax.runs.summary import calibration_of, estimates_of, history_of
+from fermiq_jax.runs.summary import estimates_of, facts_of_records, history_of
 from fermiq_jax.store.result_file import RESULT_FILE, Result, parse_result, to_json
 from fermiq_jax.store.versions import FORMATS
 
@@ -104,7 +106,13 @@ def _run_all(
 
     @functools.lru_cache(maxsize=1)
     def solved(system: System) -> tuple[Any, list[str]]:
-        with collect_warnings(warnings := list[str]()), under_key("state"):
+        def show(step: str) -> None:
+            reporter.prepare(step)
+            if jax.process_count() == 1:
+                check_signals()
+
+        warnings: list[str] = []
+        with collect_warnings(warnings), under_key("state"), forwarding_progress(show):
             return system.solve(), warnings
 
     for number, (run, (hardware, _)) in enumerate(zip(plan.runs, placements, strict=True)):
@@ -162,4 +170,4 @@ def _run_one(number: int, source: Any, warnings: list[str], place: Workplace) ->
         "warnings": warnings,
         "history": history,
         "files": files,
-    } | calibration_of(source)
+    } | facts_of_records(source)

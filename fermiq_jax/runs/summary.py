@@ -10,9 +10,11 @@ from fermiq_jax.config.tasks import RECORDS, Task
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import finish
 from fermiq_jax.engine.moments import Totals
+from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import warn
 from fermiq_jax.observables.mass import exponential
 from fermiq_jax.runs.driver import snapshot, target_met
+from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.states.state import State
 from fermiq_jax.store.checkpoint_file import Mark
 from fermiq_jax.store.result_file import json_numbers
@@ -73,7 +75,9 @@ def history_of(task: Task, totals: Totals, mark: Mark, single: bool) -> dict[str
     return dict(sorted(history.items()))
 
 
-def calibration_of(source: Any) -> dict[str, Any]:
+def facts_of_records(source: Any) -> dict[str, Any]:
+    if isinstance(source, Stored) and isinstance(source.space, SlaterSpace):
+        return {"dropped": source.dropped}  # type: ignore[attr-defined]
     if not (found := getattr(source, "calibration", None)):
         return {}
     lists = {"factors": found.factors.mean, "factor_errors": found.factors.error}

@@ -24,11 +24,12 @@ from fermiq_jax.kernels.arrays import (
     unchecked,
 )
 from fermiq_jax.states.density import DensityMatrix
+from fermiq_jax.states.fock_matrix import dense_matrix
 from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.mixture import Mixture
 from fermiq_jax.states.orders import reordering
 from fermiq_jax.states.p_function import PFunction
-from fermiq_jax.states.q_function import dense_matrix
+from fermiq_jax.states.sector import SectorState, fock_places
 from fermiq_jax.states.state import State, modes_of
 from fermiq_jax.states.vector import StateVector
 
@@ -89,28 +90,44 @@ def _(state: Mixture, kept: np.ndarray) -> State:
 
 @reduced.register
 def _(state: StateVector, kept: np.ndarray) -> State:
-    psi = on_host_if_known(state.amplitudes)
-    return of_vector(psi, np.arange(len(psi)), state.modes, kept)
+    return _of_vector(on_host_if_known(state.amplitudes), state.modes, kept)
 
 
-def of_vector(psi: Any, basis: np.ndarray, modes: int, kept: np.ndarray) -> State:
-    """For amplitudes on the given basis states."""
-    (own, rest, sign), size, xp = _split(basis, modes, kept), 2 ** len(kept), namespace(psi)
+@reduced.register
+def _(state: SectorState, kept: np.ndarray) -> State:
+    if state.modes <= limits.VECTOR_MODES:
+        return reduced(state.in_fock_space(), kept)
+    limits.require(len(kept), limits.DENSITY_MODES, "the number of modes to keep", "modes")
+    (basis, sign), vectors = fock_places(state.space), on_host_if_known(state.vectors)
+    own, rest, moved = _split(basis, state.modes, kept)
+    rest, size = np.unique(rest, return_inverse=True)[1], 2 ** len(kept)
+    signed = (sign * moved * psi.ravel() for psi in vectors)
+    rho = sum(_traced(_columns(psi, own, rest, (size, rest.max() + 1))) for psi in signed)
+    return DensityMatrix.in_sector(rho, None, len(kept))
+
+
+def _columns(psi: Any, own: np.ndarray, rest: np.ndarray, shape: tuple[int, int]) -> Any:
+    if namespace(psi) is not np:
+        return jnp.zeros(shape, psi.dtype).at[own, rest].set(psi)
+    from scipy import sparse
+
+    return sparse.csr_array((psi, (own, rest)), shape)
+
+
+def _traced(columns: Any) -> Any:
+    if namespace(columns) is np:
+        return (columns @ columns.conj().T).toarray()
+    return matmul(columns, columns.conj().T)
+
+
+def _of_vector(psi: Any, modes: int, kept: np.ndarray) -> State:
+    own, rest, sign = _split(np.arange(len(psi)), modes, kept)
+    size, xp = 2 ** len(kept), namespace(psi)
     limits.require(len(kept), limits.VECTOR_MODES, "the number of modes to keep", "modes")
     shape = size, 2 ** (modes - len(kept))
-    if xp is np:
-        from scipy import sparse
-
-        columns = sparse.csr_array((sign * psi, (own, rest)), shape)
-    else:
-        columns = jnp.zeros(shape, psi.dtype).at[own, rest].set(sign * psi)
+    columns = _columns(sign * psi, own, rest, shape)
     if len(kept) <= limits.DENSITY_MODES and len(kept) < modes:
-        rho = (
-            (columns @ columns.conj().T).toarray()
-            if xp is np
-            else matmul(columns, columns.conj().T)
-        )
-        return DensityMatrix.in_sector(rho, None, len(kept))
+        return DensityMatrix.in_sector(_traced(columns), None, len(kept))
     # So many modes leave few states of the rest, and each of those leaves a vector.
     limits.require(16 * math.prod(shape), limits.ARRAY_BYTES, "the subsystem in bytes", "modes")
     vectors = (columns.toarray() if xp is np else columns).T

@@ -214,7 +214,8 @@ class PhaseSpace(Space):
 
 def require_gaussian(space: Space, what: str) -> PhaseSpace:
     if not isinstance(space, PhaseSpace):
-        raise InputError(f"{what} has no meaning in {space}; use a PhaseSpace", "space")
+        fix = "use the Gaussian space, fq.PhaseSpace"
+        raise InputError(f"{what} has no meaning in {space}; {fix}", "space")
     return space
 
 

@@ -10,7 +10,16 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from fermiq_jax.kernels.arrays import einsum, lanes_first, matmul, namespace, scanned, skew, total
+from fermiq_jax.kernels.arrays import (
+    einsum,
+    lanes_first,
+    lanes_last,
+    matmul,
+    namespace,
+    scanned,
+    skew,
+    total,
+)
 from fermiq_jax.kernels.elimination import conjugate, eliminate, multiply, root_determinant
 from fermiq_jax.kernels.normal_form import factor_orthogonal, normal_form
 from fermiq_jax.kernels.pfaffian import LARGEST_EXPANDED, pfaffian, pfaffian_expander
@@ -102,8 +111,11 @@ def _expanded_weight(coefficients: Float[Array, "subsets"], x: Array, tile: Tile
 
 def _determinant_weight(covariance: Array, x: Array, tile: Tile) -> Array:
     """w = √det(I − X′X), in the user's basis, so that it is smooth in X′."""
-    identity = np.eye(len(x), dtype=x.dtype)[..., None]
-    return root_determinant(tile, identity - multiply(covariance.astype(x.dtype), x))
+    identity, covariance = np.eye(len(x), dtype=x.dtype)[..., None], covariance.astype(x.dtype)
+    if tile.tiling.platform == "gpu":
+        # The product comes out lanes first, as the factorisation wants it.
+        return root_determinant(tile, identity - lanes_last(matmul(lanes_first(x), covariance)))
+    return root_determinant(tile, identity - multiply(covariance, x))
 
 
 def _edge_weight(covariance: Array, x: Array, tile: Tile) -> Array:

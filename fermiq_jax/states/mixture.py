@@ -103,6 +103,10 @@ class Mixture(State):
         return any(state.needs_eigenvalues for state in self.states)
 
     @property
+    def fewest_lanes(self) -> int:
+        return max(state.fewest_lanes for state in self.states)
+
+    @property
     def has_direct_draws(self) -> bool:
         return all(state.has_direct_draws for state in self.states)
 
@@ -139,7 +143,7 @@ class Family(eqx.Module):
 
 
 def mixed_weight(weights: Array, weighers: Family, x: Array, tile: Tile) -> Array:
-    return weighers.average(weights.astype(x.dtype), lambda weigh: weigh(x, tile))
+    return weighers.average(weights.astype(x.real.dtype), lambda weigh: weigh(x, tile))
 
 
 class MixtureSampler(QSampler):

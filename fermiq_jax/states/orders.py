@@ -15,7 +15,7 @@ def reordering(
 ) -> tuple[Int[np.ndarray, "states"], Int[np.ndarray, "states"]]:
     """(source, sign) with new ψ = sign · ψ[source], where new mode j is the old `modes[j]`."""
     count = len(modes)
-    state = np.arange(2**count) if basis is None else basis.astype(np.int32)
+    state = np.arange(2**count) if basis is None else basis.astype(np.int32 if count < 32 else int)
     source, crossings = np.zeros_like(state), np.zeros_like(state)
     for j, old in enumerate(modes):
         filled = state >> count - 1 - j & 1

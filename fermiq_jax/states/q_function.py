@@ -1,7 +1,6 @@
 """The Q-function of a state: its values, overlaps and exact draws."""
 
 import functools
-import itertools
 import math
 from typing import TypeVar
 
@@ -11,40 +10,47 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
-from fermiq_jax import limits
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import ArrayLike, einsum
-from fermiq_jax.kernels.tile import Words, key_words, map_tiles
+from fermiq_jax.kernels.arrays import ArrayLike, as_inexact, einsum
+from fermiq_jax.kernels.tile import Words, key_words, map_matrices, map_tiles
 from fermiq_jax.kernels.tiling import Tiling
+from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Law, Space
+from fermiq_jax.states.admission import admit
 from fermiq_jax.states.density import DensityMatrix
-from fermiq_jax.states.expansion import odd_states, operator_of
+from fermiq_jax.states.expansion import odd_states
+from fermiq_jax.states.fock_matrix import dense_matrix
 from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.gaussian_kernels import pfaffian_weight
 from fermiq_jax.states.mixture import Mixture
 from fermiq_jax.states.p_function import PFunction
+from fermiq_jax.states.sector import SectorState
 from fermiq_jax.states.state import LARGEST_PLAIN_WEIGHT, QSampler, State, modes_of, require_modes
 from fermiq_jax.states.vector import StateVector
 
 Tree = TypeVar("Tree")
 
 
-@functools.singledispatch
-def admit(space: Space, state: State) -> State:
-    """The state, in a form that weighs and draws this space's points. A space may register one."""
-    require_modes(state, space.modes)
-    return state
-
-
 def log_q(space: Space, state: State, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
     """ln Q(X), with Q = S w / (2^M 𝒩), and −inf outside the domain: (..., 2M, 2M) → (...).
+
+    In a `SlaterSpace` it is ln ⟨φ|ρ|φ⟩: (..., M, N) → (...).
 
     >>> space, state = fq.PhaseSpace(3), fq.GaussianState.infinite_temperature(3)
     >>> round(float(fq.log_q(space, state, np.zeros((6, 6)))), 4)
     -6.8647
     """
     state, log_s = admit(space, state), space.log_scaling(x)
-    return jnp.where(log_s == -jnp.inf, -jnp.inf, log_s + state.log_weight(x) - space.log_mass)
+    if isinstance(space, SlaterSpace):
+        log_w = jnp.log(jnp.maximum(_weights(state, as_inexact(x).astype(space.point.dtype)), 0))
+    else:
+        log_w = state.log_weight(x)
+    return jnp.where(log_s == -jnp.inf, -jnp.inf, log_s + log_w - space.log_mass)
+
+
+@eqx.filter_jit
+def _weights(state: State, x: Inexact[Array, "*batch m n"]) -> Float[Array, "*batch"]:
+    return map_matrices(state.make_weigher(on_edge=True), x, state.draw_floats(weighing=True))
 
 
 def overlap(a: State, b: State) -> Float[Array, "*batch"]:
@@ -63,6 +69,12 @@ def trace_of_product(a: State, b: State, coherent: bool) -> Float[Array, "*batch
     for left, right in ((a, b), (b, a)):
         if isinstance(left, Mixture):
             return left.average(functools.partial(trace_of_product, right, coherent=coherent))
+    if isinstance(a, SectorState) and isinstance(b, SectorState) and a.space == b.space:
+        products = einsum("kab,jab->kj", a.vectors.conj(), b.vectors)
+        return jnp.sum(products * products.conj()).real
+    a, b = (s.in_fock_space() if isinstance(s, SectorState) else s for s in (a, b))
+    if isinstance(a, Mixture) or isinstance(b, Mixture):
+        return trace_of_product(a, b, coherent)
     for left, right in ((a, b), (b, a)):
         if isinstance(right, GaussianState) and a.modes > LARGEST_PLAIN_WEIGHT:
             return jnp.exp(left.log_weight(right.covariance) - a.modes * math.log(2))
@@ -88,7 +100,9 @@ def trace_of_product(a: State, b: State, coherent: bool) -> Float[Array, "*batch
 def sample_q(
     key: PRNGKeyArray, space: Space, state: State, samples: int
 ) -> Float[Array, "samples n n"]:
-    """Exact, independent draws X ~ Q: (samples, 2M, 2M). They have no derivative in the state.
+    """Exact, independent draws from Q: (samples, 2M, 2M), or (samples, M, N) in a `SlaterSpace`.
+
+    They have no derivative in the state.
 
     >>> fq.sample_q(key, fq.PhaseSpace(2), fq.GaussianState.from_occupations([0, 1]), 8).shape
     (8, 4, 4)
@@ -119,19 +133,3 @@ def _refuse(primals: tuple, tangents: tuple) -> tuple:
 @eqx.filter_jit
 def _sample_q(sampler: QSampler, law: Law, key: Words, samples: int, tiling: Tiling) -> Array:
     return map_tiles(lambda tile: sampler.draw(law, tile).x, key, samples, tiling)
-
-
-def dense_matrix(state: State) -> Inexact[Array, "states states"]:
-    if isinstance(state, DensityMatrix):
-        return state.matrix
-    limits.require(state.modes, limits.DENSITY_MODES, "the modes of a dense matrix")
-    if isinstance(state, StateVector):
-        return jnp.outer(state.amplitudes, state.amplitudes.conj())
-    if isinstance(state, PFunction):
-        return state.dense().matrix
-    n, coefficients = 2 * state.modes, jnp.zeros(4**state.modes).at[0].set(1)
-    for size in range(2, n + 1, 2):
-        strings = np.array(list(itertools.combinations(range(n), size)), np.int32)
-        values = state.majorana_moments(strings).real
-        coefficients = coefficients.at[(1 << n - 1 - strings).sum(axis=1)].set(values)
-    return operator_of(coefficients)

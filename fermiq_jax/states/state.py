@@ -130,6 +130,11 @@ class State(eqx.Module):
         return False
 
     @property
+    def fewest_lanes(self) -> int:
+        """How many draws a CPU should weigh at once, if it is more than its cache would choose."""
+        return 0
+
+    @property
     def has_direct_draws(self) -> bool:
         """Whether `make_sampler` serves."""
         return True

@@ -5,12 +5,13 @@ import shutil
 import tempfile
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fermiq_jax import limits
 from fermiq_jax.errors import InputError
-from fermiq_jax.experiment.designs import ENSEMBLES, Design
+from fermiq_jax.experiment.designs import ENSEMBLES, SPECIES, Design
 from fermiq_jax.files.atomic import replacing
 from fermiq_jax.files.containers import NPZ_ERRORS
 from fermiq_jax.files.text import existing_file
@@ -41,9 +42,12 @@ def save_design(folder: str | Path, design: Design) -> None:
             (draft / f"{index:0{digits}}.qasm").write_bytes(design.qasm(index).encode())
         draft.rename(folder / "circuits")
     with replacing(folder / DESIGN_FILE) as file:
-        np.savez(
-            file, format=FORMATS["design"], ensemble=design.ensemble, rotations=design.rotations
-        )
+        arrays: Any = {_array_of(design.ensemble): design.rotations}
+        np.savez(file, format=FORMATS["design"], ensemble=design.ensemble, **arrays)
+
+
+def _array_of(ensemble: str) -> str:
+    return "unitaries" if ensemble in SPECIES else "rotations"
 
 
 def open_design(folder: str | Path) -> Design:
@@ -61,7 +65,7 @@ def open_design(folder: str | Path) -> Design:
         limits.require(size, limits.ARRAY_BYTES, f"the size of {path} in bytes")
         with np.load(path, allow_pickle=False) as arrays:
             require_known(arrays["format"][()], "design", path)
-            ensemble, rotations = str(arrays["ensemble"]), arrays["rotations"]
+            rotations = arrays[_array_of(ensemble := str(arrays["ensemble"]))]
         if ensemble not in ENSEMBLES or rotations.ndim < 2:
             raise ValueError(ensemble)
     except InputError:

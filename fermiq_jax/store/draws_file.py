@@ -14,6 +14,7 @@ from fermiq_jax.files.atomic import flush_to_disk, publish
 from fermiq_jax.files.containers import open_hdf5
 from fermiq_jax.files.text import existing_file
 from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.store.versions import FORMATS, require_known
 from fermiq_jax.version import __version__
@@ -24,6 +25,10 @@ _CONVENTIONS = {
     "points": "X_pq = (i/2) <[gamma_p, gamma_q]>, so X[j, M+j] = 1 - 2 n_j",
     "estimator": "E_Q[f] = sum(weights * f(points)) / draws; rejected draws are left out",
     "log_det": "ln det(I + X^2), from the sampler; 0 in the pure space",
+}
+_OF_DETERMINANTS = {
+    "points": "columns are filled orbitals, up first; with two species, row 2 * orbital + spin",
+    "log_det": "0 in the Slater space",
 }
 _CHUNK_BYTES = 2**20
 
@@ -84,13 +89,16 @@ class SampleFile(Stored):
 
 def space_of(parameters: Mapping[str, Any]) -> Space:
     """The space that a result or a file names."""
+    if parameters.get("space") == "slater":
+        return SlaterSpace.on_modes(int(parameters["modes"]), parameters["electrons"])
     return PhaseSpace(*(parameters[name] for name in ("modes", "k", "s")))
 
 
 def open_samples(path: str | Path) -> SampleFile:
     """The draws that a run saved, for any estimator to stream: E_Q f ≈ Σ weights · f / draws.
 
-    `.points` is (T, 2M, 2M), and `.weights`, `.log_det` and `.index` are (T,).
+    `.points` is (T, 2M, 2M), or (T, M, N) in the Slater space. `.weights`, `.log_det` and `.index`
+    are (T,).
 
     >>> config = dict(modes=1, estimate="q_norm", samples=100, save_samples=True)
     >>> _ = fq.run(config, "kept")
@@ -117,7 +125,7 @@ class SampleWriter:
             self.file = h5py.File(self.draft, "r+", locking=False)
         except OSError:
             return False
-        same = all(self.file.attrs.get(name) == value for name, value in attributes.items())
+        same = all(np.array_equal(self.file.attrs.get(n), value) for n, value in attributes.items())
         if same and all(len(self.file.get(name, ())) == room for name in COLUMNS):
             return True
         self.file.close()
@@ -128,8 +136,11 @@ class SampleWriter:
 
         self.file = h5py.File(self.draft, "w", locking=False)
         self.file.attrs.update(format=FORMATS["samples"], fermiq=__version__, **attributes)
-        self.file.attrs.update({f"convention_{name}": text for name, text in _CONVENTIONS.items()})
-        point = space_of(attributes).point
+        point, real = space_of(attributes).point, np.dtype(attributes["precision"])
+        texts, types = _CONVENTIONS, {"index": np.dtype(np.int64)}
+        if point.dtype.kind == "c":
+            texts, types["points"] = texts | _OF_DETERMINANTS, np.result_type(real, np.complex64)
+        self.file.attrs.update({f"convention_{name}": text for name, text in texts.items()})
         for name in COLUMNS:
             row = point.shape if name == "points" else ()
             early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
@@ -137,7 +148,7 @@ class SampleWriter:
             self.file.create_dataset(
                 name,
                 (room, *row),
-                "int64" if name == "index" else attributes["precision"],
+                types.get(name, real),
                 maxshape=(None, *row),
                 chunks=(max(1, min(room, _CHUNK_BYTES // (8 * point.size))), *row),
                 fill_time="never",

@@ -3,7 +3,7 @@
 import functools
 import math
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,19 +16,35 @@ from fermiq_jax.engine.stored import Stored, padded, rows_in_a_batch
 from fermiq_jax.errors import InputError
 from fermiq_jax.experiment.calibration import calibrate
 from fermiq_jax.experiment.records import Facts, Records
-from fermiq_jax.experiment.rotations import check_shapes, in_block_order, signed_permutations
+from fermiq_jax.experiment.rotations import (
+    check_bits,
+    check_shapes,
+    in_block_order,
+    signed_permutations,
+)
 from fermiq_jax.experiment.shots import Layout, Shots
 from fermiq_jax.experiment.survey import Survey, most_in_a_window
+from fermiq_jax.experiment.unitaries import unitary_shape
 from fermiq_jax.files.archive import Member
 from fermiq_jax.files.atomic import replacing
 from fermiq_jax.files.containers import NPZ_ERRORS
 from fermiq_jax.files.text import existing_file
 from fermiq_jax.kernels.arrays import changed
 from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.store.versions import FORMATS, require_known
 
 _INDEXES = ("setting", "counts")
-_NAMES = {"format", "rotations", "permutations", "signs", "bits", *_INDEXES}
+_NAMES = {
+    "format",
+    "rotations",
+    "permutations",
+    "signs",
+    "unitaries",
+    "electrons",
+    "bits",
+    *_INDEXES,
+}
 
 
 class _Signed:
@@ -45,10 +61,25 @@ class _Signed:
         return signed_permutations(permutations, signs, getattr(rows, "start", 0) or 0)
 
 
+class _Unitaries:
+    """Complex, and with an axis for the species."""
+
+    def __init__(self, member: Member, shape: tuple[int, ...]) -> None:
+        self.member, self.shape = member, shape
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        return self.member[rows].reshape(-1, *self.shape[1:]) + 0j
+
+
 class RecordFile(Stored):
     """Its headers are read at once, and the rest is surveyed on first use."""
 
-    def __init__(self, path: str | Path, order: str, calibration: Any = None) -> None:
+    def __init__(
+        self, path: str | Path, order: str, calibration: Any = None, electrons: Any = None
+    ) -> None:
         self.path, self.order, self.calibration = existing_file(path).absolute(), order, calibration
         with self._naming_file():
             with zipfile.ZipFile(self.path) as archive:
@@ -56,21 +87,19 @@ class RecordFile(Stored):
             arrays = {name: Member(self.path, names[name]) for name in _NAMES & names.keys()}
             if "format" in arrays:
                 require_known(arrays["format"].reshape(1)[0:1][0], "records", "it")
-            wanted = ["rotations"] if "rotations" in names else ["permutations", "signs"]
-            if not {*wanted, "bits"} <= names.keys():
-                found = ", ".join(list(names)[:10]) or "nothing"
-                raise InputError(f"it holds {found}, but needs arrays named rotations and bits")
-            self.bits = arrays["bits"]
-            self.setting, self.counts = map(arrays.get, _INDEXES)
-            for name in wanted:
-                check_shapes(arrays[name].shape, self.bits.shape, self.setting is not None)
-            self.rotations: Any = arrays.get("rotations") if "rotations" in names else None
-            if self.rotations is None:
-                self.rotations = _Signed(arrays["permutations"], arrays["signs"])
+            self.electrons, self.setting, self.counts = electrons, *map(arrays.get, _INDEXES)
+            self.rotations = _rotations(arrays, list(names))
+            self.bits, self.has_unitaries = arrays["bits"], "unitaries" in arrays
+            if electrons is not None and not self.has_unitaries:
+                raise InputError("electrons belongs to records of unitaries; leave it out")
+            if electrons is None and "electrons" in arrays and self.has_unitaries:
+                member = arrays["electrons"]
+                self.electrons = member.reshape(math.prod(member.shape))[0:3].tolist()
+            in_block_order(np.ones((1, 2, 2, 2)[: len(self.rotations.shape)]), order)
             in_block_order(np.ones((1, 2)), order)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return RecordFile, (self.path, self.order, self.calibration)
+        return RecordFile, (self.path, self.order, self.calibration, self.electrons)
 
     def calibrated(self, vacuum_records: Stored) -> "RecordFile":
         return changed(self, calibration=calibrate(self, vacuum_records))
@@ -78,14 +107,21 @@ class RecordFile(Stored):
     @functools.cached_property
     def survey(self) -> Survey:
         with self._naming_file():
-            return Survey(self.rotations, self.bits, self.setting, self.counts, self.order)
+            return Survey(
+                self.rotations, self.bits, self.setting, self.counts, self.order, 0, self.electrons
+            )
 
     def __len__(self) -> int:
-        return math.prod(self.bits.shape[:-1]) if self.counts is None else self.survey.shots
+        plain = self.counts is None and not self.has_unitaries
+        return math.prod(self.bits.shape[:-1]) if plain else self.survey.shots
 
     @property
     def space(self) -> Any:
-        return PhaseSpace.pure(self.bits.shape[-1])
+        return self.survey.sector if self.has_unitaries else PhaseSpace.pure(self.bits.shape[-1])
+
+    @property
+    def dropped(self) -> int:
+        return self.survey.dropped
 
     @property
     def held(self) -> int:
@@ -113,6 +149,9 @@ class RecordFile(Stored):
                 lines, lengths = survey.shots_of(start + np.arange(len(o)))  # type: ignore[assignment]
                 setting = np.repeat(np.arange(len(o)), lengths)
             counts = None if self.counts is None else self.counts[lines]
+            if self.has_unitaries:
+                given = o, self.bits[lines], self.space.electrons
+                return Records.from_unitaries(*given, setting=setting, counts=counts)
             return Records(
                 o, self.bits[lines], self.order, setting=setting, counts=counts, first=start
             )
@@ -126,7 +165,8 @@ class RecordFile(Stored):
         with self._naming_file():
             if survey.is_plain:
                 o = in_block_order(self.rotations[start:stop], self.order)
-                return Shots(padded(o, rows), padded(survey.bits[start:stop] != 0, rows))
+                outcomes = padded(survey.bits[start:stop] != 0, rows)
+                return Shots(padded(o, rows), outcomes, sector=survey.sector)
             outcomes, layout = survey.layout(
                 start, stop, most_in_a_window(survey.most_outcomes, rows)
             )
@@ -140,7 +180,7 @@ class RecordFile(Stored):
             layout.longest,
         )
         o = padded(o, most_in_a_window(survey.distinct, rows))
-        return Shots(o, outcomes, layout)
+        return Shots(o, outcomes, layout, sector=survey.sector)
 
     @contextmanager
     def _naming_file(self) -> Iterator[None]:
@@ -153,10 +193,31 @@ class RecordFile(Stored):
             raise InputError(f"{self.path} {problem}; save it with numpy.savez") from None
 
 
-def open_records(path: str | Path, order: str = "block") -> RecordFile:
+def _rotations(arrays: dict[str, Member], names: list[str]) -> Any:
+    forms = ["rotations"], ["unitaries"], ["permutations", "signs"]
+    wanted = next((form for form in forms if {*form, "bits"} <= arrays.keys()), None)
+    if wanted is None:
+        found, needed = ", ".join(names[:10]) or "nothing", "rotations and bits, or unitaries"
+        raise InputError(f"it holds {found}, but needs arrays named {needed} and bits")
+    bits, indexed = arrays["bits"].shape, "setting" in arrays
+    if "unitaries" in arrays:
+        if wanted != ["unitaries"]:
+            raise InputError("it holds both rotations and unitaries; keep one")
+        check_bits(bits, indexed)
+        member = arrays["unitaries"]
+        return _Unitaries(member, unitary_shape(member.shape, bits, indexed))
+    for name in wanted:
+        check_shapes(arrays[name].shape, bits, indexed)
+    return arrays["rotations"] if len(wanted) == 1 else _Signed(*(arrays[n] for n in wanted))
+
+
+def open_records(
+    path: str | Path, order: str = "block", electrons: int | Sequence[int] | None = None
+) -> RecordFile:
     """An .npz file of `rotations` and `bits`, shaped as for `Records`, for any estimator to stream.
 
     `permutations` and `signs`, as in `Records.from_permutations`, may replace `rotations`.
+    So may `unitaries`, as in `Records.from_unitaries`, with `electrons` here or in the file.
     `setting` and `counts` may stand beside `bits`.
 
     >>> np.savez("one.npz", rotations=[np.eye(2)], bits=[[1]])
@@ -164,11 +225,11 @@ def open_records(path: str | Path, order: str = "block") -> RecordFile:
     >>> len(records), records.space
     (1, PhaseSpace(modes=1, k='pure', s=0.0))
     """
-    return RecordFile(path, order)
+    return RecordFile(path, order, None, electrons)
 
 
 def save_records(path: str | Path, records: Records) -> None:
-    """Write `rotations`, `bits` and any `setting` and `counts` to an .npz, in block order.
+    """Write an .npz of `rotations` in block order, or `unitaries`, with the outcomes.
 
     >>> fq.save_records("two.npz", fq.Records([np.eye(2), -np.eye(2)], [[1], [0]]))
     >>> len(fq.open_records("two.npz"))
@@ -178,10 +239,10 @@ def save_records(path: str | Path, records: Records) -> None:
         records = records.read(0, len(records.rotations))
     if not isinstance(records, Records):
         raise foreign.refusal(records, "fq.Records", "records")
-    arrays: dict[str, Any] = {
-        "rotations": records.rotations,
-        "bits": np.asarray(records.bits, "u1"),
-    }
+    arrays: dict[str, Any] = {"rotations": records.rotations}
+    if isinstance(records.space, SlaterSpace):
+        arrays = {"unitaries": records.unitaries, "electrons": records.space.counts}
+    arrays["bits"] = np.asarray(records.bits, "u1")
     arrays |= {name: a for name in _INDEXES if (a := getattr(records, name)) is not None}
     with replacing(Path(path).expanduser()) as file:
         np.savez(file, format=FORMATS["records"], **arrays)

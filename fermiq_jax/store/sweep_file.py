@@ -17,11 +17,12 @@ def write_table(file: BinaryIO, runs: list[dict[str, Any]]) -> None:
     text = io.TextIOWrapper(file, "utf-8", newline="")
     writer = csv.writer(text, lineterminator="\n")
     # A swept method or count stands beside the one that was used.
-    names = [f"config.{name}" if name in _COLUMNS else name for name in runs[0]["parameters"]]
+    keys = list({name: None for run in runs for name in run["parameters"]})
+    names = [f"config.{name}" if name in _COLUMNS else name for name in keys]
     extra = ["settings"] * any("settings" in e for run in runs for e in run["estimates"].values())
     writer.writerow(["run", *map(_cell, names), *_COLUMNS, *extra])
     for number, run in enumerate(runs):
-        lead = [number, *map(_cell, run["parameters"].values())]
+        lead = [number, *(_cell(run["parameters"].get(name)) for name in keys)]
         for name, entry in run["estimates"].items():
             tail = entry["method"], entry["samples"], FORMATS["table"], *map(entry.get, extra)
             writer.writerows([*lead, _cell(name), *row, *tail] for row in _rows(entry))

@@ -1,5 +1,5 @@
-"""The claims of Rosales-Zárate and Drummond, each recomputed by an independent route."""
+"""The claims of Rosales-Zárate and Drummond, and of the Slater space, each by another route."""
 
-from fermiq_jax.verify import distributions, integrals, operators
+from fermiq_jax.verify import determinants, distributions, integrals, operators
 
-CLAIMS = (*integrals.CLAIMS, *operators.CLAIMS, *distributions.CLAIMS)
+CLAIMS = (*integrals.CLAIMS, *operators.CLAIMS, *distributions.CLAIMS, *determinants.CLAIMS)

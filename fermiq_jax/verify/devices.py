@@ -31,6 +31,12 @@ KINDS: dict[str, dict[str, Any]] = {
     "Hubbard, M = 8": {"state": _HUBBARD, "estimate": "greens_function", "method": "direct"},
     "s = 5, M = 8": _chain(8, s=5),
     "direct 2-RDM, M = 4": _chain(4, k="pure", estimate="rdm2", method="direct"),
+    "Slater, M = 8": {
+        "space": "slater",
+        "state": _HUBBARD,
+        "estimate": "greens_function",
+        "method": "importance",
+    },
 }
 # Rounding may tip a few random choices, and each moves a mean by about 1/√draws of its error.
 ALLOWED = 0.5

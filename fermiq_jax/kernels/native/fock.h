@@ -5,16 +5,6 @@
 
 namespace fermiq {
 
-template <class V>
-struct Complex {
-  V real, imag;
-
-  void add_product(const Complex& a, const Complex& b) {
-    real += a.real * b.real, imag += a.real * b.imag;
-    real -= a.imag * b.imag, imag += a.imag * b.real;
-  }
-};
-
 constexpr int kMostVectorModes = 24;
 
 template <class V>
@@ -86,7 +76,7 @@ class FockVector {
   static V norm(const Complex<V>* part, int size) {
     if (size > 64) return norm(part, size / 2) + norm(part + size / 2, size / 2);
     V sum{};
-    for (int b = 0; b < size; b++) sum += part[b].real * part[b].real + part[b].imag * part[b].imag;
+    for (int b = 0; b < size; b++) sum += part[b].square();
     return sum;
   }
 

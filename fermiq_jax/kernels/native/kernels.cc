@@ -2,6 +2,7 @@
 #include <vector>
 
 #include "call.h"
+#include "determinant.h"
 #include "fock.h"
 #include "gaussian.h"
 #include "sieve.h"
@@ -301,6 +302,76 @@ void measure(Call& call) {
   }
 }
 
+template <class Real, class V = Lanes<Real>>
+void orthonormalise(Call& call) {
+  Size orbitals, count, lanes;
+  const Real* columns = call.in<Real>({orbitals, count, 2, lanes});
+  Real *units = call.out<Real>({orbitals, count, 2, lanes}),
+       *squares = call.out<Real>({count, lanes});
+  Orbitals<V> phi(orbitals, count);
+  for (int64_t lane = 0; lane < lanes; lane += kWidth<V>) {
+    phi.read(columns, lanes, lane);
+    for (int a = 0; a < count; a++) store(squares + a * lanes + lane, lanes - lane, phi.settle(a));
+    phi.write(units, lanes, lane);
+  }
+}
+
+int64_t count_strings(int64_t orbitals, int64_t count) {
+  require(0 < count && count <= orbitals && orbitals <= kMostStringOrbitals,
+          "a determinant has a wrong size");
+  // A float must hold the place of every string.
+  require(binomial(orbitals, std::min(count, orbitals / 2)) <= 1 << 24, "too many strings");
+  return binomial(orbitals, count);
+}
+
+template <class Real, class V = Lanes<Real>>
+void wedge(Call& call) {
+  Size orbitals, count, lanes;
+  const Real* columns = call.in<Real>({orbitals, count, 2, lanes});
+  const int64_t strings = count_strings(orbitals, count);
+  Real* out = call.out<Real>({strings, 2, lanes});
+  Orbitals<V> phi(orbitals, count);
+  Amplitudes<V> psi(orbitals, count);
+  for (int64_t lane = 0; lane < lanes; lane += kWidth<V>) {
+    phi.read(columns, lanes, lane);
+    std::copy_n(phi.column(0), +orbitals, psi.values.get());
+    for (int a = 1; a < count; a++) psi.create(phi.column(a), a + 1);
+    for (int64_t s = 0; s < strings; s++) store_pair(out, s, lanes, lane, psi.values[s]);
+  }
+}
+
+// Each step has a normal for each orbital, and one that lengthens the part along c.
+template <class Real, class V = Lanes<Real>>
+void peel(Call& call) {
+  Size count, width, lanes;
+  const Real* normals = call.in<Real>({count, width, 2, lanes});
+  const int64_t orbitals = width - 1, strings = count_strings(orbitals, count);
+  const Real *vector = call.in<Real>({strings, 2, lanes}),
+             *thresholds = call.in<Real>({count, lanes});
+  Real* out = call.out<Real>({orbitals, count, 2, lanes});
+  Orbitals<V> phi(orbitals, count);
+  Amplitudes<V> psi(orbitals, count);
+  for (int64_t lane = 0; lane < lanes; lane += kWidth<V>) {
+    for (int64_t s = 0; s < strings; s++) psi.values[s] = load_pair<V>(vector, s, lanes, lane);
+    for (int a = 0; a < count; a++) {
+      const auto normal = [&](int64_t i) {
+        return load_pair<V>(normals, a * width + i, lanes, lane);
+      };
+      Complex<V> c[kMostStringOrbitals], *v = phi.column(a);
+      for (int i = 0; i < orbitals; i++) c[i] = Complex<V>{}, v[i] = normal(i);
+      psi.single_out(load<V>(thresholds + a * lanes + lane, lanes - lane), count - a, c);
+      const Complex<V> along = phi.inner(c, v);
+      const V square = phi.inner(c, c).real;
+      const V stretch = root(1 + normal(orbitals).square() * square / along.square()) - 1;
+      const Complex<V> added = along.times(stretch / square);
+      for (int i = 0; i < orbitals; i++) v[i].add_product(added, c[i]);
+      phi.settle(a);
+      psi.annihilate(v, count - a);
+    }
+    phi.write(out, lanes, lane);
+  }
+}
+
 }  // namespace
 }  // namespace fermiq
 
@@ -321,6 +392,9 @@ FERMIQ_ENTRY(redraw);
 FERMIQ_ENTRY(two_point);
 FERMIQ_ENTRY(reflect);
 FERMIQ_ENTRY(measure);
+FERMIQ_ENTRY(orthonormalise);
+FERMIQ_ENTRY(wedge);
+FERMIQ_ENTRY(peel);
 
 // How many builds beyond the baseline this processor can run: AVX2, then AVX-512.
 extern "C" int fermiq_wider_builds() {

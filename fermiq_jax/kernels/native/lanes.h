@@ -117,6 +117,19 @@ inline V magnitude(V x) {
   return with_sign(x, V{});
 }
 
+template <class V>
+struct Complex {
+  V real, imag;
+
+  void add_product(const Complex& a, const Complex& b) {
+    real += a.real * b.real, imag += a.real * b.imag;
+    real -= a.imag * b.imag, imag += a.imag * b.real;
+  }
+  Complex conjugate() const { return {real, -imag}; }
+  Complex times(V factor) const { return {real * factor, imag * factor}; }
+  V square() const { return real * real + imag * imag; }
+};
+
 // ln((1 + t) / (1 − t)), by its series.
 template <int Terms, class V>
 inline V log_ratio(V t) {

@@ -12,6 +12,7 @@ from fermiq_jax.kernels.native.build import BUILDS, FAILURE_FILE, SOURCES, libra
 ENTRIES = (
     *("sieve", "couplings", "telescope", "spectrum", "rotate"),
     *("weigh", "redraw", "two_point", "reflect", "measure"),
+    *("orthonormalise", "wedge", "peel"),
 )
 _REINSTALL = "install fermiq again where there is g++ or clang++"
 

@@ -1,0 +1,148 @@
+"""The lowest levels of one sector: densely, by Lanczos' method, or by PySCF's solver."""
+
+import importlib.util
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from fermiq_jax import limits
+from fermiq_jax.errors import InputError, report_progress, warn
+from fermiq_jax.solvers.sectors import across_spins, is_on_densities, on_ci_vectors
+from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.states.sector import MOST_SEPARATE_VECTORS
+from fermiq_jax.states.thermal import DEGENERACY
+
+LARGEST_DENSE = 1000
+# Beyond this, Lanczos' method would take many minutes for a molecule.
+_LARGEST_WITHOUT_PYSCF = 200_000
+_GUESSES = 400
+
+
+class Levels(NamedTuple):
+    energies: np.ndarray
+    vectors: np.ndarray
+    norm: float
+
+
+def all_levels(operator: Any) -> Levels:
+    report_progress(f"diagonalising {operator.shape[0]:,} states")
+    energies, vectors = np.linalg.eigh(operator.matrix().toarray())
+    return Levels(energies, vectors, np.abs(energies).max())
+
+
+def levels_of(operator: Any, cold: bool) -> Levels:
+    small = not cold or operator.shape[0] <= LARGEST_DENSE
+    found = None if small else _lanczos(operator)
+    if found is None:
+        _require_few(operator.shape[0])
+    return found or all_levels(operator)
+
+
+def ci_levels(h: np.ndarray, v: np.ndarray, space: SlaterSpace, cold: bool) -> Levels:
+    if not cold or space.states <= LARGEST_DENSE:
+        return all_levels(on_ci_vectors(h, v, space, small=True))
+    found = _davidson(h[::2, ::2], across_spins(v), space) if uses_pyscf(h, v, space) else None
+    found = found or _lanczos(on_ci_vectors(h, v, space, small=False))
+    if found is None:
+        _require_few(space.states)
+    return found or all_levels(on_ci_vectors(h, v, space, small=True))
+
+
+def uses_pyscf(h: np.ndarray, v: np.ndarray, space: SlaterSpace) -> bool:
+    """It takes real integrals that do not depend on the spin. A lattice is quicker without it."""
+    if len(space.counts) == 1 or np.iscomplexobj(h) or np.iscomplexobj(v):
+        return False
+    eri = across_spins(v)
+    own = (eri.transpose(0, 2, 3, 1) - eri.transpose(0, 2, 1, 3)) / 4
+    pairs = [(h[::2, ::2], h[1::2, 1::2]), (eri, eri.swapaxes(0, 1)), (eri, eri.T)]
+    pairs += [(own, v[spin::2, spin::2, spin::2, spin::2]) for spin in (0, 1)]
+    if is_on_densities(eri) or not all(np.allclose(*pair, 0, 1e-13) for pair in pairs):
+        return False
+    if not (installed := _has_pyscf()) and space.states > _LARGEST_WITHOUT_PYSCF:
+        raise InputError(
+            f"a molecule's sector of {space.states:,} states needs PySCF's solver, which is not "
+            'installed; add fermiq\'s extra, with pip install ".[pyscf]", or give a ci array'
+        )
+    return installed
+
+
+def _has_pyscf() -> bool:
+    try:
+        return importlib.util.find_spec("pyscf") is not None
+    except ImportError:
+        return False
+
+
+def _require_few(states: int) -> None:
+    if states > limits.THERMAL_SECTOR:
+        raise InputError(
+            "the ground level is too degenerate to mix in a sector this large; lift the "
+            "degeneracy or use a smaller system"
+        )
+
+
+def _most_levels(states: int) -> int:
+    return min(MOST_SEPARATE_VECTORS, limits.ARRAY_BYTES // (64 * states))
+
+
+def _lanczos(operator: Any) -> Levels | None:
+    """The lowest level. Lanczos can miss degenerate partners, so each one found is shifted away."""
+    rng, size, steps = np.random.default_rng(0), operator.shape[0], itertools.count(1)
+    if not (operator @ (probe := rng.normal(size=size))).any():
+        return None
+    norm = abs(eigsh(operator, 1, which="LM", v0=probe, tol=1e-2, return_eigenvectors=False)[0])
+    energies: list[float] = []
+    found = np.zeros((size, 0), operator.dtype)
+
+    def deflated(vector: np.ndarray) -> np.ndarray:
+        report_progress(f"{size:,} states, level {len(energies) + 1}, Lanczos step {next(steps)}")
+        # The offset keeps the relative tolerance meaningful for a level at zero.
+        image = operator @ vector - 2 * norm * vector
+        return image + found @ (3 * norm * (vector.conj() @ found).conj()) if energies else image
+
+    shifted = LinearOperator(operator.shape, deflated, dtype=operator.dtype)
+    for _ in range(_most_levels(size) + 1):
+        vector = rng.normal(size=(size, 1))
+        # A level that lies clearly higher need not be known well.
+        for tolerance in (1e-6, 1e-13)[not energies :]:
+            level, vector = eigsh(shifted, 1, which="SA", v0=vector[:, 0], tol=tolerance)
+            if energies and level[0] + 2 * norm > min(energies) + max(10 * tolerance, 1e-6) * norm:
+                return Levels(np.array(energies), found, norm)
+        energies.append(level[0] + 2 * norm)
+        found = np.hstack([found, vector])
+    return None
+
+
+def _davidson(h: np.ndarray, eri: np.ndarray, space: SlaterSpace) -> Levels | None:
+    """It asks for more roots until one lies above the ground level. None if it fails."""
+    from pyscf.fci import direct_spin1
+
+    solver, rng, steps = direct_spin1.FCI(), np.random.default_rng(0), itertools.count(1)
+    problem = np.ascontiguousarray(h), np.ascontiguousarray(eri), space.orbitals, space.counts
+    diagonal = solver.make_hdiag(*problem).ravel()
+    places, block = solver.pspace(*problem, diagonal, _GUESSES)
+    guesses, norm, roots = np.linalg.eigh(block)[1].T, float(np.abs(diagonal).max()), 2
+    solver.verbose, contract, starts = 0, solver.contract_2e, []
+
+    def counted(*arguments: Any, **options: Any) -> Any:
+        report_progress(f"{space.states:,} states, {roots} levels, Davidson step {next(steps)}")
+        return contract(*arguments, **options)
+
+    solver.contract_2e = counted
+    while roots <= _most_levels(space.states) + 1:
+        for guess in guesses[len(starts) : roots]:
+            # The noise lets it leave the symmetry of its guess.
+            starts.append(np.zeros(space.states))
+            starts[-1][places] = guess + 0.1 * rng.normal(size=len(guess)) / len(guess) ** 0.5
+        options = {"tol": 1e-13, "lindep": 1e-18, "max_cycle": 500, "davidson_only": True}
+        energies, vectors = solver.kernel(*problem, starts, nroots=roots, **options)
+        if not np.all(solver.converged):
+            return None
+        if (gaps := energies - energies[0])[-1] > DEGENERACY * norm:
+            if (gap := gaps[gaps > DEGENERACY * norm][0]) < 1e-7 * norm:
+                warn(f"another level lies only {gap:.1e} above the ground level, and is left out")
+            return Levels(energies, np.reshape(vectors, (roots, -1)).T, norm)
+        starts, roots = [np.ravel(vector) for vector in vectors], 2 * roots
+    return None
