@@ -56,7 +56,7 @@ def sparse_rdm(effort: Effort) -> Iterator[Row]:
         arrays = coin_flips(modes, count)
         some = [a[: count // 4] for a in arrays.values()]
         rates = [len(some[0]) / timed(lambda s=some: by_bincount(*s))[0] for _ in range(3)]
-        yield (theirs := Row(job, "numpy.bincount", rates, "records/s"))
+        theirs = Row(job, "numpy.bincount", rates, "records/s")
         key, mesh = jax.random.key(0), jax.make_mesh((jax.device_count(),), ("all",))
 
         def ours(arrays: dict = arrays, key: jax.Array = key, mesh: object = mesh) -> fq.Estimate:
@@ -70,8 +70,8 @@ def sparse_rdm(effort: Effort) -> Iterator[Row]:
             agrees(found.mean, found.error, exact, 400),
         )
         row = Row(job, "fermiq", rates, "records/s", first - repeats[0][0], correct)
-        yield row.beside(theirs)
-        yield Row(job, "fermiq, beside its target", rates, "records/s", target=f"≥ {target:g}")
+        row.target = f"≥ {target:g}"
+        yield from (row, theirs.beside(row))
 
 
 def by_pfapack(points: np.ndarray, walkers: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from benchmarks import (
     records,
     report,
     rivals,
+    slater,
     throughput,
 )
 from benchmarks.harness import FULL, QUICK
@@ -32,6 +33,7 @@ GROUPS = {
         rivals.draws_from_q,
         many_body.two_body,
         many_body.interacting,
+        slater.slater,
         records.sparse_rdm,
         records.amplitudes,
         records.many_shots,

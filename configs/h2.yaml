@@ -1,5 +1,5 @@
 # The hydrogen molecule at 0.7414 angstrom in the STO-3G basis, in hartree.
-# scripts/make_h2.py wrote the integrals with PySCF.
+# scripts/make_molecules.py wrote the integrals with PySCF.
 state: {type: fcidump, path: h2.fcidump}
 k: pure
 estimate: [energy, rdm2]

@@ -28,6 +28,7 @@ from fermiq_jax.operators.hamiltonians import QuadraticHamiltonian as QuadraticH
 from fermiq_jax.registry import register as register
 from fermiq_jax.runs.runner import run as run
 from fermiq_jax.solvers.diagonalise import solve as solve
+from fermiq_jax.solvers.evolution import evolve as evolve
 from fermiq_jax.solvers.subsystems import subsystem as subsystem
 from fermiq_jax.spaces import closed_forms as closed_forms
 from fermiq_jax.spaces.coordinates import correlations_from_x as correlations_from_x

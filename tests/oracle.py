@@ -169,3 +169,17 @@ def ci_array(psi, orbitals, electrons):
     unit = np.eye(len(counts) * orbitals)
     values = [determinant(unit[:, list(sum(s, ()))]) @ psi for s in itertools.product(*each)]
     return np.reshape(values, [len(strings) for strings in each])
+
+
+def lindblad(rho, h, time, loss, gain):
+    a, one = ladders(modes_of(rho)), np.eye(len(rho))
+    generator = -1j * (np.kron(h, one) - np.kron(one, h.T))
+    for rate, jump in zip([*loss, *gain], [*a, *a.mT], strict=True):
+        drain = np.kron(jump.T @ jump, one) + np.kron(one, jump.T @ jump)
+        generator += rate * (np.kron(jump, jump) - drain / 2)
+    return (linalg.expm(generator * time) @ rho.ravel()).reshape(rho.shape)
+
+
+def unitary_step(rho, h, time):
+    u = linalg.expm(-1j * time * h)
+    return u @ rho @ u.conj().T

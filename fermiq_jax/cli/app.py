@@ -13,8 +13,8 @@ from typing import Annotated
 import typer
 
 from fermiq_jax.cli import experiments, process
-from fermiq_jax.cli.text import columns, complain, printable
 from fermiq_jax.errors import InputError
+from fermiq_jax.text import columns, complain, printable
 from fermiq_jax.version import __version__
 
 app = typer.Typer(
@@ -107,16 +107,25 @@ def run(
 
 @app.command()
 @process.with_exit_status
-def check(config: ConfigPath, settings: Settings = None) -> None:
-    """Validate a config, and show its runs, methods and memory."""
+def check(
+    config: ConfigPath,
+    settings: Settings = None,
+    out: Annotated[str, typer.Option(metavar="DIR", help="Where the run would write.")] = "runs",
+) -> None:
+    """Validate a config, and show its runs, methods, memory and disk."""
     from fermiq_jax.config.sweep import load_sweep
 
     sweep = load_sweep(config, settings or ())
     process.start_jax()
     from fermiq_jax.cli.tables import plan_table
-    from fermiq_jax.runs.preflight import prepare
+    from fermiq_jax.runs.machine import in_bytes
+    from fermiq_jax.runs.preflight import free_bytes, prepare, require_disk
 
     plan, placements = prepare(sweep)
+    require_disk(plan, placements, Path(out))
+    if (most := sum(place.disk for place in placements)) > (free := free_bytes(Path(out))):
+        sizes = f"it would write {in_bytes(most)}, and the disk has {in_bytes(free)} free"
+        complain("warning", f"if this used all its samples {sizes}; make room, or lower samples")
     for message in dict.fromkeys(text for run in plan.runs for text in run.warnings):
         complain("warning", message)
     print(plan_table(plan, placements))

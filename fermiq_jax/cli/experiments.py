@@ -9,8 +9,8 @@ import typer
 
 from fermiq_jax import limits
 from fermiq_jax.cli import process
-from fermiq_jax.cli.text import printable
 from fermiq_jax.errors import InputError, warn
+from fermiq_jax.text import printable
 
 
 @process.with_exit_status

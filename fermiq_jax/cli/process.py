@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from fermiq_jax.cli import cache
-from fermiq_jax.cli.text import complain
 from fermiq_jax.errors import FermiqWarning, InputError
+from fermiq_jax.text import complain
 
 
 def start_jax() -> Path | None:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import jax
 
-from fermiq_jax.cli.text import columns, printable
 from fermiq_jax.runs.devices import choose_hardware, environment
+from fermiq_jax.text import columns, printable
 from fermiq_jax.verify import devices
 from fermiq_jax.verify.claim import Claim
 
@@ -13,13 +13,13 @@ from fermiq_jax.verify.claim import Claim
 def print_verdicts(claims: Sequence[Claim]) -> bool:
     """Each row appears as soon as it is known. Returns whether all hold."""
     width, held = max(len(claim.title) for claim in claims), 0
-    print(f"{'claim':{width}}  {'deviation':14}{'allowed':14}verdict")
+    print(f"{'claim':{width}}  {'deviation':13}{'allowed':11}verdict")
     for claim in claims:
         found = claim.check()
         held += found.holds
         deviation, allowed = (f"{value:.2g} {found.unit}" for value in (found.size, found.allowed))
         verdict = "pass" if found.holds else "FAIL"
-        print(f"{claim.title:{width}}  {deviation:14}{allowed:14}{verdict}", flush=True)
+        print(f"{claim.title:{width}}  {deviation:13}{allowed:11}{verdict}", flush=True)
     print(f"\n{held} of {len(claims)} claims hold.")
     return held == len(claims)
 

@@ -45,7 +45,9 @@ def plain_name(text: str, within: KeyPath = ()) -> str:
         return text
     if match := re.fullmatch(r"(?i)\s*((?:sweep\.)?operators\.)(.*)", text):
         return match[1].lower() + match[2].strip()
-    return re.sub(r"[\s-]+", "_", text.strip().lower())
+    # T is no key, but its fix is not that of t.
+    parts = (part if part == "T" else part.lower() for part in text.strip().split("."))
+    return re.sub(r"[\s-]+", "_", ".".join(parts))
 
 
 def read_document(path: str | Path) -> Document:

@@ -10,7 +10,7 @@ from fermiq_jax.errors import InputError, under_key
 
 
 class Model(StateSection):
-    beta: v.Beta = "inf"
+    beta: v.RealOrInfinite = "inf"
 
     def model(self) -> tuple[Any, Any]:
         """The Hamiltonian, and the electrons that the section names."""

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fermiq_jax.config.schema import Config
+from fermiq_jax.config.schema import Config, Evolve
 from fermiq_jax.config.section import System
 from fermiq_jax.config.sweep import Run, Sweep
 from fermiq_jax.config.tasks import Task, plan_tasks, streams_to_save
 from fermiq_jax.config.values import FilePath
 from fermiq_jax.engine.observable import Request
 from fermiq_jax.engine.stored import Stored
-from fermiq_jax.errors import InputError, collect_warnings, under_key
+from fermiq_jax.errors import InputError, collect_warnings, under_key, warn
 from fermiq_jax.kernels.arrays import on_host
 from fermiq_jax.observables.operators import check_operators
 from fermiq_jax.operators.hamiltonians import split_hamiltonian
@@ -27,7 +27,7 @@ from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.admission import admit, space_for
 from fermiq_jax.states.gaussian import GaussianState
 
-_SYSTEM_KEYS = ("modes", "space", "electrons", "state", "hamiltonian", "subsystem")
+_SYSTEM_KEYS = ("modes", "space", "electrons", "state", "hamiltonian", "evolve", "subsystem")
 # These change neither the draws nor where a run stops, except that `samples` may extend it.
 _FREE_KEYS = ("samples", "batch", "devices", "platform", "kernels", "checkpoint_seconds")
 
@@ -60,32 +60,53 @@ class Plan:
     runs: list[RunPlan]
 
 
+class _Shared:
+    """The next run of a sweep often has the same system, and then gets the same warnings."""
+
+    def __init__(self, build: Callable[..., System], keys: tuple[str, ...]) -> None:
+        self.build, self.keys, self.sections = build, keys, list[Any]()
+
+    def __call__(self, config: Config, *arguments: Any) -> System:
+        if self.sections != (sections := [getattr(config, name) for name in self.keys]):
+            with collect_warnings(said := []):
+                self.system, self.said = self.build(config, *arguments), said
+            self.sections = sections
+        for message in self.said:
+            warn(message)
+        return self.system
+
+
 def make_plan(sweep: Sweep) -> Plan:
     runs: list[RunPlan] = []
-    shared, said = None, list[str]()
+    first, second = (
+        _Shared(_starting_system, ("modes", "state")),
+        _Shared(build_system, _SYSTEM_KEYS),
+    )
     for run in sweep.runs:
-        config = run.config
-        with run.locating(), on_host():
-            # The next run of a sweep often has the same system.
-            if shared != (sections := [getattr(config, name) for name in _SYSTEM_KEYS]):
-                with collect_warnings(said := []):
-                    shared, system = sections, build_system(config)
-            with collect_warnings(warnings := list(said)):
-                runs.append(_plan_run(run, system, warnings))
+        with run.locating(), on_host(), collect_warnings(warnings := list[str]()):
+            runs.append(_plan_run(run, second(run.config, first(run.config)), warnings))
     return Plan(sweep.name, sweep.config, _identity_of(sweep.config), runs)
 
 
-def build_system(config: Config) -> System:
+def _starting_system(config: Config) -> System:
     with under_key("state"):
         system = config.state.system(config.modes)
     if config.modes not in (None, system.modes):
         message = f"the state has {system.modes} modes, not {config.modes}"
         raise InputError(f"{message}; correct modes or leave it out", "modes")
+    return system
+
+
+def build_system(config: Config, start: System | None = None) -> System:
+    system = start or _starting_system(config)
+    if config.evolve:
+        with under_key("evolve"):
+            system = _later(system, config.evolve)
     if kept := config.subsystem:
         # The state's own Hamiltonian is that of the whole.
         part = functools.partial(subsystem, modes=kept)
         try:
-            system = system.then(part, hamiltonian=None)
+            system = dataclasses.replace(system.then(part), hamiltonian=None)
         except InputError as error:
             raise InputError(str(error), "subsystem") from None
     if config.space == "slater" and not isinstance(system.outline, Stored):
@@ -97,6 +118,26 @@ def build_system(config: Config) -> System:
         hamiltonian, _ = config.hamiltonian.model()
     split_hamiltonian(hamiltonian, system.modes)
     return dataclasses.replace(system, hamiltonian=hamiltonian)
+
+
+def _later(system: System, keys: Evolve) -> System:
+    # SciPy's sparse solvers are slow to load.
+    from fermiq_jax.solvers.evolution import evolved
+    from fermiq_jax.solvers.motion import Motion
+
+    with under_key("hamiltonian"):
+        hamiltonian = keys.hamiltonian.model()[0] if keys.hamiltonian else system.hamiltonian
+        if hamiltonian is None:
+            raise InputError("this state has no Hamiltonian of its own; add this key")
+
+    def step(state: Any, rehearsal: bool = False) -> Any:
+        return evolved(
+            state,
+            Motion(system.modes, hamiltonian, float(keys.time), keys.loss, keys.gain, rehearsal),
+        )
+
+    later = system.then(step, functools.partial(step, rehearsal=True))
+    return dataclasses.replace(later, hamiltonian=system.hamiltonian or hamiltonian)
 
 
 def _in_a_sector(system: System, electrons: list[int] | None) -> System:

@@ -49,6 +49,15 @@ SpaceName = Annotated[str, v.named("gaussian", "slater")]
 Kernels = Annotated[str, v.named("auto", "native", "jax")]
 
 
+class Evolve(Section):
+    """A step in time, before anything is estimated."""
+
+    time: v.RealOrInfinite = Field(description="inf gives the steady state.")
+    hamiltonian: AnyModel = Field(None, description="By default the state's own.")
+    loss: v.RealOrReals = Field(0.0, description="One rate, or one for each mode.")
+    gain: v.RealOrReals = Field(0.0, description="One rate, or one for each mode.")
+
+
 class Config(Section):
     """A fermiq run."""
 
@@ -61,6 +70,7 @@ class Config(Section):
     s: v.Real = Field(0.0, description="The strength of the Gaussian factor in S.")
     state: AnyState = Field(InfiniteTemperature(), description="The state whose Q is sampled.")
     hamiltonian: AnyModel = Field(None, description="For energy. By default the state's own.")
+    evolve: Evolve | None = Field(None, description="A step in time.")
     subsystem: v.ModeList | None = Field(None, description="The modes to keep, in this order.")
     operators: v.Operators = Field(None, description="Operators by name, for estimate: operators.")
     target: AnyState = Field(None, description="A Gaussian state, for fidelity.")
@@ -111,7 +121,7 @@ class Config(Section):
 def json_schema() -> dict[str, Any]:
     kinds = {name: registry.lookup(registry.STATES, name) for name in types()}
     schema = Config.model_json_schema()
-    schema["$defs"] = {kind.__name__: kind.model_json_schema() for kind in kinds.values()}
+    schema["$defs"] |= {kind.__name__: kind.model_json_schema() for kind in kinds.values()}
     for section in (schema, *schema["$defs"].values()):
         for entry in section["properties"].values():
             entry.pop("title", None)

@@ -8,9 +8,10 @@ from pydantic import BaseModel, ConfigDict, ValidationInfo, model_validator
 
 from fermiq_jax import registry
 from fermiq_jax.config import values as v
-from fermiq_jax.errors import InputError, suggest, under_key
+from fermiq_jax.config.symbols import meant
+from fermiq_jax.errors import InputError, under_key
 
-_SYNONYMS = {"state_vector": "statevector"}
+_SYNONYMS = {"state_vector": "statevector", "ci_vector": "ci"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,13 +25,24 @@ class System:
     solve: Callable[[], Any]
     hamiltonian: Any = None
     sector: Any = None
+    # The system that this one is made from, which a sweep need solve only once, and how.
+    origin: "tuple[System, Callable[[Any], Any]] | None" = None
 
     @property
     def modes(self) -> int:
         return getattr(self.outline, "space", self.outline).modes
 
-    def then(self, step: Callable[[Any], Any], hamiltonian: Any) -> "System":
-        return System(step(self.outline), lambda: step(self.solve()), hamiltonian)
+    def then(
+        self, step: Callable[[Any], Any], rehearse: Callable[[Any], Any] | None = None
+    ) -> "System":
+        """After a step, for which `rehearse` may stand in planning."""
+        (root, earlier), outline = (
+            self.origin or (self, lambda state: state),
+            (rehearse or step)(self.outline),
+        )
+        origin = root, lambda state: step(earlier(state))
+        sector = getattr(outline, "space", None)
+        return System(outline, lambda: step(self.solve()), self.hamiltonian, sector, origin)
 
 
 class Section(BaseModel):
@@ -40,9 +52,11 @@ class Section(BaseModel):
     @classmethod
     def _known_keys(cls, entries: Any) -> Any:
         """An empty value counts as a key left out."""
+        if not isinstance(entries, dict):
+            raise InputError(f"give a set of keys, from {', '.join(cls.model_fields)}")
         for name in entries:
             if name not in cls.model_fields:
-                raise InputError(f"unknown key; {suggest(name[:60], cls.model_fields)}", name)
+                raise InputError(f"unknown key; {meant(name[:60], list(cls.model_fields))}", name)
         for name, field in cls.model_fields.items():
             if field.is_required() and entries.get(name) is None:
                 raise InputError("this key is required; add it", name)
@@ -70,7 +84,7 @@ class StateSection(Section):
     def system(self, modes: int | None) -> System:
         # Building is quick, and makes every check. What is slow waits in `solve`.
         state = self.state(modes)
-        return System(state, lambda: state)
+        return System(state, lambda: state, sector=getattr(state, "space", None))
 
 
 def _by_type(only_models: bool) -> v.Checked:

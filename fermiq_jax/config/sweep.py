@@ -13,6 +13,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from fermiq_jax import limits
+from fermiq_jax.config import values as v
 from fermiq_jax.config.document import (
     Document,
     from_python,
@@ -21,7 +22,7 @@ from fermiq_jax.config.document import (
     read_document,
 )
 from fermiq_jax.config.schema import Config, plain
-from fermiq_jax.errors import InputError, KeyPath, under_key
+from fermiq_jax.errors import InputError, KeyPath, suggest, under_key
 
 ConfigSource = str | Path | Mapping[str, Any]
 Overrides = Sequence[str] | Mapping[str, Any]
@@ -90,11 +91,47 @@ def _axes(sweep: Any, prefix: str = "") -> dict[str, list[Any]]:
     for name, values in (sweep or {}).items():
         if values in ([], None) or (name := prefix + name) in axes or _key_path(name)[0] == "sweep":
             raise InputError("give each key of the config one list of values", "sweep", name)
-        if isinstance(values, dict):
+        if isinstance(values, dict) and values.keys() & {"from", "to", "points"}:
+            with under_key("sweep", name):
+                axes[name] = _spaced(values)
+        elif isinstance(values, dict):
             axes |= _axes(values, f"{name}.")
         else:
             axes[name] = values if isinstance(values, list) else [values]
     return axes
+
+
+def _spaced(entries: dict[str, Any]) -> list[float]:
+    """From `from` to `to`, both included."""
+    readers = {
+        "from": v.real,
+        "to": v.real,
+        "points": v.whole(1, limits.RUNS),
+        "scale": v.choice("linear", "log"),
+    }
+    found = {}
+    for name in (*entries, *readers):
+        with under_key(name):
+            if name not in readers:
+                raise InputError(f"a range has no such key; {suggest(name[:60], readers)}")
+            if (value := entries.get(name, "linear" if name == "scale" else None)) is None:
+                raise InputError("a range needs from, to and points; add this key")
+            found[name] = readers[name](value)
+    first, last, points, scale = map(found.get, readers)
+    if points == 1 and first != last:
+        raise InputError("one point cannot hold both ends; use two or more", "points")
+    if scale == "log" and not first * last > 0:
+        raise InputError("on a log scale, from and to must have one sign, and not be 0", "scale")
+    shares = [i / max(points - 1, 1) for i in range(points)]
+    inner = [
+        first * (last / first) ** s if scale == "log" else first * (1 - s) + last * s
+        for s in shares
+    ]
+    # Without the last digits, 0.1 + 0.2 is 0.3.
+    small = 1e-15 * abs(last - first) * (scale != "log")
+    return [first, *(float(f"{x:.14g}") * (abs(x) > small) + 0.0 for x in inner[1:-1]), last][
+        :points
+    ]
 
 
 def _parsed(overrides: Overrides) -> Iterator[tuple[str, Any]]:

@@ -129,7 +129,7 @@ def word_or(word: str, reader: Reader) -> Reader:
     return read
 
 
-def inverse_temperature(value: Any) -> float | str:
+def real_or_infinite(value: Any) -> float | str:
     infinite = re.fullmatch(r"\+?\.?(inf|infinity|∞)", str(value).strip().lower())
     return "inf" if infinite else word_or("inf", real)(value)
 
@@ -260,7 +260,7 @@ Operators = Annotated[
 Real = Annotated[float, Checked(real, NUMBER)]
 Scalar = Annotated[float | str, Checked(scalar, _SCALAR)]
 Flag = Annotated[bool, Checked(flag, {"type": "boolean"})]
-Beta = Annotated[float | str, Checked(inverse_temperature, _SCALAR)]
+RealOrInfinite = Annotated[float | str, Checked(real_or_infinite, _SCALAR)]
 Reals = Annotated[list[float], list_of(real, NUMBER)]
 RealOrReals = Annotated[float | list[float], one_or_list(real, NUMBER)]
 FlagOrFlags = Annotated[bool | list[bool], one_or_list(flag, {"type": "boolean"})]

@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+import re
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,9 +12,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.kernels.arrays import concrete
+from fermiq_jax.kernels.arrays import is_traced
 
-TRUSTED_DRAWS, FEWEST_DRAWS = 100, 50
+TRUSTED_DRAWS, FEWEST_DRAWS, _SHOWN = 100, 50, 16
 FEW_DRAWS = "the error bar rests on only"
 
 
@@ -23,8 +25,11 @@ class Estimate(eqx.Module):
     (Σ w)² / Σ w², and `accepted` is set by rejection. For records, `samples` counts shots, and the
     error is σ / √`settings`.
 
-    >>> print(fq.Estimate(1.00182, 0.00391))
-    1.0018(39)
+    `float` and `complex` give a scalar's mean. A format applies to the mean and to the error.
+
+    >>> found = fq.Estimate(1.00182, 0.00391)
+    >>> str(found), f"{found:.3f}", float(found)
+    ('1.0018(39)', '1.002 ± 0.004', 1.00182)
     """
 
     mean: PyTree
@@ -39,13 +44,77 @@ class Estimate(eqx.Module):
         return dataclasses.replace(self, mean=mean, error=error)
 
     def __str__(self) -> str:
-        def text(mean: Any, error: Any) -> str:
-            if concrete((mean, error)) is None:
-                return str(mean)
-            cells = np.vectorize(with_error, otypes=[object])(mean, error)
-            return np.array2string(np.asarray(cells), formatter={"all": str})
+        return self._text(with_error)
 
-        return str(jax.tree.map(text, self.mean, self.error))
+    def __format__(self, spec: str) -> str:
+        if not spec:
+            return str(self)
+        # The width and the sign belong to the whole, and the precision to both numbers.
+        layout, sign, width, digits = re.fullmatch(r"(.?[<>^])?([-+ ]?)(\d*)(.*)", spec).groups()  # type: ignore[union-attr]
+        if not digits:
+            return format(str(self), f"{layout or '>'}{width}")
+        text = self._text(lambda mean, error: f"{mean:{sign}{digits}} ± {error:{digits}}")
+        return format(text, f"{layout or '>'}{width}")
+
+    def __repr__(self) -> str:
+        facts = [f"{self.samples:,} {'shots' if self.settings else 'draws'}"] * bool(self.samples)
+        facts += (
+            [f"{self.settings:,} settings"]
+            if self.settings
+            else [f"by {self.method}"] * bool(self.method)
+        )
+        text, source = self._text(with_error, _SHOWN), ", ".join(facts)
+        if "\n" in text or len(text) > 30:
+            shape = f" of shape {self.mean.shape}" if hasattr(self.mean, "shape") else ""
+            return f"Estimate{shape}{', ' * bool(source)}{source}:\n{text}"
+        return f"Estimate({text}{', ' * bool(source)}{source})"
+
+    def __float__(self) -> float:
+        if np.iscomplexobj(self._scalar()):
+            raise TypeError("this estimate is complex; use complex(), or its .mean.real")
+        return float(self._scalar())
+
+    def __complex__(self) -> complex:
+        return complex(self._scalar())
+
+    def _scalar(self) -> Any:
+        if not jax.tree_util.all_leaves([self.mean]) or np.size(self.mean) != 1:
+            raise TypeError("this estimate holds several numbers; index its .mean and .error")
+        return np.asarray(self.mean).reshape(())
+
+    def _text(self, cell: Callable[[Any, Any], str], most: int = 1000) -> str:
+        def text(mean: Any, error: Any) -> str:
+            if is_traced((mean, error)):
+                return str(mean)
+            mean, error = np.broadcast_arrays(mean, error)
+            if not mean.ndim:
+                return cell(mean[()], error[()])
+            if mean.ndim > 2 and mean.size > most:
+                where = np.unravel_index(abs(mean).argmax(), mean.shape)
+                return f"the largest is {cell(mean[where], error[where])}, at {[*map(int, where)]}"
+            return _aligned(mean.shape, lambda i: cell(mean.flat[i], error.flat[i]), most)
+
+        texts = jax.tree.map(text, self.mean, self.error)
+        return texts if isinstance(texts, str) else str(texts)
+
+
+def _aligned(shape: tuple[int, ...], cell: Callable[[int], str], most: int) -> str:
+    """NumPy's layout, which leaves out the middle of a large array."""
+    places, width = np.arange(math.prod(shape)).reshape(shape), 0
+
+    def padded(place: Any) -> str:
+        nonlocal width
+        width = max(width, len(text := cell(place)))
+        return text.rjust(width)
+
+    for edge in (3, 2, 1):
+        options: Any = {"formatter": {"all": padded}, "threshold": most, "edgeitems": edge}
+        for _ in range(2):
+            text = np.array2string(places, max_line_width=80, **options)
+        if most > _SHOWN or text.count("\n") <= 2 * max(edge, 3):
+            break
+        most = 0
+    return text
 
 
 def with_error(mean: Any, error: Any) -> str:

@@ -6,15 +6,11 @@ for odd p. A circuit U has U† γ U = O γ, or U† a U = u a for an orbital ro
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Inexact
+from jaxtyping import Bool
 
-from fermiq_jax.spaces.coordinates import pair_order
-
-# (p, G): a 2 × 2 matrix of determinant 1 on the coordinates p and p + 1.
-Turn = tuple[int, Inexact[np.ndarray, "2 2"]]
+from fermiq_jax.kernels.givens import Turn, on_a_line, wall
 
 
 def qasm(rotation: np.ndarray) -> str:
@@ -31,9 +27,7 @@ def qasm(rotation: np.ndarray) -> str:
 def _majorana_gates(rotation: np.ndarray) -> Iterator[str]:
     n, clifford = len(rotation), rotation.ndim == 1
     o = np.eye(n)[np.abs(rotation) - 1] * np.sign(rotation)[:, None] if clifford else rotation
-    flips = np.resize([1, -1], n)
-    o = o[np.ix_(*[pair_order(n // 2)] * 2)] * np.outer(flips, flips)
-    signs, turns = _sorting(o) if clifford else _wall(o)
+    signs, turns = (_sorting if clifford else wall)(on_a_line(o))
     yield from _paulis(signs < 0)
     for p, g in _in_layers(turns, n):
         a, b, angle = f"q[{p // 2}]", f"q[{p // 2 + 1}]", math.atan2(g[1, 0], g[0, 0])
@@ -47,7 +41,7 @@ def _majorana_gates(rotation: np.ndarray) -> Iterator[str]:
 
 
 def _orbital_gates(u: np.ndarray) -> Iterator[str]:
-    phases, turns = _wall(u)
+    phases, turns = wall(u)
     yield from (f"u1({angle:.16f}) q[{j}]" for j, angle in enumerate(np.angle(phases)))
     for p, g in _in_layers(turns, len(u)):
         (first, second), a, b = np.angle(g[:, 0]), f"q[{p}]", f"q[{p + 1}]"
@@ -68,7 +62,7 @@ def _paulis(flipped: Bool[np.ndarray, "n"]) -> Iterator[str]:
 
 
 def _sorting(o: np.ndarray) -> tuple[np.ndarray, list[Turn]]:
-    """As `_wall`, by odd-even sorting: quarter turns, and as few as there can be."""
+    """As `wall`, by odd-even sorting: quarter turns, and as few as there can be."""
     o, quarter, turns = o.copy(), np.array([[0.0, -1], [1, 0]]), []
     for layer in range(len(o)):
         source = np.abs(o).argmax(axis=1)
@@ -77,31 +71,6 @@ def _sorting(o: np.ndarray) -> tuple[np.ndarray, list[Turn]]:
                 o[p : p + 2] = quarter.T @ o[p : p + 2]
                 turns.append((p, quarter))
     return o.diagonal(), turns[::-1]
-
-
-def _wall(o: np.ndarray) -> tuple[np.ndarray, list[Turn]]:
-    """o = G_last … G_first · diag, in a wall as deep as o is wide, after Clements and others."""
-    o, n, early, late = o.copy(), len(o), [], []
-    for diagonal in range(1, n):
-        for step in range(diagonal):
-            if diagonal % 2:
-                row, p = n - 1 - step, diagonal - 1 - step
-                g = _with_first_column(o[row, p + 1], -o[row, p])
-                o[:, p : p + 2] = o[:, p : p + 2] @ g
-                early.append((p, g.conj().T))
-            else:
-                p = n - 1 - diagonal + step
-                g = _with_first_column(*o[p : p + 2, step])
-                o[p : p + 2] = g.conj().T @ o[p : p + 2]
-                late.append((p, g))
-    d = o.diagonal()
-    moved = [(p, d[p : p + 2, None] * g * d[p : p + 2].conj()) for p, g in early]
-    return d, moved + late[::-1]
-
-
-def _with_first_column(top: Any, bottom: Any) -> np.ndarray:
-    size = math.hypot(abs(top), abs(bottom))
-    return np.array([[top, -bottom.conj()], [bottom, top.conj()]]) / size if size else np.eye(2)
 
 
 def _in_layers(turns: list[Turn], size: int) -> list[Turn]:

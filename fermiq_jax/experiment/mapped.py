@@ -12,14 +12,18 @@ from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.samplers import Sample, Sampler
 from fermiq_jax.engine.stored import Stored
 from fermiq_jax.kernels.arrays import einsum
-from fermiq_jax.kernels.elimination import conjugate
+from fermiq_jax.kernels.elimination import conjugate, multiply
 from fermiq_jax.kernels.tile import Out, Tile
 from fermiq_jax.spaces.marginal import marginal
-from fermiq_jax.spaces.phase_space import PhaseSpace, require_gaussian
+from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.spaces.space import Space
 
 
 class Mapped(eqx.Module, Stored):
-    """Each point X of `whole` becomes A X Aᵀ, where the rows of A are orthonormal."""
+    """Each point X of `whole` becomes A X Aᵀ, where the rows of A are orthonormal.
+
+    In the Slater space, φ becomes A φ.
+    """
 
     whole: Stored
     matrix: Float[Array | np.ndarray, "kept n"]
@@ -28,7 +32,9 @@ class Mapped(eqx.Module, Stored):
         return len(self.whole)
 
     @property
-    def space(self) -> PhaseSpace:
+    def space(self) -> Space:
+        if isinstance(self.whole.space, SlaterSpace):
+            return self.whole.space
         return marginal(self.whole.space, len(self.matrix) // 2)
 
     @property
@@ -51,7 +57,13 @@ class Mapped(eqx.Module, Stored):
         return getattr(self.whole, "calibration", None)
 
     @property
+    def dropped(self) -> int:
+        return getattr(self.whole, "dropped", 0)
+
+    @property
     def points(self) -> Float[Array, "shots kept kept"]:
+        if isinstance(self.space, SlaterSpace):
+            return einsum("ap,tpq->taq", self.matrix, jnp.asarray(self.whole.points))  # type: ignore[attr-defined]
         return einsum("ap,tpq,bq->tab", self.matrix, jnp.asarray(self.whole.points), self.matrix)  # type: ignore[attr-defined]
 
     def calibrated(self, vacuum_records: Stored) -> "Mapped":
@@ -77,12 +89,12 @@ class _Mapping(Sampler):
         return self.inner.sizes(tile)
 
     def _mapped(self, sample: Sample, tile: Tile) -> Sample:
-        x = conjugate(tile, jnp.asarray(self.matrix, sample.x.dtype), sample.x)
+        a = jnp.asarray(self.matrix, sample.x.dtype)
+        x = multiply(a, sample.x) if jnp.iscomplexobj(a) else conjugate(tile, a, sample.x)
         return Sample(x, None, sample.weight)
 
 
 def mapped(stored: Stored, matrix: Float[Any, "kept n"]) -> Mapped:
-    require_gaussian(stored.space, "a map of the Majoranas")
     if isinstance(stored, Mapped):
         return Mapped(stored.whole, einsum("ab,bc->ac", matrix, stored.matrix))
     return Mapped(stored, matrix)

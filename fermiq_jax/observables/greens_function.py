@@ -36,6 +36,10 @@ class GreensFunction(NamedTuple):
     covariance: Estimate
     occupations: Estimate
 
+    def __repr__(self) -> str:
+        title = f"GreensFunction of {len(self.occupations.mean)} modes: {', '.join(self._fields)}"
+        return f"{title}\noccupations: {self.occupations!r}"
+
 
 def greens_function(
     key: PRNGKeyArray,

@@ -1,19 +1,23 @@
 """Estimates beside their exact values."""
 
+import re
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fermiq_jax.engine.estimate import in_errors
 from fermiq_jax.plots.layout import Unsuited, caption, chosen_run, literal, panels
-from fermiq_jax.store.result_file import FOLLOWED, Record, Result, as_result, parameter_text
+from fermiq_jax.store.result_file import FOLLOWED, Record, Result, as_result
+from fermiq_jax.store.result_views import parameter_text
 
 _MATRICES = ("normal", "anomalous", "density_correlations")
-_MOST_LABELS = 10
+_MOST_LABELS, _MOST_PROFILES = 10, 6
+_LEGEND = "points: estimates; solid lines: exact, where known"
 
 
 def convergence(result: Result | str | Path, run: int = -1) -> Figure:
@@ -59,6 +63,7 @@ def sweep(result: Result | str | Path) -> Figure:
     along = max(swept, key=lambda name: len(swept[name]))
     numeric = all(isinstance(value, int | float) for value in swept[along])
     ticks = swept[along] if numeric else list(range(len(swept[along])))
+    names, pattern = _short_names([parameter_text(value) for value in swept[along]])
     curves: dict[str, dict[str, list[tuple[float, ...]]]] = defaultdict(lambda: defaultdict(list))
     for run in result.runs:
         x = ticks[swept[along].index(run.parameters[along])]
@@ -74,12 +79,45 @@ def sweep(result: Result | str | Path) -> Figure:
                 0
             ].get_color()
             ax.plot(x, exact, "_-", color=colour, linewidth=1, alpha=0.7)
+            if np.isnan(exact).any():
+                ax.plot(x, mean, ":", color=colour, linewidth=1)
         ax.set(xlabel=literal(along), ylabel=_label(name))
         if not numeric:
-            ax.set_xticks(ticks, [literal(parameter_text(value)) for value in swept[along]])
+            ax.set_xticks(ticks, map(literal, names))
+            ax.set_xlabel(literal(along + pattern))
+        elif len(ticks) > 3 and min(ticks) > 0 and np.ptp(np.diff(np.log(ticks))) < 1e-9:
+            ax.set_xscale("log")
     if 1 < len(axes[0].containers) <= _MOST_LABELS:
         axes[0].legend(fontsize="small")
-    figure.suptitle("points: estimates; lines: exact, where known", fontsize="medium")
+    figure.suptitle(_LEGEND, fontsize="medium")
+    return figure
+
+
+def profile(result: Result | str | Path) -> Figure:
+    """Each mode's occupation beside its exact value, for a few runs along the sweep.
+
+    >>> result = fq.run(dict(modes=3, estimate="greens_function", samples=100))
+    >>> fq.plots.profile(result).axes[0].get_xlabel()
+    'mode'
+    """
+    result = as_result(result)
+    entries = [run.estimates.get("occupations") for run in result.runs]
+    if None in entries or len({len(e.mean) for e in entries}) > 1 or len(entries[0].mean) < 3:
+        raise Unsuited("this needs the greens_function of three modes or more, in every run")
+    swept, modes = result.config.get("sweep", ()), np.arange(len(entries[0].mean))
+    figure, (ax,) = panels(1, size=(6.4, 3.8))
+    shown = np.unique(np.linspace(0, len(entries) - 1, _MOST_PROFILES).round().astype(int))
+    for index, colour in zip(
+        shown, colormaps["viridis"](np.linspace(0, 0.85, len(shown))), strict=True
+    ):
+        entry, label = entries[index], caption(result.runs[index], swept)
+        ax.errorbar(modes, entry.mean, entry.error, fmt="o", ms=3, color=colour, label=label)
+        if entry.exact is not None:
+            ax.plot(modes, entry.exact, color=colour, linewidth=1)
+    ax.set(xlabel="mode", ylabel="occupation", title=_LEGEND)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if swept:
+        figure.legend(fontsize="small", loc="outside right center")
     return figure
 
 
@@ -94,7 +132,8 @@ def heat_maps(result: Result | str | Path, run: int = -1) -> Figure:
     record = chosen_run(result, run)
     shown: list[tuple[str, Any, Record]] = []
     for name in (name for name in _MATRICES if name in record.estimates):
-        entry = record.estimates[name]
+        if not np.any((entry := record.estimates[name]).error) and name == "anomalous":
+            continue
         shown.append((f"Re {name}", np.real, entry))
         if np.abs(np.imag(entry.mean if entry.exact is None else entry.exact)).max() > 1e-9:
             shown.append((f"Im {name}", np.imag, entry))
@@ -109,6 +148,17 @@ def heat_maps(result: Result | str | Path, run: int = -1) -> Figure:
             _heat_map(axes[len(shown) + column], distance, "residual / standard error", "PuOr", 4)
     figure.suptitle(caption(record, record.parameters), fontsize="medium")
     return figure
+
+
+def _short_names(names: list[str]) -> tuple[list[str], str]:
+    """Of files that differ in one number, only that number, and the pattern of their names."""
+    found = [re.fullmatch(r"(.*?)(\d+(?:\.\d+)?)(\.[a-zA-Z]\w*)", name) for name in names]
+    if (
+        len(patterns := {match and f": {match[1]}*{match[3]}" for match in found}) > 1
+        or None in patterns
+    ):
+        return names, ""
+    return [match[2] for match in found if match], str(patterns.pop())
 
 
 def _heat_map(ax: Any, values: np.ndarray, title: str, colours: str, reach: float) -> None:

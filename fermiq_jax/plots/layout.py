@@ -6,7 +6,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from fermiq_jax.errors import InputError
-from fermiq_jax.store.result_file import Record, Result, parameter_text
+from fermiq_jax.store.result_file import Record, Result
+from fermiq_jax.store.result_views import parameter_text
 
 
 class Unsuited(InputError):
@@ -16,7 +17,7 @@ class Unsuited(InputError):
 def panels(
     count: int, across: int = 3, size: tuple[float, float] = (4.2, 3.2)
 ) -> tuple[Figure, list[Any]]:
-    columns = min(count, across)
+    columns = 2 if (count, across) == (4, 3) else min(count, across)
     rows = -(-count // columns)
     figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]

@@ -85,7 +85,7 @@ def _space(record: Record) -> PhaseSpace:
 
 def _states(result: Result, run: int) -> dict[str, State]:
     points, chosen = load_sweep(result.config).runs, result.runs[run].parameters
-    varied = [name for name in result.config.sweep if name.startswith("state")]
+    varied = [name for name in result.config.sweep if name.startswith(("state", "evolve"))]
     family = [
         (caption(other, varied), point.config)
         for other, point in zip(result.runs, points, strict=True)

@@ -39,6 +39,8 @@ def processor() -> str:
 
 
 def in_bytes(size: float) -> str:
+    if size < 1e6:
+        return f"{max(size / 1e3, 1):.0f} kB"
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
 
 

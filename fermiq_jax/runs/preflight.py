@@ -1,5 +1,8 @@
-"""A plan beside the machine: its devices and its memory, checked before the first draw."""
+"""A plan beside the machine: its devices, memory and disk, checked before the first draw."""
 
+import math
+import shutil
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -9,21 +12,27 @@ from fermiq_jax.config.plan import Plan, RunPlan, make_plan
 from fermiq_jax.config.sweep import Sweep
 from fermiq_jax.config.tasks import Task
 from fermiq_jax.errors import InputError, collect_warnings
+from fermiq_jax.kernels.arrays import real_dtype
 from fermiq_jax.runs import machine
 from fermiq_jax.runs.devices import Hardware, choose_hardware, use_every_core
+from fermiq_jax.spaces.closed_forms import log_cube_volume
 from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.sector import SectorState
 
 _BASE_BYTES = 500e6
 # The arrays that a kernel holds at once, each at most the size of its largest.
 _LIVE_ARRAYS = 16
 # A mean, an error and an exact value: as arrays, as Python floats and as text.
-_BYTES_PER_NUMBER = 450
+_BYTES_PER_NUMBER, _WRITTEN_PER_NUMBER = 450, 150
 
 
 class Placement(NamedTuple):
+    """`disk` is the most that the run will write."""
+
     hardware: Hardware
     memory: float
+    disk: float
 
 
 def prepare(sweep: Sweep) -> tuple[Plan, list[Placement]]:
@@ -49,8 +58,44 @@ def prepare(sweep: Sweep) -> tuple[Plan, list[Placement]]:
             fix = "use fewer modes, runs or devices, or a smaller estimate"
             with run.locating():
                 raise InputError(f"this needs about {sizes} is available; {fix}", "estimate")
-        placements.append(Placement(hardware, memory))
+        placements.append(
+            Placement(hardware, memory, _disk_bytes(run, hardware) + _WRITTEN_PER_NUMBER * numbers)
+        )
     return plan, placements
+
+
+def require_disk(plan: Plan, placements: list[Placement], folder: Path) -> None:
+    """A run with a target error is asked again once it knows how many draws it has."""
+    pairs = zip(plan.runs, placements, strict=True)
+    with plan.runs[0].locating():
+        require_room(
+            sum(p.disk for run, p in pairs if run.saved_streams and not run.target_error), folder
+        )
+
+
+def require_room(size: float, folder: Path) -> None:
+    if size > (free := free_bytes(folder)):
+        problem = f"the draws would take {machine.in_bytes(size)}"
+        room = f"the disk has {machine.in_bytes(free)} free"
+        raise InputError(f"{problem}, and {room}; make room, or save fewer", "save_samples")
+
+
+def free_bytes(folder: Path) -> int:
+    folder = folder.expanduser().absolute()
+    return shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
+
+
+def row_bytes(space: Space, hardware: Hardware) -> int:
+    with hardware.sampling():
+        return space.point.size * space.point.dtype.itemsize + 2 * real_dtype().itemsize + 8
+
+
+def _disk_bytes(run: RunPlan, hardware: Hardware) -> float:
+    space, rows = run.request.space, 0.0
+    for method in run.saved_streams:
+        kept = space.log_volume - log_cube_volume(space.modes) if method == "rejection" else 0
+        rows += run.samples * math.exp(kept)
+    return rows * row_bytes(space, hardware)
 
 
 def _working_bytes(task: Task, run: RunPlan, hardware: Hardware) -> float:

@@ -16,9 +16,9 @@ from fermiq_jax.errors import InputError, collect_warnings, under_key, warn
 from fermiq_jax.runs.devices import environment
 from fermiq_jax.runs.driver import Workplace, drive
 from fermiq_jax.runs.folder import Folder, open_folder
-from fermiq_jax.runs.preflight import Placement, prepare
+from fermiq_jax.runs.preflight import Placement, prepare, require_disk
 from fermiq_jax.runs.progress import Reporter, forwarding_progress
-from fermiq_jax.runs.second_pass import require_disk, save_draws
+from fermiq_jax.runs.second_pass import save_draws
 from fermiq_jax.runs.signals import interruptible
 from fermiq_jax.runs.summary import estimates_of, facts_of_records, history_of
 from fermiq_jax.store.result_file import RESULT_FILE, Result, parse_result, to_json
@@ -60,6 +60,8 @@ def carry_out(
         interruptible() as check_signals,
     ):
         _require_resumable(plan, folder, identity)
+        if folder.writes and not folder.checkpoint.marks:
+            require_disk(plan, placements, folder.path)
         try:
             result = {
                 "format": FORMATS["result"],
@@ -106,16 +108,23 @@ def _run_all(
 
     @functools.lru_cache(maxsize=1)
     def solved(system: System) -> tuple[Any, list[str]]:
+        if system.origin is None:
+            return prepared(system.solve, "state", [])
+        state, warnings = solved_origin(system.origin[0])
+        return prepared(functools.partial(system.origin[1], state), "evolve", list(warnings))
+
+    solved_origin = functools.lru_cache(maxsize=1)(solved.__wrapped__)
+
+    def prepared(make: Callable[[], Any], key: str, warnings: list[str]) -> tuple[Any, list[str]]:
         def show(step: str) -> None:
             reporter.prepare(step)
             if jax.process_count() == 1:
                 check_signals()
 
-        warnings: list[str] = []
-        with collect_warnings(warnings), under_key("state"), forwarding_progress(show):
-            return system.solve(), warnings
+        with collect_warnings(warnings), under_key(key), forwarding_progress(show):
+            return make(), warnings
 
-    for number, (run, (hardware, _)) in enumerate(zip(plan.runs, placements, strict=True)):
+    for number, (run, (hardware, *_)) in enumerate(zip(plan.runs, placements, strict=True)):
         tell(run.warnings)
         samples, record = finished.get(str(number), (0, {}))
         if samples != run.samples or _takes_shots_for_settings(record):
@@ -142,9 +151,6 @@ def _run_one(number: int, source: Any, warnings: list[str], place: Workplace) ->
     used: dict[str, tuple[int, int]] = {}
     seconds = {"compile": 0.0, "sample": 0.0}
     with collect_warnings(warnings):
-        if run.target_error is None and not place.folder.checkpoint.saved:
-            for method in run.saved_streams:
-                require_disk(method, run.samples, place)
         for task in run.tasks:
             # Release 0.1 counted the shots of records, under the bare label.
             name = f"{number} {task.label}" + " as settings" * (task.method == RECORDS)

@@ -1,7 +1,5 @@
 """Saving a run's draws. A second pass makes them again, so the estimating loop stays lean."""
 
-import math
-import shutil
 from contextlib import closing
 from typing import Any
 
@@ -13,30 +11,17 @@ from jaxtyping import Array
 
 from fermiq_jax.engine.loop import Job
 from fermiq_jax.engine.methods import state_job
-from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import lanes_first
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.q_norm import Norm
 from fermiq_jax.runs import hosts
 from fermiq_jax.runs.driver import Workplace
-from fermiq_jax.runs.machine import in_bytes
+from fermiq_jax.runs.preflight import require_room, row_bytes
 from fermiq_jax.runs.stream import Stream, batches, fetched
-from fermiq_jax.spaces import closed_forms
 from fermiq_jax.states.state import State
 from fermiq_jax.store.draws_file import SampleWriter
 
 _CPU_TILES = 16
-
-
-def require_disk(method: str, draws: int, place: Workplace) -> None:
-    space, rows = place.run.request.space, float(draws)
-    if method == "rejection":
-        rows *= math.exp(space.log_volume - closed_forms.log_cube_volume(space.modes))
-    with place.hardware.sampling():
-        size = rows * ((space.point.size + 2) * space.point.dtype.itemsize + 8)
-    if place.folder.writes and size > (free := shutil.disk_usage(place.folder.path).free):
-        problem = f"the draws would take {in_bytes(size)}, and the disk has {in_bytes(free)} free"
-        raise InputError(f"{problem}; make room, or save fewer", "save_samples")
 
 
 def save_draws(
@@ -61,7 +46,7 @@ def save_draws(
     }
     done, rows = folder.checkpoint.saved.get(name, (0, 0))
     if not rows:
-        require_disk(method, draws, place)
+        require_room(kept * row_bytes(space, hardware), folder.path)
     # A draft must never lie in the folder without a checkpoint that owns it.
     folder.save()
     with closing(SampleWriter(folder.path / name, attributes, kept, rows)) as writer:

@@ -23,6 +23,7 @@ from fermiq_jax.kernels.arrays import (
     to_device,
     unchecked,
 )
+from fermiq_jax.spaces.phase_space import require_gaussian
 from fermiq_jax.states.density import DensityMatrix
 from fermiq_jax.states.fock_matrix import dense_matrix
 from fermiq_jax.states.gaussian import GaussianState
@@ -68,6 +69,7 @@ def _majoranas(kept: np.ndarray, modes: int) -> np.ndarray:
 
 @reduced.register
 def _(state: Stored, kept: np.ndarray) -> Stored:
+    require_gaussian(state.space, "a subsystem")
     return mapped(state, np.eye(2 * state.space.modes)[_majoranas(kept, state.space.modes)])
 
 

@@ -7,15 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.errors import InputError
 from fermiq_jax.files.text import read_text
+from fermiq_jax.store.result_views import data_frame, entries_table, estimates_table, parameter_text
 from fermiq_jax.store.versions import require_known
+from fermiq_jax.text import wrapped
 
 RESULT_FILE = "result.json"
 # The entry of each array that a run's history follows.
 FOLLOWED = {"occupations": (0,), "density_correlations": (0, -1), "rdm2": (0, -1, -1, 0)}
 _ARRAYS = ("mean", "error", "exact")
-_LARGEST_BYTES = 2**36
+_LARGEST_BYTES, _ROWS_SHOWN = 2**36, 16
 
 
 class Record(dict[str, Any]):
@@ -26,6 +29,37 @@ class Record(dict[str, Any]):
             return self[name]
         except KeyError:
             raise AttributeError(f"there is no {name}, only {', '.join(self)}") from None
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self]
+
+    def __repr__(self) -> str:
+        if "estimates" in self:
+            named = ", ".join(f"{n} {parameter_text(v)}" for n, v in self["parameters"].items())
+            return f"{wrapped(f'Run of {named}')}\n{self['estimates']!r}"
+        if self and all(isinstance(e, Record) and "method" in e for e in self.values()):
+            return entries_table(self)
+        if {"mean", "error", "method"} <= self.keys():
+            return entries_table({"mean": self})
+        return super().__repr__()
+
+    def __float__(self) -> float:
+        return float(self._estimate())
+
+    def __complex__(self) -> complex:
+        return complex(self._estimate())
+
+    def __format__(self, spec: str) -> str:
+        return format(self._estimate(), spec) if spec else repr(self)
+
+    def _estimate(self) -> Estimate:
+        if "mean" not in self:
+            raise TypeError(f"this is not one estimate; choose among {', '.join(self)}")
+        return Estimate(*(np.nan if a is None else a for a in (self["mean"], self["error"])))
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        # IPython would otherwise print any dict whole.
+        printer.text(repr(self))
 
 
 class Result(Record):
@@ -38,6 +72,21 @@ class Result(Record):
     """
 
     folder: Path
+
+    def __repr__(self) -> str:
+        title = wrapped(f"Result of {len(self['runs'])} run(s), in {self.folder}")
+        said = dict.fromkeys(text for run in self["runs"] for text in run["warnings"])
+        notes = [wrapped(f"warning: {text}", "  ") for text in list(said)[:3]]
+        return "\n".join([title, estimates_table(self, _ROWS_SHOWN), *notes])
+
+    def to_dataframe(self) -> Any:
+        """A pandas table with the columns of sweep.csv: one row for each real number estimated.
+
+        >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100, sweep={"k": [0, 1]}))
+        >>> result.to_dataframe()[["k", "mean"]].values.tolist()
+        [[0.0, 1.0], [1.0, 1.0]]
+        """
+        return data_frame(self)
 
     @property
     def estimates(self) -> Record:
@@ -103,14 +152,6 @@ def _array(value: Any) -> Any:
             complex
         )[..., 0][()]
     return np.array(value, float) if isinstance(value, list) else value
-
-
-def parameter_text(value: Any) -> str:
-    """A swept value, short enough for a table or a legend."""
-    if isinstance(value, str):
-        return Path(value).name
-    text = f"{value:.10g}" if isinstance(value, float) else json.dumps(value)
-    return text if len(text) <= 40 else f"{text[:37]}..."
 
 
 def json_numbers(values: Any) -> Any:

@@ -15,24 +15,31 @@ _COLUMNS = ("estimate", "index", "part", "mean", "error", "exact", "method", "sa
 
 def write_table(file: BinaryIO, runs: list[dict[str, Any]]) -> None:
     text = io.TextIOWrapper(file, "utf-8", newline="")
-    writer = csv.writer(text, lineterminator="\n")
-    # A swept method or count stands beside the one that was used.
-    keys = list({name: None for run in runs for name in run["parameters"]})
-    names = [f"config.{name}" if name in _COLUMNS else name for name in keys]
-    extra = ["settings"] * any("settings" in e for run in runs for e in run["estimates"].values())
-    writer.writerow(["run", *map(_cell, names), *_COLUMNS, *extra])
-    for number, run in enumerate(runs):
-        lead = [number, *(_cell(run["parameters"].get(name)) for name in keys)]
-        for name, entry in run["estimates"].items():
-            tail = entry["method"], entry["samples"], FORMATS["table"], *map(entry.get, extra)
-            writer.writerows([*lead, _cell(name), *row, *tail] for row in _rows(entry))
+    csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in tidy_rows(runs))
     text.detach()
 
 
+def tidy_rows(runs: list[dict[str, Any]]) -> Iterator[list[Any]]:
+    """The header, and then the rows."""
+    keys = list({name: None for run in runs for name in run["parameters"]})
+    # A swept method or count stands beside the one that was used.
+    names = [f"config.{name}" if name in _COLUMNS else name for name in keys]
+    extra = ["settings"] * any("settings" in e for run in runs for e in run["estimates"].values())
+    yield ["run", *names, *_COLUMNS, *extra]
+    for number, run in enumerate(runs):
+        values = map(run["parameters"].get, keys)
+        lead = [number, *(json.dumps(v) if isinstance(v, list | dict) else v for v in values)]
+        for name, entry in run["estimates"].items():
+            tail = entry["method"], entry["samples"], FORMATS["table"], *map(entry.get, extra)
+            yield from ([*lead, name, *row, *tail] for row in _rows(entry))
+
+
 def _rows(entry: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
-    split = isinstance(entry["mean"], dict)
+    fields = [entry[name] for name in ("mean", "error", "exact")]
+    if np.iscomplexobj(entry["mean"]):
+        fields = [None if f is None else {"real": f.real, "imag": f.imag} for f in fields]
+    split = isinstance(fields[0], dict)
     for part in ("real", "imag") if split else ("real",):
-        fields = (entry[name] for name in ("mean", "error", "exact"))
         arrays = np.broadcast_arrays(
             *(np.array(f[part] if split and f else f, object) for f in fields)
         )
@@ -42,7 +49,5 @@ def _rows(entry: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
 
 def _cell(value: Any) -> Any:
     """A spreadsheet must not take the user's text for a formula."""
-    if isinstance(value, list | dict):
-        return json.dumps(value)
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if is_formula else value

@@ -1,0 +1,41 @@
+"""An orthogonal or a unitary matrix as turns of neighbouring coordinates."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Inexact
+
+# (p, G): a 2 × 2 matrix of determinant 1 on the coordinates p and p + 1.
+Turn = tuple[int, Inexact[np.ndarray, "2 2"]]
+
+
+def wall(o: np.ndarray) -> tuple[np.ndarray, list[Turn]]:
+    """o = G_last … G_first · diag, in a wall as deep as o is wide, after Clements and others."""
+    o, n, early, late = o.copy(), len(o), [], []
+    for diagonal in range(1, n):
+        for step in range(diagonal):
+            if diagonal % 2:
+                row, p = n - 1 - step, diagonal - 1 - step
+                g = _with_first_column(o[row, p + 1], -o[row, p])
+                o[:, p : p + 2] = o[:, p : p + 2] @ g
+                early.append((p, g.conj().T))
+            else:
+                p = n - 1 - diagonal + step
+                g = _with_first_column(*o[p : p + 2, step])
+                o[p : p + 2] = g.conj().T @ o[p : p + 2]
+                late.append((p, g))
+    d = o.diagonal()
+    moved = [(p, d[p : p + 2, None] * g * d[p : p + 2].conj()) for p, g in early]
+    return d, moved + late[::-1]
+
+
+def _with_first_column(top: Any, bottom: Any) -> np.ndarray:
+    size = math.hypot(abs(top), abs(bottom))
+    return np.array([[top, -bottom.conj()], [bottom, top.conj()]]) / size if size else np.eye(2)
+
+
+def on_a_line(o: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
+    """From block order to c_2j = Z…Z X_j and c_2j+1 = Z…Z Y_j, whose neighbours share a gate."""
+    order, flips = np.arange(len(o)).reshape(2, -1).T.ravel(), np.resize([1, -1], len(o))
+    return o[np.ix_(order, order)] * np.outer(flips, flips)

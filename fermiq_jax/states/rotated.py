@@ -1,0 +1,79 @@
+"""Any state after a rotation of the Majoranas. Its Q moves rigidly."""
+
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from fermiq_jax import limits
+from fermiq_jax.kernels.arrays import einsum, matmul
+from fermiq_jax.kernels.elimination import conjugate
+from fermiq_jax.kernels.library_calls import each_matrix
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.spaces.space import Points
+from fermiq_jax.states.state import QSampler, State, Weigher
+
+
+class Rotated(State):
+    """Its X is R X Rᵀ, where X is that of `still`."""
+
+    still: State
+    rotation: Float[Array, "n n"]
+
+    modes = property(lambda self: self.still.modes)
+    needs_eigenvalues = property(lambda self: self.still.needs_eigenvalues)
+    has_direct_draws = property(lambda self: self.still.has_direct_draws)
+
+    @property
+    def covariance(self) -> Float[Array, "n n"]:
+        return matmul(matmul(self.rotation, self.still.covariance), self.rotation.T)
+
+    def make_weigher(self, on_edge: bool) -> Weigher:
+        return jax.tree_util.Partial(_turned_back, self.still.make_weigher(on_edge), self.rotation)
+
+    def make_sampler(self) -> QSampler:
+        return _RotatedSampler(self.still.make_sampler(), self.rotation)
+
+    def majorana_moments(self, indices: Int[np.ndarray, "count size"]) -> Float[Array, "count"]:
+        n, size = len(self.rotation), indices.shape[1]
+        limits.require(math.comb(n, size), 2**18, "the number of strings that the rotation mixes")
+        strings = np.array([*itertools.combinations(range(n), size)], np.int32)
+        moments = self.still.majorana_moments(strings).real
+        if size != 4:
+            return jax.lax.map(
+                lambda rows: matmul(each_matrix(jnp.linalg.det, rows.T[strings]), moments),
+                self.rotation[indices],
+            )
+        # The 2-RDM needs so many strings that it pays to turn the whole tensor.
+        tensor = jnp.zeros((n,) * size, moments.dtype).at[*strings.T].set(moments)
+        tensor = einsum("ap,bq,cr,ds,pqrs->abcd", *[self.rotation] * size, tensor)
+        orders = np.array([*itertools.permutations(range(size))])
+        signs = np.linalg.det(np.eye(size)[orders]).round().astype(moments.dtype)
+        return matmul(tensor[*jnp.moveaxis(indices[:, orders], -1, 0)], signs)
+
+    def draw_floats(self, weighing: bool) -> int:
+        return self.still.draw_floats(weighing)
+
+    def draw_work(self, weighing: bool) -> int:
+        return self.still.draw_work(weighing)
+
+
+def _turned_back(weigh: Weigher, rotation: Array, x: Array, tile: Tile) -> Array:
+    return weigh(conjugate(tile, rotation.T.astype(x.dtype), x), tile)
+
+
+class _RotatedSampler(QSampler):
+    still: QSampler
+    rotation: Float[Array, "n n"]
+
+    def draw(self, law: Any, tile: Tile) -> Points:
+        x, log_det = self.still.draw(law, tile)
+        return Points(conjugate(tile, self.rotation.astype(x.dtype), x), log_det)
+
+    def measure(self, rotations: Float[Array, "n n lanes"], tile: Tile) -> Bool[Array, "m lanes"]:
+        turned = einsum("pql,qr->prl", rotations, self.rotation.astype(rotations.dtype))
+        return self.still.measure(turned, tile)

@@ -1,0 +1,115 @@
+"""A result for people to read: its estimates as a table of text, or as a data frame."""
+
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fermiq_jax.engine.estimate import in_errors, with_error
+from fermiq_jax.store.sweep_file import tidy_rows
+from fermiq_jax.text import fitted
+
+_LONGEST_LISTED = 8
+_LARGEST_RELATIVE_ERROR = 0.5
+
+
+def estimates_table(result: Any, most_rows: int | None = None) -> str:
+    swept, runs = list(result.config.get("sweep", ())), result.runs
+    shots = any("settings" in entry for run in runs for entry in run.estimates.values())
+    asides = ["method", "shots" if shots else "draws", "settings" if shots else "accepted"]
+    rows, seen = [], set()
+    for run in runs:
+        for name, entry in run.estimates.items():
+            # The volume is the same at every k and s.
+            idle = ("k", "s") if name.removeprefix("log_") == "volume" else ()
+            values = tuple(
+                None if key in idle else json.dumps(run.parameters[key]) for key in swept
+            )
+            if _repeats_another(name, run.estimates) or (idle and (name, values) in seen):
+                continue
+            seen.add((name, values))
+            lead = ["" if key in idle else parameter_text(run.parameters[key]) for key in swept]
+            last = f"{entry[asides[2]]:,}" if asides[2] in entry else ""
+            tail = [entry.method, f"{entry.samples:,}", last]
+            rows += [[*lead, *cells, *tail] for cells in entry_rows(name, entry)]
+    left = (
+        f"\n… and {len(rows) - most_rows:,} more rows"
+        if most_rows and len(rows) > most_rows
+        else ""
+    )
+    header = [*swept, "estimate", "value", "exact", "distance", *asides]
+    return (
+        fitted([header, *rows[:most_rows]], len(swept), len(asides))
+        + left
+        + _remark(rows, len(swept))
+    )
+
+
+def entries_table(entries: dict[str, Any]) -> str:
+    rows = [row for name, entry in entries.items() for row in entry_rows(name, entry)]
+    return fitted([["estimate", "value", "exact", "distance"], *rows], 0, 0) + _remark(rows, 0)
+
+
+def _remark(rows: list[list[str]], column: int) -> str:
+    remark = "\nOf a large array stands its worst entry, or with no exact value its largest."
+    return remark * any(re.search(r"\] of \d+$", row[column]) for row in rows)
+
+
+def data_frame(result: Any) -> Any:
+    try:
+        import pandas
+    except ImportError:
+        fix = "pip install pandas"
+        raise ImportError(f"to_dataframe needs pandas, which is optional; {fix}") from None
+    names, *rows = tidy_rows(result.runs)
+    frame = pandas.DataFrame(rows, columns=names).drop(columns="format")
+    return frame.astype(dict.fromkeys(("mean", "error", "exact"), float))
+
+
+def _repeats_another(name: str, estimates: Any) -> bool:
+    """Of a volume and its logarithm, only the clearer is shown."""
+    plain = name.removeprefix("log_")
+    if plain not in ("volume", "normalization") or not {plain, f"log_{plain}"} <= estimates.keys():
+        return False
+    wide = (estimates[f"log_{plain}"].error or 0) > _LARGEST_RELATIVE_ERROR
+    return wide == (name == plain)
+
+
+def entry_rows(name: str, entry: Any) -> Iterator[list[str]]:
+    """A long array is shown by its entry farthest from the exact value, or else its largest."""
+    mean, error = (np.asarray(np.nan if a is None else a) for a in (entry.mean, entry.error))
+    known = entry.exact is not None
+    if known:
+        exact = np.round(entry.exact, 7) + 0 if mean.ndim else np.asarray(entry.exact)
+        distance = in_errors(mean, error, entry.exact)
+        distance = np.where(abs(distance.imag) > abs(distance.real), distance.imag, distance.real)
+    indices, note = list(np.ndindex(mean.shape[:1])), ""
+    if mean.size == 1:
+        indices = [(0,) * mean.ndim]
+    elif mean.ndim > 1 or mean.size > _LONGEST_LISTED:
+        chosen = np.argmax(abs(distance if known else mean))
+        indices = [tuple(map(int, np.unravel_index(chosen, mean.shape)))]
+        note = f" of {mean.size}"
+    for index in indices:
+        label = name + (str(list(index)).replace(" ", "") if index else "") + note
+        comparison = ["-", "-"]
+        if known:
+            comparison = [_number(exact[index]), f"{np.round(distance[index], 1) + 0:+.1f}"]
+        yield [label, with_error(mean[index], error[index]), *comparison]
+
+
+def _number(value: Any) -> str:
+    if np.iscomplexobj(value):
+        return f"{round(value.real, 5) + 0:g}{round(value.imag, 5) + 0:+g}i"
+    return f"{value:.7g}"
+
+
+def parameter_text(value: Any) -> str:
+    """A swept value, short enough for a table or a legend."""
+    if isinstance(value, str):
+        return Path(value).name
+    text = f"{value:.10g}" if isinstance(value, float) else json.dumps(value)
+    return text if len(text) <= 40 else f"{text[:37]}..."

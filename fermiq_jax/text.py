@@ -1,0 +1,56 @@
+"""Plain text for a terminal."""
+
+import sys
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+WIDTH = 80
+
+
+def printable(text: str) -> str:
+    """Control characters in the user's text are shown, not obeyed."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def columns(rows: Sequence[Sequence[str]]) -> str:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def wrapped(text: str, indent: str = "") -> str:
+    options: Any = {"break_on_hyphens": False, "subsequent_indent": indent}
+    return textwrap.fill(printable(text), WIDTH, **options)
+
+
+def fitted(rows: Sequence[Sequence[str]], lead: int, tail: int) -> str:
+    """A table within `WIDTH`, with no cell cut. Its first row is the header.
+
+    The `lead` columns name a group of rows, and the `tail` ones are asides. As far as it takes,
+    the asides move under the table, then the groups into headings, then labels to their own lines.
+    """
+    (header, *body), end = rows, len(rows[0]) - tail
+    asides = [i for i in range(end, len(header)) if any(row[i] for row in body)]
+    varying = [i for i in asides if len({row[i] for row in body}) > 1]
+
+    def named(row: Sequence[str], places: Iterable[int]) -> str:
+        return ", ".join(f"{header[i]} {row[i]}" for i in places if row[i])
+
+    for first, kept in ((0, asides), (0, varying), (lead, varying), (lead, []), (lead + 1, [])):
+        lines = columns([[*row[first:end], *(row[i] for i in kept)] for row in rows]).split("\n")
+        if max(map(len, lines)) <= WIDTH - 2 * (first > lead):
+            break
+    moved, text, before = [i for i in varying if i not in kept], [], ("", "")
+    for row, line in zip(body, lines[1:], strict=True):
+        group = named(row, range(min(first, lead))), named(row, moved)
+        if group != before:
+            text.append(wrapped("; ".join(filter(None, before := group)) + ":", "  "))
+        text += [wrapped(row[lead]), f"  {line}"] if first > lead else [line]
+    if same := named(body[0], (i for i in asides if i not in (*kept, *moved))):
+        text.append(wrapped(f"In every row: {same}."))
+    return "\n".join(["  " * (first > lead) + lines[0], *text])
+
+
+def complain(kind: str, message: object) -> None:
+    print(printable(f"{kind}: {message}"), file=sys.stderr, flush=True)
