@@ -1,4 +1,4 @@
-"""What float32 costs in accuracy."""
+"""What float32 costs in accuracy, and what the controls of the entropies gain."""
 
 import itertools
 from collections.abc import Iterator

@@ -140,6 +140,32 @@ def of_a_target_error(config: dict[str, Any], entry: str, repeats: int) -> Cover
     return coverages(lambda _: {entry: found.__getitem__}, repeats)[entry]
 
 
+def of_a_sector(settings: int, shots: int, repeats: int) -> dict[str, Coverage]:
+    """Orbital rotations of a Hubbard chain, on a device that loses a tenth of its shots."""
+    model = fq.models.hubbard(3, 1, 4)
+    state, e = fq.solve(model, (2, 1)), fq.estimate
+    known = {
+        "rdm2": (e.rdm, fq.exact.rdm(state)),
+        "energy": (lambda *a: e.energy(*a, model), fq.exact.energy(state, model)),
+    }
+
+    def trials(seed: int) -> dict[str, Trial]:
+        taken = fq.simulate_records(
+            key := jax.random.key(seed), state, settings, "spin-orbitals", shots
+        )
+        kept = np.random.default_rng(seed).random((*taken.bits.shape[:-1], 1)) > 0.1
+        with collect_warnings([]):
+            records = fq.Records.from_unitaries(taken.unitaries, taken.bits & (kept | (shots == 1)))
+
+        def trial(name: str) -> tuple[Any, Any, Any]:
+            found = known[name][0](key, records.space, records)
+            return found.mean, found.error, known[name][1]
+
+        return {name: lambda _, name=name: trial(name) for name in known}
+
+    return coverages(trials, repeats)
+
+
 def shapes(effort: Effort) -> Iterator[tuple[str, str, int, int]]:
     if effort.quick:
         yield "mixed", "permutations", 200, 10
@@ -165,6 +191,9 @@ def calibration(effort: Effort) -> Iterator[Row]:
     for shape in itertools.product(("pure", "nearly pure"), ENSEMBLES, [200], [10]):
         (found,) = of_records(*shape, repeats, ("maximum_likelihood",)).values()
         yield found.row("{}, {}, {:,} × {:,}".format(*shape), "maximum_likelihood")
+    for shape in ((100, 20), (1000, 1)):
+        job = "orbital rotations, {:,} × {:,}".format(*shape)
+        yield from (c.row(job, name) for name, c in of_a_sector(*shape, repeats).items())
     for name, target in (("parity", 1e-3), ("parity", 3e-4), ("energy", 0.02)):
         config = {"state": COLD, "k": "pure", "estimate": name, "target_error": target}
         yield of_a_target_error(config, name, repeats).row(f"target_error {target:g}", name)

@@ -1,4 +1,4 @@
-"""Write docs/api.md from the docstrings."""
+"""Write the API reference from the docstrings, one page for each topic."""
 
 import inspect
 import re
@@ -8,13 +8,92 @@ from typing import Any
 
 import fermiq_jax as fq
 
-PAGE = Path(__file__).parents[1] / "docs" / "api.md"
+DOCS = Path(__file__).parents[1] / "docs"
 _OPENING = """# API reference
 
-`scripts/api_reference.py` writes this page from the docstrings. The examples run as tests, with
+`scripts/api_reference.py` writes these pages from the docstrings. The examples run as tests, with
 `fermiq_jax as fq`, `jax`, `jnp`, `np`, `Path` and `key = jax.random.key(0)` at hand.
-Names that are not listed here are internal.
+Names that are not listed are internal.
+
+| topic | names |
+|---|---|
 """
+# Each page's title, its equation, and its names in order. A name brings its members with it.
+TOPICS = {
+    "spaces": (
+        "Phase spaces",
+        r"Q(x) = p(x)\, w(x), \qquad \mathrm{E}_p[w] = 1",
+        "PhaseSpace SlaterSpace log_q sample_q closed_forms",
+    ),
+    "coordinates": (
+        "Coordinates and Pfaffians",
+        r"X_{pq} = \tfrac{i}{2} \langle [\gamma_p, \gamma_q] \rangle, \qquad I + X^2 > 0",
+        "in_domain x_from_correlations correlations_from_x x_from_zeta zeta_from_x x_from_sigma "
+        "sigma_from_x from_interleaved to_interleaved gaussian_operator pfaffian slog_pfaffian",
+    ),
+    "states": (
+        "States",
+        r"w(X) = 2^M\, \mathrm{Tr}[\rho\, \Lambda(X)], \qquad "
+        r"w(\varphi) = d\, \langle \varphi | \rho | \varphi \rangle",
+        "GaussianState StateVector CIVector DensityMatrix Mixture PFunction overlap subsystem",
+    ),
+    "hamiltonians": (
+        "Hamiltonians and dynamics",
+        r"H = \sum h_{pq}\, a_p^\dagger a_q + \tfrac12 \sum (\Delta_{pq}\, a_p^\dagger a_q^\dagger"
+        r" + \mathrm{h.c.}) + \sum V_{pqrs}\, a_p^\dagger a_q^\dagger a_r a_s",
+        "QuadraticHamiltonian InteractingHamiltonian models solve evolve",
+    ),
+    "correlations": (
+        "Correlations",
+        r"\langle i^r \gamma_S \rangle = \mathrm{E}_Q[\mathrm{Pf}\, X_S] / \lambda_r",
+        "Estimate estimate.greens_function GreensFunction "
+        + " ".join(
+            f"estimate.{name} exact.{name}"
+            for name in (
+                *("rdm", "density_correlations", "energy", "correlation", "majorana", "parity"),
+                *("fidelity", "purity", "antiflatness", "amplitudes"),
+            )
+        ),
+    ),
+    "integrals": (
+        "Entropies and integrals",
+        r"S_W = -\int Q \ln Q \, d\mu, \qquad \mathcal{N} = 2^{-M} \int S \, d\mu",
+        " ".join(
+            f"estimate.{name}"
+            for name in (
+                *("wehrl_entropy", "relative_entropy", "excess_entropy", "q_norm", "expectation"),
+                *("integral", "volume", "log_volume", "normalization", "log_normalization"),
+            )
+        ),
+    ),
+    "records": (
+        "Experiments and records",
+        r"X = O^T X_b\, O, \qquad P_{ik} = \sum_j b_j\, u_{ji}\, \bar{u}_{jk}",
+        "experiment save_design open_design Records simulate_records open_records "
+        "save_records Draws",
+    ),
+    "fitting": (
+        "Gradients and fitting",
+        r"\partial_\theta\, \mathrm{E}_Q[f] = \mathrm{E}_p[f\, \partial_\theta w]",
+        "estimate.gradient fit",
+    ),
+    "runs": (
+        "Runs, results and pictures",
+        r"\mathrm{distance} = (\mathrm{mean} - \mathrm{exact}) / \mathrm{error}",
+        "run load Result open_samples plots InputError FermiqWarning",
+    ),
+    "interop": (
+        "Other programs",
+        r"H = E_0 + \sum h_{ij}\, a_i^\dagger a_j"
+        r" + \tfrac12 \sum (ij|kl)\, a_i^\dagger a_k^\dagger a_l a_j",
+        "interop read_fcidump",
+    ),
+    "extending": (
+        "Extending fermiq",
+        r"\mathrm{E}_Q[f] \approx \frac{1}{T} \sum_{t=1}^{T} w_t\, f(x_t)",
+        "Space State StateSection Observable Sampler Sample estimate.observe register kernels_for",
+    ),
+}
 
 
 def public_names() -> Iterator[tuple[str, Any]]:
@@ -61,17 +140,37 @@ def _bullet(name: str, member: Any) -> str:
     return f"- `.{name}{call}`: {member.__doc__}"
 
 
-def page() -> str:
-    sections = [_OPENING]
-    for name, value in public_names():
-        text, _, example = inspect.cleandoc(value.__doc__).partition(">>>")
-        parts = [f"## `{name}{_signature(value)}`", text.strip()]
-        own = {n: vars(value)[n] for n in _own_attributes(value)}
-        lines = [_bullet(n, getattr(value, n)) for n, p in own.items() if _is_briefly_described(p)]
-        parts += ["\n".join(lines), f"```pycon\n>>>{example}\n```"]
-        sections.append(re.sub(r"\n{3,}", "\n\n", "\n\n".join(parts)) + "\n")
-    return "\n".join(sections)
+def _section(name: str, value: Any) -> str:
+    text, _, example = inspect.cleandoc(value.__doc__).partition(">>>")
+    # Markdown would read a star in a formula as emphasis.
+    text = re.sub(r"`[^`]*`|\*", lambda match: match[0] if match[0] != "*" else r"\*", text)
+    parts = [
+        f"## `{name}`",
+        f"`{name.rpartition('.')[2]}{_signature(value)}`" * bool(_signature(value)),
+        text.strip(),
+    ]
+    own = {n: vars(value)[n] for n in _own_attributes(value)}
+    lines = [_bullet(n, getattr(value, n)) for n, p in own.items() if _is_briefly_described(p)]
+    parts += ["\n".join(lines), f"```pycon\n>>>{example}\n```"]
+    return re.sub(r"\n{3,}", "\n\n", "\n\n".join(parts)) + "\n"
+
+
+def pages() -> dict[Path, str]:
+    left, written = dict(public_names()), {DOCS / "api.md": _OPENING}
+    for file, (title, equation, names) in TOPICS.items():
+        sections = [f"# {title}\n\n$$\n{equation}\n$$\n"]
+        for own in names.split():
+            members = [name for name in left if f"{name}.".startswith(f"fq.{own}.")]
+            sections += [_section(name, left.pop(name)) for name in members]
+        written[DOCS / "api" / f"{file}.md"] = "\n".join(sections)
+        listed = ", ".join(f"`{name}`" for name in names.split() if not name.startswith("exact."))
+        written[DOCS / "api.md"] += f"| [{title}](api/{file}.md) | {listed} |\n"
+    if left:
+        raise LookupError(f"give a topic to {', '.join(left)}")
+    return written
 
 
 if __name__ == "__main__":
-    PAGE.write_text(page(), encoding="utf-8")
+    for path, text in pages().items():
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(text, encoding="utf-8")

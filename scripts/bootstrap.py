@@ -22,7 +22,7 @@ EXTRAS = {"bench": "bench"} | dict.fromkeys(("test", "lint", "native", "docs"), 
 TASKS = {
     "test": ["-m", "pytest", "-q", "-n", "auto", "--maxprocesses=4"],
     "native": ["scripts/check_native.py"],
-    "docs": ["-m", "mkdocs", "build", "--strict", "--quiet", "-f", "docs/mkdocs.yml"],
+    "docs": ["-m", "mkdocs", "build", "--strict", "--quiet"],
     "bench": ["-m", "benchmarks"],
     "offline": ["-m", "benchmarks.offline"],
 }

@@ -18,7 +18,7 @@ def examples(name):
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if examples(name)])
-def test_the_examples_run(name, fermiq, float32):
+def test_the_examples_run(name, fermiq, float32, capsys):
     names, commands = {}, []
     for language, code in examples(name):
         if language == "python":
@@ -33,6 +33,11 @@ def test_the_examples_run(name, fermiq, float32):
             shorter = ["--set", "samples=4e4"] * (words[0] == "run" and "configs" in words[1])
             done = fermiq(*words, *shorter)
             assert done.exit_code == 0, done.stderr
+    printed = capsys.readouterr().out
+    for shown in re.findall(
+        r"^This prints:\n\n```text\n(.*?)^```", PAGES[name].read_text(), re.S | re.M
+    ):
+        assert shown in printed
 
 
 @pytest.mark.parametrize("name", PAGES)
@@ -42,7 +47,8 @@ def test_links_lead_somewhere(name):
 
 
 def test_the_api_reference_is_current():
-    assert api_reference.PAGE.read_text() == api_reference.page()
+    for path, text in api_reference.pages().items():
+        assert path.read_text() == text
 
 
 def test_every_config_key_is_documented():

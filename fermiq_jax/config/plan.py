@@ -68,7 +68,7 @@ class _Shared:
 
     def __call__(self, config: Config, *arguments: Any) -> System:
         if self.sections != (sections := [getattr(config, name) for name in self.keys]):
-            with collect_warnings(said := []):
+            with collect_warnings(said := list[str]()):
                 self.system, self.said = self.build(config, *arguments), said
             self.sections = sections
         for message in self.said:

@@ -109,7 +109,7 @@ def _spaced(entries: dict[str, Any]) -> list[float]:
         "points": v.whole(1, limits.RUNS),
         "scale": v.choice("linear", "log"),
     }
-    found = {}
+    found: dict[str, Any] = {}
     for name in (*entries, *readers):
         with under_key(name):
             if name not in readers:
@@ -117,7 +117,7 @@ def _spaced(entries: dict[str, Any]) -> list[float]:
             if (value := entries.get(name, "linear" if name == "scale" else None)) is None:
                 raise InputError("a range needs from, to and points; add this key")
             found[name] = readers[name](value)
-    first, last, points, scale = map(found.get, readers)
+    first, last, points, scale = (found[name] for name in readers)
     if points == 1 and first != last:
         raise InputError("one point cannot hold both ends; use two or more", "points")
     if scale == "log" and not first * last > 0:

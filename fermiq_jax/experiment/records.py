@@ -91,9 +91,9 @@ class Records(eqx.Module, Stored):
         counts: ArrayLike | None = None,
         first: int = 0,
     ) -> None:
-        o, *outcomes = _arrays("rotations", rotations, bits, setting, counts)
-        check_shapes(o.shape, outcomes[0].shape, indexed=setting is not None)
-        vars(self).update(_fields(o, *outcomes, order, first, None))
+        o, bits, setting, counts = _arrays("rotations", rotations, bits, setting, counts)
+        check_shapes(o.shape, bits.shape, indexed=setting is not None)
+        vars(self).update(_fields(o, bits, setting, counts, order, first, None))
 
     @classmethod
     def from_unitaries(
@@ -114,10 +114,10 @@ class Records(eqx.Module, Stored):
         >>> fq.Records.from_unitaries([np.eye(2)], [[0, 1]]).space
         SlaterSpace(orbitals=2, electrons=1)
         """
-        u, *outcomes = _arrays("unitaries", unitaries, bits, setting, counts)
-        check_bits(outcomes[0].shape, setting is not None)
-        u = u.reshape(unitary_shape(u.shape, outcomes[0].shape, setting is not None)) + 0j
-        return unchecked(cls, **_fields(u, *outcomes, "block", 0, electrons))
+        u, bits, setting, counts = _arrays("unitaries", unitaries, bits, setting, counts)
+        check_bits(bits.shape, setting is not None)
+        u = u.reshape(unitary_shape(u.shape, bits.shape, setting is not None)) + 0j
+        return unchecked(cls, **_fields(u, bits, setting, counts, "block", 0, electrons))
 
     @classmethod
     def from_permutations(
@@ -229,12 +229,9 @@ def _fields(
     setting, counts = (
         None if a is None else jnp.asarray(a.real.astype(int)) for a in (setting, counts)
     )
+    dtype = np.result_type(real_dtype(), np.complex64) if o.ndim == 4 else real_dtype()
     return {
-        "rotations": jnp.asarray(
-            o
-            if o.ndim == 2
-            else o.astype(np.result_type(real_dtype(), "c8" if o.ndim == 4 else "f4"))
-        ),
+        "rotations": jnp.asarray(o if o.ndim == 2 else o.astype(dtype)),
         "bits": jnp.asarray(bits != 0),
         "setting": setting,
         "counts": counts,

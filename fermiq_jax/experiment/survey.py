@@ -28,11 +28,11 @@ from fermiq_jax.experiment.settings import (
 from fermiq_jax.experiment.shots import Layout
 from fermiq_jax.experiment.unitaries import (
     commonest,
-    fault_of_unitaries,
     report_dropped,
     sector_numbers,
     sector_of,
 )
+from fermiq_jax.experiment.unitary_ensemble import fault_of_unitaries
 from fermiq_jax.spaces.slater import SlaterSpace
 
 _BATCH_SHOTS, _FEWEST_IN_A_BATCH = 2**19, 32

@@ -147,7 +147,8 @@ class Tile(eqx.Module):
         if not self.tiling.on_cpu:
             # Each pair is made twice, which costs an accelerator less than interleaving them.
             row = lax.iota(jnp.uint32, rows)[:, None]
-            return jnp.where(row % 2 == 0, *convert(*self.words(stream, row // 2)))
+            even, odd = convert(*self.words(stream, row // 2))
+            return jnp.where(row % 2 == 0, even, odd)
         pair = convert(*self.words(stream, counters[:, None]))
         return jnp.stack(pair, axis=1).reshape(-1, self.lanes)[:rows]
 

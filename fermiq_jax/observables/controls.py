@@ -24,7 +24,7 @@ from fermiq_jax.states.fock_matrix import dense_matrix
 from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.mixture import Mixture
 from fermiq_jax.states.sector_moments import singlet_cost, singlet_weight
-from fermiq_jax.states.slater_kernels import DeterminantOnSlater, MatrixOnSlater, VectorsOnSlater
+from fermiq_jax.states.slater_kernels import DeterminantOnSlater, VectorsOnSlater
 from fermiq_jax.states.state import State
 from fermiq_jax.states.vector import StateVector
 
@@ -61,7 +61,9 @@ class Controlled(eqx.Module):
         value = w * jnp.log(safe) - (1 + jnp.log1p(v / 2)) * d
         value -= self.known * (d * d - 2 * v * d - v) / (2 + 2 * v)
         # Rejection's weight has a second factor, which turns the cube into the base law.
-        return value if sample.accepted is None else value * sample.weight / safe
+        if sample.accepted is None or sample.weight is None:
+            return value
+        return value * sample.weight / safe
 
 
 class SlaterControlled(eqx.Module):
@@ -97,9 +99,8 @@ class SlaterControlled(eqx.Module):
 def _second_moment(space: SlaterSpace, state: State, of_a_determinant: float) -> Scalar | None:
     if isinstance(state, DeterminantOnSlater):
         return np.array(of_a_determinant)
-    vectors = isinstance(state, VectorsOnSlater) and not isinstance(state, MatrixOnSlater)
-    if vectors and singlet_cost(space, len(state.values)) <= _MOST_GRAM_WORK:  # type: ignore[attr-defined]
-        return of_a_determinant * singlet_weight(state.values, space)  # type: ignore[attr-defined]
+    if type(state) is VectorsOnSlater and singlet_cost(space, len(state.values)) <= _MOST_GRAM_WORK:
+        return of_a_determinant * singlet_weight(state.values, space)
     return None
 
 
@@ -122,7 +123,7 @@ def weight_variance(space: Space, state: State) -> Scalar | None:
 
 
 @eqx.filter_jit
-def _of_a_matrix(state: State, factors: Float[Array, "subsets"]) -> Scalar:
+def _of_a_matrix(state: State, factors: Float[Any, "subsets"]) -> Scalar:
     return jnp.sum(factors * coefficients_of(dense_matrix(state)) ** 2)
 
 

@@ -154,7 +154,7 @@ class SlaterEnergy(OnProjectors):
 
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "lanes"]:
         t = self.packed(sample.x, tile)
-        energy = self.offset + matmul(self.linear, t)
+        energy = matmul(self.linear, t) + self.offset
         if self.quadratic is None:
             return energy
         return energy + matmul(jnp.ones(len(t)), t * matmul(self.quadratic, t))

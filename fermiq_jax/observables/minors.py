@@ -121,7 +121,9 @@ def _recipe(space: SlaterSpace, operators: tuple[Terms, ...]) -> _Recipe:
             pairs = itertools.chain(*(itertools.combinations(s, 2) for s in sets))
             c *= (-1) ** sum(a % species > b % species for a, b in pairs)
             parts = [[*_one_species(space, *a)] for a in zip(space.counts, own, strict=True)]
-            for (a, f), (b, g) in itertools.product(*[*parts, [(empty, 1.0)]][:2]):
+            for (a, f), (b, g) in itertools.product(
+                parts[0], parts[1] if parts[1:] else [(empty, 1)]
+            ):
                 sums[owner, a, b] += c * f * g
             if p == q:
                 for count, (rows, _) in zip(space.counts, own, strict=True):

@@ -241,8 +241,8 @@ class SlaterRdm2(OnProjectors):
 
         def term(p: np.ndarray, s: np.ndarray, q: np.ndarray, r: np.ndarray) -> Array:
             a, b, kept = places[p, s], places[q, r], self.same_spin[p, s] & self.same_spin[q, r]
-            factors = both[p, q], one[p, q] * (q == r), one[q, p] * (p == s)
-            factors += (neither[p, q] * (q == r) * (p == s),)
+            left, right = p == s, q == r
+            factors = both[p, q], one[p, q] * right, one[q, p] * left, neither[p, q] * left * right
             values = products[a, b], single[a], single[b], shares.sum(axis=1)[None]
             pairs = zip(factors, values, strict=True)
             return total((f * kept)[:, None].astype(shares.dtype) * value for f, value in pairs)

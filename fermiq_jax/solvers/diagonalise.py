@@ -41,8 +41,9 @@ def solve(
     -0.8284
     """
     state = solve_compactly(hamiltonian, electrons, beta)
-    small = isinstance(state, SectorState) and state.modes <= limits.VECTOR_MODES
-    return state.in_fock_space() if small else state  # type: ignore[attr-defined]
+    if isinstance(state, SectorState) and state.modes <= limits.VECTOR_MODES:
+        return state.in_fock_space()
+    return state
 
 
 def solve_compactly(
@@ -88,7 +89,7 @@ def _in_fock_space(
 ) -> State:
     kept = [(part, basis) for part, basis in zip(columns, bases, strict=True) if part.any()]
     if cold and (count := sum(part.shape[1] for part in columns)) <= MOST_SEPARATE_VECTORS:
-        states = []
+        states: list[State] = []
         for part, basis in kept:
             psi = np.zeros((part.shape[1], 2**modes), part.dtype)
             psi[:, basis] = part.T * count**0.5

@@ -29,7 +29,7 @@ from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.mixture import Mixture
 from fermiq_jax.states.p_function import PFunction
 from fermiq_jax.states.rotated import Rotated
-from fermiq_jax.states.sector import MOST_SEPARATE_VECTORS, SectorState, fock_places
+from fermiq_jax.states.sector import SectorState, fock_places
 from fermiq_jax.states.state import State, modes_of
 from fermiq_jax.states.vector import StateVector
 
@@ -143,8 +143,8 @@ def _(state: StateVector, motion: Motion) -> State:
 
 @evolved.register
 def _(state: SectorState, motion: Motion) -> State:
-    pure = len(state.vectors) < min(MOST_SEPARATE_VECTORS + 1, max(state.space.states, 2))
-    _require(motion, "a CI vector" if pure else "a thermal state", closed=True, quadratic=not pure)
+    hot = state.is_thermal
+    _require(motion, "a thermal state" if hot else "a CI vector", closed=True, quadratic=hot)
     vectors, space, species = _known(state.vectors, motion), state.space, len(state.space.counts)
     if not motion.interacts and motion.orbital_rotation(1) is None:
         return evolved(state.in_fock_space(), motion)

@@ -124,7 +124,7 @@ def _davidson(h: np.ndarray, eri: np.ndarray, space: SlaterSpace) -> Levels | No
     diagonal = solver.make_hdiag(*problem).ravel()
     places, block = solver.pspace(*problem, diagonal, _GUESSES)
     guesses, norm, roots = np.linalg.eigh(block)[1].T, float(np.abs(diagonal).max()), 2
-    solver.verbose, contract, starts = 0, solver.contract_2e, []
+    solver.verbose, contract, starts = 0, solver.contract_2e, list[np.ndarray]()
 
     def counted(*arguments: Any, **options: Any) -> Any:
         report_progress(f"{space.states:,} states, {roots} levels, Davidson step {next(steps)}")

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from fermiq_jax import checks
+from fermiq_jax.arguments import as_numpy
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.kernels.arrays import ArrayLike, concrete, is_traced, namespace, on_host_if_known
 from fermiq_jax.operators.hamiltonians import Hamiltonian, known_majorana_matrix, split_hamiltonian
@@ -35,7 +36,8 @@ class Motion:
         self.interacts = two_body is not None and _may_be_nonzero(two_body)
         self.loss, self.gain = _rates(loss, "loss", modes), _rates(gain, "gain", modes)
         self.jumps = _may_be_nonzero(self.loss) or _may_be_nonzero(self.gain)
-        self.time: Any = time if is_traced(time) else concrete(time, "time")
+        time = time if is_traced(time) else as_numpy(time, "time")
+        self.time = time
         if np.ndim(self.time) or self.quadratic.h.ndim != 2:
             raise InputError("this takes one time and one Hamiltonian; use jax.vmap", "time")
         if is_traced(time):
@@ -54,10 +56,10 @@ class Motion:
         a, resolution = known_majorana_matrix(self.quadratic) or (self.quadratic.majorana_matrix, 0)
         given = -a, self.loss, self.gain, self.time
         if not is_traced(given):
-            return self._on_host(*given, max(resolution, np.finfo(float).eps))
+            return self._on_host(*given, max(resolution, 2.0**-52))
         k, loss, gain, time = (jnp.asarray(part, float) for part in given)
         rates = jax.lax.stop_gradient((k, loss, gain))
-        steady, horizon = jnp.isinf(time), _horizon(*rates, jnp.finfo(k.dtype).eps)
+        steady, horizon = jnp.isinf(time), _horizon(*rates, float(jnp.finfo(k.dtype).eps))
         found = propagator(k, loss, gain, jnp.where(steady, horizon, time))
         # A traced value cannot be refused.
         lacking = steady & ~(abs(found.rotation).max() < _FORGOTTEN)
@@ -65,13 +67,15 @@ class Motion:
 
     @staticmethod
     def _on_host(k: Any, loss: Any, gain: Any, time: float, resolution: float) -> Propagator:
-        steady, rate = math.isinf(time), fastest_rate(k, loss, gain)
-        if steady or abs(time) * rate > 2.0**MOST_DOUBLINGS:
+        steady, rate = math.isinf(time), float(fastest_rate(k, loss, gain))
+        if steady or abs(time) * rate > 2.0 ** (MOST_DOUBLINGS - 2):
             found = propagator(
                 k, loss, gain, math.copysign(_horizon(k, loss, gain, resolution * steady), time)
             )
         else:
             found = propagator(k, loss, gain, time)
+        if not (steady or abs(time) * abs(k).max() * resolution > 1e-2):
+            return found
         lasting = int((np.linalg.svd(found.rotation, compute_uv=False) > _FORGOTTEN).sum())
         if steady and lasting:
             raise InputError(
@@ -79,7 +83,7 @@ class Motion:
                 "never feel the loss or gain; give a finite time, or a rate on more modes",
                 "time",
             )
-        if lasting and abs(time) * abs(k).max() * resolution > 1e-2:
+        if lasting:
             warn(f"over a time of {time:g}, rounding in the couplings leaves the phases unknown")
         return found
 

@@ -83,10 +83,11 @@ def _factored(k: Any, loss: Any, gain: Any, time: Any) -> Propagator:
     lose, add = (xp.diag(xp.sqrt(rate * step)) for rate in (loss, gain))
     b = xp.block([[lose, add], [-1j * lose, 1j * add]])
 
+    b = b[:, b.any(axis=0)] if xp is np else b
+
     def narrowed(parts: list[Any]) -> Any:
-        if xp is np and not b.any():
-            return parts[0]
-        return xp.linalg.qr(xp.concatenate(parts, axis=1).T, mode="r").T
+        f = xp.concatenate(parts, axis=1)
+        return f if f.shape[1] <= len(f) else xp.linalg.qr(f.T, mode="r").T
 
     def double(carry: tuple[Any, Any]) -> tuple[Any, Any]:
         r, f = _times(carry[0], carry[0]), narrowed([carry[1], _times(*carry)])

@@ -78,10 +78,9 @@ class TwoSpeciesHamiltonian(LinearOperator):
         for spin, count in enumerate(space.counts):
             # A string has its first orbital last.
             modes = np.arange(spin, space.modes, 2)[::-1]
-            parts = (a[np.ix_(*[modes] * a.ndim)] for a in (h, two_body))
-            self.own.append(
-                SectorHamiltonian(*parts, strings(self.size, count).astype(int)).matrix()
-            )  # type: ignore[call-arg]
+            own_h, own_v = (a[np.ix_(*[modes] * a.ndim)] for a in (h, two_body))
+            basis = strings(self.size, count).astype(int)
+            self.own.append(SectorHamiltonian(own_h, own_v, basis).matrix())
         if is_on_densities(self.across) or not all(space.counts):
             up, down = (filled(self.size, count) for count in space.counts)
             self.diagonal = up @ np.einsum("ppqq->pq", self.across).real @ down.T

@@ -75,7 +75,9 @@ class SpectrumSampler(eqx.Module):
         identity = jnp.broadcast_to(
             np.eye(modes, dtype="f4")[..., None], (modes, modes, tile.lanes)
         )
-        return lax.scan(stage, identity, (lax.iota(jnp.uint32, modes) << 16, self.tries))[1]
+        return lax.scan(
+            stage, identity, (lax.iota(jnp.uint32, modes) << 16, jnp.asarray(self.tries))
+        )[1]
 
     def _candidates(self, tile: Tile, outside: Array, counters: Array) -> tuple[Array, Array]:
         """A logit for each counter, and whether it is kept."""

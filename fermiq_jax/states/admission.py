@@ -1,6 +1,5 @@
 """A state in the form that a space needs, and the test of whether it lies in a sector."""
 
-import collections
 import functools
 from typing import Any
 
@@ -11,16 +10,13 @@ from fermiq_jax import limits
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import (
     changed,
-    concrete,
     is_traced,
     matmul,
     namespace,
-    on_host,
     on_host_if_known,
     to_device,
 )
-from fermiq_jax.kernels.pfaffian import pfaffian
-from fermiq_jax.spaces.coordinates import correlations_from_x, pair_order
+from fermiq_jax.spaces.coordinates import correlations_from_x
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.density import DensityMatrix
@@ -28,6 +24,7 @@ from fermiq_jax.states.fock_matrix import dense_matrix
 from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.mixture import Mixture
 from fermiq_jax.states.sector import SectorState, fock_places, require_ci_size
+from fermiq_jax.states.sector_weights import mean_occupations, spread_in_words
 from fermiq_jax.states.slater_kernels import (
     DeterminantOnSlater,
     MatrixOnSlater,
@@ -37,10 +34,8 @@ from fermiq_jax.states.slater_kernels import (
 from fermiq_jax.states.state import State, modes_of, require_modes
 from fermiq_jax.states.vector import StateVector
 
-Sector = tuple[int, ...]
 # The weight outside a sector that counts as rounding, and the same for an entry of a projector.
 _STRAY_WEIGHT, _STRAY_ENTRY = 1e-6, 1e-4
-_MOST_LISTED, _LARGEST_COUNTED = 8, 48
 
 
 @functools.singledispatch
@@ -58,8 +53,8 @@ def admit(space: Space, state: State) -> State:
 def _(space: SlaterSpace, state: State) -> State:
     require_modes(state, space.modes)
     if (admitted := _within(space, state)) is None:
-        fix = "use the Gaussian space, or a state with fixed numbers"
-        raise InputError(f"the state does not lie in {space}: {_spread(state, space)}; {fix}")
+        spread, fix = spread_in_words(state, space), "use the Gaussian space, or fix its numbers"
+        raise InputError(f"the state does not lie in {space}: {spread}; {fix}")
     return admitted
 
 
@@ -69,22 +64,13 @@ def space_for(state: State, species: int | None = None) -> SlaterSpace:
     own = {part.space if isinstance(part, SectorState) else None for part in parts}
     if len(own) == 1 and (space := own.pop()) and species in (None, len(space.counts)):
         return space
-    modes, occupations = modes_of(state), _mean_occupations(state)
+    modes, occupations = modes_of(state), mean_occupations(state)
     space = SlaterSpace(modes, round(occupations.sum()))
     if species != 1 and not modes % 2:
         two = SlaterSpace(modes // 2, [round(occupations[spin::2].sum()) for spin in (0, 1)])
         space = two if species or _within(two, state) is not None else space
     admit(space, state)
     return space
-
-
-def _mean_occupations(state: State) -> np.ndarray:
-    if is_traced(state):
-        raise InputError("the sector of a traced state is not known; pass the space")
-    if isinstance(state, StateVector | DensityMatrix):
-        basis, chances = _diagonal(state)
-        return np.array([chances @ (basis >> bit & 1) for bit in range(state.modes)][::-1])
-    return np.asarray(state.occupations)
 
 
 def _within(space: SlaterSpace, state: State) -> State | None:
@@ -158,62 +144,3 @@ def _determinant(space: SlaterSpace, state: GaussianState) -> State | None:
     elif gap > max(_STRAY_ENTRY / 10, 100 * np.finfo(gap.dtype).eps):
         return None
     return DeterminantOnSlater(state, space, blocks)
-
-
-def _spread(state: State, space: SlaterSpace) -> str:
-    weights = sector_weights(state, len(space.counts))
-    if weights is None:
-        mean = float(np.sum(state.occupations))
-        return f"it has {mean:.6g} particles on average, and is no determinant of that sector"
-    listed = sorted((item for item in weights.items() if item[1] > 1e-12), key=lambda s: -s[1])
-    cells = [f"{w:.3g} at {s if len(s) > 1 else s[0]}" for s, w in listed[:_MOST_LISTED]]
-    numbers = "(up, down)" if len(space.counts) > 1 else "the number of particles"
-    return f"its weights by {numbers} are {', '.join(cells)}{', …' * (len(listed) > len(cells))}"
-
-
-def sector_weights(state: State, species: int) -> dict[Sector, float] | None:
-    if is_traced(state) or (isinstance(state, GaussianState) and state.modes > _LARGEST_COUNTED):
-        return None
-    found: dict[Sector, float] = collections.defaultdict(float)
-    if isinstance(state, Mixture):
-        for share, part in zip(np.asarray(state.weights), state.states, strict=True):
-            if (weights := sector_weights(part, species)) is None:
-                return None
-            for sector, weight in weights.items():
-                found[sector] += share * weight
-        return found
-    size = state.modes // species + 1
-    if isinstance(state, GaussianState):
-        return dict(np.ndenumerate(_counting_statistics(state, species, size)))
-    if isinstance(state, SectorState) and len(counts := state.space.counts) >= species:
-        return {counts if species == len(counts) else (sum(counts),): 1.0}
-    basis, chances = _diagonal(state)
-    masks = (sum(1 << bit for bit in range(s, state.modes, species)) for s in range(species))
-    table = np.zeros((size,) * species)
-    np.add.at(table, tuple(np.bitwise_count(basis & mask) for mask in masks)[::-1], chances)
-    return dict(np.ndenumerate(table))
-
-
-def _diagonal(state: State) -> tuple[np.ndarray, np.ndarray]:
-    if isinstance(state, SectorState):
-        return fock_places(state.space)[0], (abs(np.asarray(state.vectors)) ** 2).sum(0).ravel()
-    if isinstance(state, StateVector):
-        return np.arange(2**state.modes), abs(np.asarray(state.amplitudes)) ** 2
-    if isinstance(state, DensityMatrix) and state.basis is not None:
-        return np.asarray(state.basis), np.diagonal(state.block).real
-    return np.arange(2**state.modes), np.diagonal(dense_matrix(state)).real
-
-
-def _counting_statistics(state: GaussianState, species: int, size: int) -> np.ndarray:
-    """The Fourier transform of ⟨Π z^n⟩, which is a Pfaffian since z^n = (1 + z + (1 − z) Z) / 2."""
-    order, modes = pair_order(state.modes), state.modes
-    turns = np.indices((size,) * species).reshape(species, -1).T[:, np.arange(modes) % species]
-    z = np.exp(2j * np.pi * turns / size)
-    roots = np.repeat(np.sqrt((1 - z) / 2), 2, axis=1)
-    matrices = roots[..., None] * np.asarray(concrete(state.covariance))[np.ix_(order, order)]
-    matrices = matrices * roots[:, None] + np.kron(
-        (1 + z)[..., None] * np.eye(modes), [[0, 0.5], [-0.5, 0]]
-    )
-    with on_host():
-        values = np.asarray(pfaffian(matrices))
-    return np.fft.fftn(values.reshape((size,) * species)).real / len(values)

@@ -47,6 +47,11 @@ class SectorState(State):
         return self.space.modes
 
     @property
+    def is_thermal(self) -> bool:
+        # Whether it mixes too many vectors to be treated as a few pure states.
+        return len(self.vectors) > max(min(MOST_SEPARATE_VECTORS, self.space.states - 1), 1)
+
+    @property
     def normal(self) -> Complex[Array, "m m"]:
         """⟨a_i† a_j⟩."""
         return moments.normal_of(self.vectors, self.space)
@@ -78,7 +83,8 @@ class SectorState(State):
         (place, sign), psi = fock_places(self.space), on_host_if_known(self.vectors)
         order, xp = np.argsort(place), namespace(psi)
         psi = (psi.reshape(len(psi), -1) * sign[None])[:, order]
-        if len(psi) > min(MOST_SEPARATE_VECTORS, len(place) - 1) and len(psi) > 1:
+        if self.is_thermal:
+            psi = psi[psi.any(axis=1)] if xp is np else psi
             return DensityMatrix.in_sector(psi.T @ psi.conj(), place[order], self.modes)
         weights, source = (psi * psi.conj()).real.sum(axis=1), np.zeros(2**self.modes, np.int32)
         source[place[order]] = 1 + np.arange(len(place))

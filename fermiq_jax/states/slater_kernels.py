@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from fermiq_jax.kernels.arrays import concrete, einsum, matmul, namespace, on_host_if_known
+from fermiq_jax.kernels.arrays import einsum, matmul, namespace, on_host_if_known
 from fermiq_jax.kernels.determinants import (
     Split,
     joined,
@@ -41,9 +41,7 @@ class Conjugate(eqx.Module):
 
     @classmethod
     def of(cls, matrix: Any) -> "Conjugate":
-        known = concrete(matrix)
-        real = not np.iscomplexobj(matrix) or (known is not None and not known.imag.any())
-        return cls(matrix.real, None if real else matrix.imag)
+        return cls(matrix.real, matrix.imag) if np.iscomplexobj(matrix) else cls(matrix, None)
 
     def times(self, b: Split, tile: Tile) -> Split:
         def part(a: Array) -> Split:

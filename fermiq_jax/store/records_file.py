@@ -87,7 +87,7 @@ class RecordFile(Stored):
             arrays = {name: Member(self.path, names[name]) for name in _NAMES & names.keys()}
             if "format" in arrays:
                 require_known(arrays["format"].reshape(1)[0:1][0], "records", "it")
-            self.electrons, self.setting, self.counts = electrons, *map(arrays.get, _INDEXES)
+            self.electrons, (self.setting, self.counts) = electrons, map(arrays.get, _INDEXES)
             self.rotations = _rotations(arrays, list(names))
             self.bits, self.has_unitaries = arrays["bits"], "unitaries" in arrays
             if electrons is not None and not self.has_unitaries:

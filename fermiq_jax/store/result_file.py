@@ -55,7 +55,8 @@ class Record(dict[str, Any]):
     def _estimate(self) -> Estimate:
         if "mean" not in self:
             raise TypeError(f"this is not one estimate; choose among {', '.join(self)}")
-        return Estimate(*(np.nan if a is None else a for a in (self["mean"], self["error"])))
+        mean, error = (np.nan if self[name] is None else self[name] for name in ("mean", "error"))
+        return Estimate(mean, error)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         # IPython would otherwise print any dict whole.

@@ -37,6 +37,11 @@ def vector(modes):
     return fq.StateVector(oracle.random_vector(modes))
 
 
+def ci_vector():
+    ci = oracle.complex_normal(np.random.default_rng(0), 10, 5)
+    return fq.CIVector(ci / np.linalg.norm(ci), 5, (3, 1))
+
+
 # Counts are odd, so that vectors and blocks are partly filled.
 JOBS = {
     "one mode": lambda: two_point(fq.PhaseSpace(1, -0.9), "importance"),
@@ -49,6 +54,8 @@ JOBS = {
     "sieve": lambda: sifted(3),
     "telescope": lambda: ESTIMATE.log_normalization(KEY, fq.PhaseSpace(3, 2.5), 99),
     "vector weights": lambda: ESTIMATE.q_norm(KEY, fq.PhaseSpace(7), vector(7), 51),
+    "determinants": lambda: fq.sample_q(KEY, ci_vector().space, ci_vector(), 37),
+    "minors": lambda: ESTIMATE.q_norm(KEY, ci_vector().space, ci_vector(), 51),
     "mixed vectors": lambda: fq.sample_q(KEY, fq.PhaseSpace(3), example("density", 3)[0], 37),
 }
 

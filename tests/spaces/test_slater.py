@@ -11,7 +11,6 @@ from scipy import special
 from support import SAMPLES, assert_agrees, assert_close, assert_mean
 
 import fermiq_jax as fq
-from fermiq_jax.kernels.tiling import using_kernels
 from fermiq_jax.states.sector_moments import singlet_weight
 
 ESTIMATE = fq.estimate
@@ -138,16 +137,6 @@ def test_error_bars_are_calibrated(method):
     z = np.asarray(jax.lax.map(distances, jax.random.split(jax.random.key(0), 300)))
     assert (abs(z.std(axis=0) - 1) < 4 / 600**0.5).all()
     assert ((abs(z) < 1.96).mean(axis=0) > 0.95 - 4 * 0.0126).all()
-
-
-def test_native_kernels_and_their_twins_draw_alike(key):
-    space, state, _ = vector(3, (2, 1))
-    found = []
-    for kernels in ("auto", "jax"):
-        with using_kernels(kernels):
-            weighed = ESTIMATE.q_norm(key, space, state, 512).mean
-            found.append((space.sample(key, 37), fq.sample_q(key, space, state, 37), weighed))
-    jax.tree.map(assert_close, *found)
 
 
 @pytest.mark.parametrize("kind", ["ci", "determinant", "density"])

@@ -21,6 +21,7 @@ _either.multiple_results = True
 
 def either(native: Callable[..., Out], twin: Callable[..., Out], *arguments: Any) -> Out:
     """Both give the same shapes. Neither may use a traced value that is not among `arguments`."""
+    structure: Any
     leaves, structure = jax.tree.flatten(arguments)
     leaves, x64 = [jnp.asarray(leaf) for leaf in leaves], jax.config.values["jax_enable_x64"]
 
@@ -29,9 +30,8 @@ def either(native: Callable[..., Out], twin: Callable[..., Out], *arguments: Any
             results = jax.tree.leaves(twin(*structure.unflatten(values)))
         return [a.astype(b.dtype) for a, b in zip(results, traced.out_avals, strict=True)]
 
-    traced, shapes = jax.make_jaxpr(
-        lambda *values: native(*structure.unflatten(values)), return_shape=True
-    )(*leaves)
+    trace: Any = jax.make_jaxpr
+    traced, shapes = trace(lambda *a: native(*structure.unflatten(a)), return_shape=True)(*leaves)
     results = _either.bind(*leaves, native=traced, twin=flat_twin)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
