@@ -26,7 +26,7 @@ class Coverage(NamedTuple):
 
     @property
     def holds(self) -> bool:
-        return self.covered >= 0.9 or self.warned > 0.9
+        return bool(self.covered >= 0.9 or self.warned > 0.9)
 
     def row(self, job: str, code: str) -> Row:
         unit = f"% covered, z spread {self.spread:.2f}" + ", warned" * bool(self.warned > 0.9)

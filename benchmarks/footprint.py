@@ -12,7 +12,7 @@ from benchmarks.harness import Effort, Row, timed
 from benchmarks.many_body import hubbard
 from benchmarks.throughput import greens_function
 
-_PAPER = Path(__file__).parents[1] / "configs" / "paper_million.yaml"
+_PAPER = Path(__file__).parents[1] / "configs" / "paper.yaml"
 # getrusage would count the memory of the process that started this one.
 _WITH_PEAK = """
 import atexit, re, fermiq_jax.cli.app as app
@@ -35,7 +35,7 @@ def start_up(effort: Effort) -> Iterator[Row]:
     times: dict[tuple[str, str], list[float]] = {}
     commands = {("--help", "≤ 0.5"): ["--help"]}
     if not effort.quick:
-        for name in (("the paper's draws, first time", "≤ 15"), ("again", "≤ 4")):
+        for name in (("paper.yaml, first time", "≤ 15"), ("paper.yaml, again", "≤ 4")):
             commands[name] = ["run", str(_PAPER)]
     for _ in range(min(effort.repeats, 3)):
         with tempfile.TemporaryDirectory() as folder:

@@ -1,7 +1,7 @@
 """Run fermiq from a clone, in an environment that this script makes. It needs only Python 3.11+.
 
-python3 scripts/bootstrap.py run configs/paper.yaml    any fermiq command
-python3 scripts/bootstrap.py test                      the tests; options go to pytest
+python3 scripts/bootstrap.py run CONFIG                any fermiq command
+python3 scripts/bootstrap.py test                      the tests; -m slow runs the long ones
 python3 scripts/bootstrap.py lint                      ruff, mypy and the order of imports
 python3 scripts/bootstrap.py native                    the C++ kernels, under the sanitizers
 python3 scripts/bootstrap.py offline gpu|tpu           compile for an accelerator that is absent
@@ -20,7 +20,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 EXTRAS = {"bench": "bench"} | dict.fromkeys(("test", "lint", "native", "docs"), "dev")
 TASKS = {
-    "test": ["-m", "pytest", "-q", "-n", "auto", "--maxprocesses=4"],
+    "test": ["-m", "pytest", "-q", "-n", "auto", "--maxprocesses=4", "-m", "not slow"],
     "native": ["scripts/check_native.py"],
     "docs": ["-m", "mkdocs", "build", "--strict", "--quiet"],
     "bench": ["-m", "benchmarks"],

@@ -1,8 +1,10 @@
 """Tests run in float64 on two CPU devices, and share compiled code through a scratch folder."""
 
+import gc
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
 import jax
 import pytest
@@ -48,6 +50,14 @@ def own_names(monkeypatch):
     """What a test registers ends with it."""
     for table in ("OBSERVABLES", "STATES"):
         monkeypatch.setattr(registry, table, dict(getattr(registry, table)))
+
+
+@pytest.fixture(autouse=True)
+def room_for_code():
+    """Compiled code stays mapped, and a process that passes Linux's 65,530 maps crashes."""
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

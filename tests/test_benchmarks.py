@@ -1,8 +1,11 @@
 import json
 
+import pytest
+
 from benchmarks.suite import main
 
 
+@pytest.mark.slow
 def test_the_quick_suite_checks_its_answers(tmp_path, float32):
     assert main(["--quick", "--out", str(tmp_path)]) == 0
     report = json.loads((tmp_path / "benchmarks.json").read_text())

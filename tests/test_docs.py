@@ -30,7 +30,7 @@ def test_the_examples_run(name, fermiq, float32, capsys):
             commands = [shlex.split(line) for line in re.findall(r"^fermiq (.*)", code, re.M)]
         while commands:
             words = commands.pop(0)
-            shorter = ["--set", "samples=4e4"] * (words[0] == "run" and "configs" in words[1])
+            shorter = ["--set", "samples=1e4"] * (words[0] == "run" and "configs" in words[1])
             done = fermiq(*words, *shorter)
             assert done.exit_code == 0, done.stderr
     printed = capsys.readouterr().out

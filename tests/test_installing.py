@@ -6,6 +6,7 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
 from support import ROOT, needs_compiler
 
 from fermiq_jax.kernels.native import build
@@ -38,6 +39,7 @@ def assert_falls_back(folder, cause):
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_a_wheel_from_the_source_archive_holds_the_kernels(tmp_path):
     command = [sys.executable, "-m", "hatchling", "build", "-t", "sdist", "-d", tmp_path]
     subprocess.run(command, cwd=ROOT, check=True, capture_output=True)

@@ -112,6 +112,6 @@ def _measure_natively(tile: Tile, *arrays: Array) -> Bool[Array, "m lanes"]:
 
 
 def choose_component(tile: Tile, probabilities: Float[Array, "count"]) -> Int[Array, "lanes"]:
-    edges = jnp.cumsum(probabilities)
+    edges = jnp.cumsum(jnp.asarray(probabilities, float))
     u = tile.uniform(Stream.COMPONENT, 1)[0].astype(edges.dtype)
     return jnp.minimum(jnp.searchsorted(edges, u * edges[-1]), len(edges) - 1)

@@ -96,7 +96,10 @@ ENERGY = "estimate: energy\nstate:\n  type: quadratic\n"
         (ENERGY + "  h: [[1]]\n  delta: [[1]]", "line 5: state.delta: delta is not antisymmetric"),
         (ENERGY + "  h: absent.csv", "line 4: state.h: "),
         ("estimate: parity\nstate: {type: gaussian, covariance: [[0, 2], [-2, 0]]}", "outside"),
-        ("estimate: parity\nstate: {type: hubbard, shape: 11, interaction: 1}", "state.shape: the"),
+        (
+            "estimate: parity\nstate: {type: hubbard, shape: 11, interaction: 1}",
+            "state.electrons: 22 modes",
+        ),
     ],
     ids=range(32),
 )
@@ -149,8 +152,9 @@ def test_the_examples_are_valid_and_fit_the_schema(fermiq, path):
     assert "The config is valid" in fermiq("check", path).stdout
     written = YAML(typ="safe").load(path)
     for name, values in written.get("sweep", {}).items():
-        if name.startswith("state."):
-            written["state"][name.removeprefix("state.")] = values[0]
+        if "." in name:
+            section, key = name.split(".")
+            written[section][key] = values["from" if isinstance(values, dict) else 0]
     jsonschema.validate(written, json.loads(fermiq("schema").stdout))
 
 

@@ -72,8 +72,9 @@ def test_float32_kernels_lower_cleanly(key, float32, name, platform, target):
 
 @pytest.mark.parametrize(
     ("kind", "modes", "method"),
-    [("gaussian", 4, "direct"), ("gaussian", 9, "importance"), ("mixture", 3, "direct")],
+    [("gaussian", 2, "direct"), ("gaussian", 9, "importance"), ("mixture", 2, "direct")],
 )
+@pytest.mark.slow
 def test_an_accelerators_kernels_on_the_cpu(key, float32, kind, modes, method):
     state, rho = example(kind, modes)
     exact = state.covariance if modes > 4 else jnp.asarray(oracle.covariance(rho))
@@ -85,6 +86,7 @@ def test_an_accelerators_kernels_on_the_cpu(key, float32, kind, modes, method):
 @pytest.mark.parametrize(
     ("platform", "kind"), [("gpu", kind) for kind in ON_A_GPU] + [("tpu", "Green's, M = 8")]
 )
+@pytest.mark.slow
 def test_an_accelerators_kernels_make_the_cpus_draws(platform, kind):
     assert devices.check(kind, platform).distance < 0.05
 

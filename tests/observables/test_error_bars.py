@@ -14,6 +14,7 @@ from fermiq_jax.operators.strings import rdm_polynomial
 
 
 @pytest.mark.parametrize(("ensemble", "shots"), [("haar", 1000), ("permutations", 10)])
+@pytest.mark.slow
 def test_coverage_with_shots(ensemble, shots):
     names = "greens_function", "rdm2", "energy"
     for found in calibration.of_records("mixed", ensemble, 400, shots, 150, names).values():
@@ -21,6 +22,7 @@ def test_coverage_with_shots(ensemble, shots):
 
 
 @pytest.mark.parametrize("subject", ["pure", "nearly pure"])
+@pytest.mark.slow
 def test_coverage_of_a_fit_on_the_edge(subject):
     (found,) = calibration.of_records(
         subject, "haar", 200, 10, 25, ("maximum_likelihood",)

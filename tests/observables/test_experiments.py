@@ -138,6 +138,7 @@ def test_amplitudes_refuse_what_they_cannot_give(key):
             fq.estimate.amplitudes(key, fq.PhaseSpace.pure(4), source, np.eye(4, walker))
 
 
+@pytest.mark.slow
 def test_calibrated_estimates_cover_the_truth():
     names = "energy", "fidelity", "purity", "antiflatness", "amplitudes"
     found = calibration.of_records("mixed", "permutations", 600, 10, 120, names, flips=0.04)

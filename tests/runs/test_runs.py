@@ -85,6 +85,7 @@ def test_the_paper_config(fermiq):
     result = json.loads(done.stdout, parse_constant=pytest.fail)
     assert (result["format"], len(result["runs"])) == (1, 12)
     assert "dominate" in done.stderr
+    assert repr(fq.load("o")).count("volume") == 3
     for run in fq.load("o").runs:
         volume = run.estimates.volume
         share = [1, 0.109662, 1.61483e-4][run.parameters.modes - 1]

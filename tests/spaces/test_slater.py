@@ -227,13 +227,10 @@ def test_what_has_no_meaning_is_refused_by_name(key):
 def test_the_closest_determinant(key):
     state, _ = of_kind("determinant")
     assert_close(fq.fit.closest_determinant(key, state).fidelity, 1)
-    # With one particle of each spin, it is the largest singular value.
-    _, pair, psi = vector(4, (1, 1))
-    assert_close(
-        fq.fit.closest_determinant(key, pair).fidelity, np.linalg.norm(pair.ci, 2) ** 2, 1e-6
-    )
     _, state, psi = vector(3, (2, 1))
     fit = fq.fit.closest_determinant(key, state)
+    # One hole and one particle make a matrix, whose largest singular value it is.
+    assert_close(fit.fidelity, np.linalg.norm(state.ci, 2) ** 2, 1e-6)
     assert_close(abs(np.vdot(oracle.determinant(fit.params), psi)) ** 2, fit.fidelity)
     assert_close(fq.overlap(state, fit.state), fit.fidelity)
     # The natural orbitals of this state are no guide.
