@@ -111,7 +111,7 @@ def _aligned(shape: tuple[int, ...], cell: Callable[[int], str], most: int) -> s
         options: Any = {"formatter": {"all": padded}, "threshold": most, "edgeitems": edge}
         for _ in range(2):
             text = np.array2string(places, max_line_width=80, **options)
-        if most > _SHOWN or text.count("\n") <= 2 * max(edge, 3):
+        if most > _SHOWN or text.count("\n") < 12:
             break
         most = 0
     return text

@@ -28,7 +28,7 @@ from fermiq_jax.observables.greens_function import greens_function
 from fermiq_jax.observables.parity import exact_parity
 from fermiq_jax.observables.parity import parity as parity_of
 from fermiq_jax.spaces.coordinates import pair_order
-from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.spaces.phase_space import PhaseSpace, require_gaussian
 from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.state import State, modes_of
 
@@ -95,6 +95,7 @@ class _Estimated(eqx.Module):
 
 def _halves(key: PRNGKeyArray, records: Stored) -> Iterator[Held]:
     origin = records.origin
+    require_gaussian(origin.space, "closest_gaussian")
     if origin.shots is None or origin.draws < 4:
         raise InputError("this takes a state, or records of four settings or more", "state")
     size = 8 * origin.draws * max(origin.space.point.size, origin.floats)

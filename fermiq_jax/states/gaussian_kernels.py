@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from fermiq_jax.kernels.arrays import (
     einsum,
     lanes_first,
-    lanes_last,
     matmul,
     namespace,
     scanned,
@@ -112,9 +111,13 @@ def _expanded_weight(coefficients: Float[Array, "subsets"], x: Array, tile: Tile
 def _determinant_weight(covariance: Array, x: Array, tile: Tile) -> Array:
     """w = √det(I − X′X), in the user's basis, so that it is smooth in X′."""
     identity, covariance = np.eye(len(x), dtype=x.dtype)[..., None], covariance.astype(x.dtype)
-    if tile.tiling.platform == "gpu":
-        # The product comes out lanes first, as the factorisation wants it.
-        return root_determinant(tile, identity - lanes_last(matmul(lanes_first(x), covariance)))
+    if tile.tiling.platform == "gpu" and tile.tiling.sweeps_lanes(len(x)):
+        # Written as a sum, the product is never stored before the factorisation's own copy.
+        x = jax.lax.optimization_barrier(x)
+        terms = (
+            column[:, None, None] * row[None] for column, row in zip(covariance.T, x, strict=True)
+        )
+        return root_determinant(tile, identity - total(terms))
     return root_determinant(tile, identity - multiply(covariance, x))
 
 

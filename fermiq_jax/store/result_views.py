@@ -54,7 +54,7 @@ def entries_table(entries: dict[str, Any]) -> str:
 
 
 def _remark(rows: list[list[str]], column: int) -> str:
-    remark = "\nOf a large array stands its worst entry, or with no exact value its largest."
+    remark = "\nA large array is shown by its worst entry, or with no exact value its largest."
     return remark * any(re.search(r"\] of \d+$", row[column]) for row in rows)
 
 

@@ -52,7 +52,9 @@ def test_estimates_as_numbers_and_as_text():
     for shape in ((40,), (30, 30), (8,) * 4):
         many = fq.Estimate(np.full(shape, 0.25 + 0.5j), np.full(shape, 0.01 + 0.01j))
         lines = repr(many).splitlines()
-        assert (len(lines) <= 8, max(map(len, lines)) <= 80, "0.250(10)" in lines[1]) == (True,) * 3
+        assert (len(lines) <= 13, max(map(len, lines)) <= 80, "0.250(10)" in lines[1]) == (
+            True,
+        ) * 3
     with pytest.raises(TypeError, match="several"):
         float(many)
 

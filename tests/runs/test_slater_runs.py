@@ -1,10 +1,13 @@
 """The Slater space in batch runs."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pandas
 import pytest
 import scipy.io
-from support import assert_agrees, assert_close
+from support import DATA, assert_agrees, assert_close
 
 import fermiq_jax as fq
 
@@ -53,6 +56,17 @@ def test_resuming_devices_and_saved_draws(fermiq, key):
         fq.run(fq.load("whole").config, "again").estimates.energy.mean
         == whole.estimates.energy.mean
     )
+
+
+def test_stored_files_still_open(fermiq, key):
+    folder = shutil.copytree(DATA / "format-1-slater", Path("old"))
+    stored, draws = fq.load(folder).estimates.energy, fq.load(folder).samples()
+    again = fq.estimate.energy(key, draws.space, draws, fq.models.hubbard(2, interaction=4.0))
+    assert_close([again.mean, again.error], [stored.mean, stored.error])
+    assert fq.open_records(folder / "records.npz").read(0, 4).points.shape == (8, 4, 2)
+    assert fq.open_design(folder).unitaries.shape == (3, 2, 2, 2)
+    longer = fq.run(CONFIG | {"samples": 20_000, "save_samples": True}, folder, resume=True)
+    assert_agrees(longer.estimates.energy, 2 - 8**0.5, 0.05)
 
 
 def test_a_sweep_over_the_spaces_to_a_target_error(fermiq):
