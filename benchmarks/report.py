@@ -61,22 +61,20 @@ def write(folder: Path, rows: list[Row], machine: dict[str, Any]) -> None:
 def _plot(rows: list[Row], machine: dict[str, Any]) -> Figure:
     jobs: dict[str, dict[str, Row]] = {}
     for row in rows:
-        if row.unit.endswith("/s") and row.job.startswith(
-            ("rejection", "greens", "draws", "2-RDM")
-        ):
+        if row.unit == "draws/s" and row.job.startswith(("rejection", "greens", "Slater")):
             jobs.setdefault(row.job, {})[row.code] = row
-    heights = [len(codes) + 2 for codes in jobs.values()] or [1]
-    figure = Figure((8, 1 + sum(heights) * 0.22), layout="constrained")
-    axes = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    figure = Figure((10, 0.6 + 1.6 * (lines := max(-(-len(jobs) // 2), 1))), layout="constrained")
+    axes = figure.subplots(lines, 2, squeeze=False).ravel(order="F")
     for ax, (job, codes) in zip(axes, jobs.items(), strict=False):
         medians = [row.median for row in codes.values()]
         spans = [
             [row.median - min(row.values), max(row.values) - row.median] for row in codes.values()
         ]
         ax.barh(list(codes), medians, xerr=list(zip(*spans, strict=True)), log=True)
+        ax.set_xlim(min(medians) / 10, max(medians) * 2)
         ax.invert_yaxis()
         ax.set_title(job, loc="left", fontsize="medium")
-    axes[-1].set_xlabel("draws or points per second")
+    figure.supxlabel("draws per second", fontsize="medium")
     where = machine["processor"] if machine["platform"] == "cpu" else machine["device_kind"]
     figure.suptitle(f"{machine['devices']} × {where}, JAX {machine['jax']}", fontsize="medium")
     return figure

@@ -122,7 +122,7 @@ def with_error(mean: Any, error: Any) -> str:
     if np.iscomplexobj(mean):
         imaginary = with_error(abs(mean.imag), error.imag)
         return f"{with_error(mean.real, error.real)}{'-' if mean.imag < 0 else '+'}{imaginary}i"
-    value, width = float(mean.real), float(error.real)
+    value, width = float(mean.real) + 0.0, float(error.real)
     if not (0 < width < math.inf and math.isfinite(value)):
         return f"{value:.7g}" if width == 0 else f"{value:.7g}({width:g})"
     power = math.floor(math.log10(max(abs(value), width)))

@@ -23,7 +23,7 @@ SPECIES = {"orbitals": 1, "spin-orbitals": 2}
 ENSEMBLES = ("permutations", "haar", *SPECIES)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Design:
     """Random settings, in `rotations` as `fq.Records` takes them, or in `unitaries`.
 
@@ -36,6 +36,9 @@ class Design:
 
     ensemble: str
     rotations: np.ndarray
+
+    def __repr__(self) -> str:
+        return f"Design({len(self):,} settings of {self.ensemble}, on {self.modes} qubits)"
 
     def __len__(self) -> int:
         return len(self.rotations)

@@ -185,6 +185,12 @@ class Records(eqx.Module, Stored):
         rows = lines // each if self.setting is None else self.setting[lines]
         return lanes_first(points_in(self.facts.sector)(self.rotations[rows], bits[lines]))
 
+    def __repr__(self) -> str:
+        notes = f", {self.dropped:,} dropped" * bool(self.dropped) + ", calibrated" * bool(
+            self.calibration
+        )
+        return f"Records({len(self):,} shots of {self.held:,} settings{notes}, in {self.space})"
+
     def __len__(self) -> int:
         return self.facts.shots or len(self.bits)
 

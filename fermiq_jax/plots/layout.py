@@ -1,5 +1,6 @@
 """What the pictures share."""
 
+import io
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,12 +15,20 @@ class Unsuited(InputError):
     """The run has nothing that this picture could show."""
 
 
+class Picture(Figure):
+    """A notebook shows it, even where pyplot has not been loaded."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=100)
+        return image.getvalue()
+
+
 def panels(
     count: int, across: int = 3, size: tuple[float, float] = (4.2, 3.2)
 ) -> tuple[Figure, list[Any]]:
     columns = 2 if (count, across) == (4, 3) else min(count, across)
     rows = -(-count // columns)
-    figure = Figure((size[0] * columns, size[1] * rows), layout="constrained")
+    figure = Picture((size[0] * columns, size[1] * rows), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from fermiq_jax.kernels.arrays import (
     einsum,
     lanes_first,
+    lanes_last,
     matmul,
     namespace,
     scanned,
@@ -113,11 +114,8 @@ def _determinant_weight(covariance: Array, x: Array, tile: Tile) -> Array:
     identity, covariance = np.eye(len(x), dtype=x.dtype)[..., None], covariance.astype(x.dtype)
     if tile.tiling.platform == "gpu" and tile.tiling.sweeps_lanes(len(x)):
         # Written as a sum, the product is never stored before the factorisation's own copy.
-        x = jax.lax.optimization_barrier(x)
-        terms = (
-            column[:, None, None] * row[None] for column, row in zip(covariance.T, x, strict=True)
-        )
-        return root_determinant(tile, identity - total(terms))
+        terms = covariance[None, :, :, None] * lanes_first(x)[:, None]
+        return root_determinant(tile, identity - lanes_last(jnp.sum(terms, axis=2)))
     return root_determinant(tile, identity - multiply(covariance, x))
 
 

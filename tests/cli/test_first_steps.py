@@ -75,6 +75,7 @@ def test_a_result_is_short_and_becomes_a_data_frame(fermiq, monkeypatch):
         lines = repr(shown).splitlines()
         assert len(lines) <= 24 and max(map(len, lines)) <= 80
     assert float(result.runs[0].estimates.energy) == result.runs[0].estimates.energy.mean
+    assert fq.plots.profile(result)._repr_png_().startswith(b"\x89PNG")
     frame, written = (
         result.to_dataframe(),
         pandas.read_csv("out/sweep.csv", float_precision="round_trip"),
