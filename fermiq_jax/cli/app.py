@@ -193,7 +193,7 @@ def info() -> None:
         facts["kernels"] += f" ({builds[-1]})"
     print(columns([[name.replace("_", " "), str(value)] for name, value in facts.items()]))
     if problem and facts["platform"] == "cpu":
-        cost = "The JAX kernels give the same answers, and take 3 to 20 times as long."
+        cost = "The JAX kernels give the same answers, and take 2 to 25 times as long."
         print(printable(f"The native kernels are missing: {problem}."), cost, sep="\n")
 
 

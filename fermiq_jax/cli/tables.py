@@ -16,7 +16,11 @@ def result_table(result: Result) -> str:
     place = "{devices} x {platform}, {precision}".format_map(result.environment)
     times = f"Compiled in {spent[0]:.1f} s, sampled in {spent[1]:.2f} s ({place})."
     known = any(e.exact is not None for run in result.runs for e in run.estimates.values())
-    notes = ["Distances are in standard errors."] * known + [times]
+    sectors = {str(run.parameters.get("electrons")) for run in result.runs} - {"None"}
+    notes = [wrapped(f"The Slater space has electrons {' or '.join(sorted(sectors))}.")] * bool(
+        sectors
+    )
+    notes += ["Distances are in standard errors."] * known + [times]
     return "\n".join([estimates_table(result), _calibration_table(result.runs[-1]), *notes])
 
 

@@ -85,6 +85,14 @@ def make_plan(sweep: Sweep) -> Plan:
     for run in sweep.runs:
         with run.locating(), on_host(), collect_warnings(warnings := list[str]()):
             runs.append(_plan_run(run, second(run.config, first(run.config)), warnings))
+    inferred = (
+        p.request.space for p, r in zip(runs, sweep.runs, strict=True) if not r.config.electrons
+    )
+    if len({len(space.counts) for space in inferred if isinstance(space, SlaterSpace)}) > 1:
+        runs[0].warnings.append(
+            "some runs have one species and some two, so their entropies cannot be compared; give "
+            "electrons as one number"
+        )
     return Plan(sweep.name, sweep.config, _identity_of(sweep.config), runs)
 
 
@@ -146,7 +154,7 @@ def _in_a_sector(system: System, electrons: list[int] | None) -> System:
         asked = None if electrons is None else SlaterSpace.on_modes(system.modes, electrons)
     except InputError as error:
         raise InputError(str(error)) from None
-    if system.sector is not None and asked in (None, system.sector):
+    if isinstance(system.sector, SlaterSpace) and asked in (None, system.sector):
         return system
     state = system.solve()
     admit(space := asked or space_for(state), state)

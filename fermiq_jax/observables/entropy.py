@@ -77,7 +77,7 @@ def excess_entropy(
 ) -> Estimate:
     """The Wehrl entropy in a `SlaterSpace` less a determinant's, a scalar.
 
-    It measures correlation, with no choice of orbitals: only a determinant has 0.
+    It measures correlation, with no choice of orbitals.
 
     >>> pair = fq.CIVector(np.eye(2) / 2**0.5, 2, (1, 1))
     >>> round(float(fq.estimate.excess_entropy(key, pair.space, pair).mean), 2)

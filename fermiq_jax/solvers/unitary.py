@@ -55,6 +55,12 @@ def propagate(
     return (vectors @ basis.conj() * np.exp(-1j * time * levels)) @ basis.T
 
 
+def _longest_step(links: Float[np.ndarray, "links"], left: float) -> float:
+    """The amplitude that reaches the end of the chain is below Π links · step^m / m!."""
+    log = math.log(_TOLERANCE) + math.lgamma(len(links) + 1) - np.log(links).sum()
+    return math.copysign(min(abs(left), math.exp(log / len(links))), left)
+
+
 def _krylov(operator: Any, psi: np.ndarray, time: float) -> np.ndarray:
     room = min(max(_KRYLOV_BYTES // (16 * len(psi)), 8), 40)
     basis, left = np.empty((room, len(psi)), complex), time
@@ -69,13 +75,7 @@ def _krylov(operator: Any, psi: np.ndarray, time: float) -> np.ndarray:
                 break
             basis[j + 1], chain[j + 1, j] = image / link, link
         levels, frame = np.linalg.eigh(chain[: j + 1, : j + 1])
-        step = left
-        # The chain's last link leaks, and its last amplitude rises as a power of the step.
-        while (
-            link > 1e-14 * size
-            and np.prod(chain.diagonal(-1)[:j] * abs(step) / np.arange(1, j + 1)) > _TOLERANCE
-        ):
-            step = math.copysign(min(0.9 * abs(step), 100 / link), step)
+        step = left if link <= 1e-14 * size else _longest_step(chain.diagonal(-1), left)
         if abs(left / step) > limits.KRYLOV_STEPS:
             problem = f"this time would take {abs(left / step):.1e} Krylov steps"
             raise InputError(

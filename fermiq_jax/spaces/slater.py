@@ -103,7 +103,7 @@ class SlaterSpace(Space):
 
     @property
     def determinant_entropy(self) -> float:
-        """The Wehrl entropy of a determinant, which no state goes below."""
+        """The Wehrl entropy of any determinant."""
         return self.log_mass - float(self.log_determinant_moment(1, slope=True))
 
     def species(self, x: Any) -> Iterator[Any]:

@@ -98,6 +98,15 @@ def test_the_sector_is_the_states_own(tmp_path, changes, electrons):
     assert_agrees(result.estimates.normal, result.estimates.normal.exact, 0.04)
 
 
+def test_a_sweep_that_changes_its_kind_of_sector_says_so(fermiq):
+    Path("c.yaml").write_text(
+        "{space: slater, state: {type: occupations, n: [1, 0]}, estimate: q_norm, "
+        "evolve: {hamiltonian: {type: kitaev, sites: 2, pairing: 0}}, sweep: {evolve.time: [0, 1]}}"
+    )
+    assert "one species and some two" in fermiq("check", "c.yaml").stderr
+    assert not fermiq("check", "c.yaml", "--set", "electrons=1").stderr
+
+
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
