@@ -89,6 +89,7 @@ def test_no_module_imports_a_private_name():
         assert not [name for name in names if name[0] == "_" != name[1]], path
 
 
+@pytest.mark.slow
 def test_a_type_checker_objects_to_a_wrong_name_or_keyword(tmp_path):
     lines = [
         "import fermiq_jax as fq",

@@ -50,6 +50,7 @@ def test_every_state_of_three_modes_and_one_parity_is_gaussian(key, sign):
     assert_close([fit.fidelity, psi.conj() @ oracle.gaussian(fit.params) @ psi], 1, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_cat_state_of_four_modes(key):
     psi = (np.eye(16)[0] + np.eye(16)[15]) / 2**0.5
     assert_close(fq.fit.closest_gaussian(key, fq.StateVector(psi)).fidelity, 0.5, 1e-6)

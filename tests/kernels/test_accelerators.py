@@ -58,6 +58,7 @@ DEVICE_CALLS = re.compile(r"cu(solver|blas|_lu)\w*|Qr|Eigh|LuDecomposition|Produ
 
 @pytest.mark.parametrize(("platform", "target"), [("gpu", "cuda"), ("tpu", "tpu")])
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.slow
 def test_float32_kernels_lower_cleanly(key, float32, name, platform, target):
     kernel, kind, modes = KERNELS[name]
     state = example(kind, modes)[0]

@@ -155,6 +155,7 @@ def test_an_order_that_noise_has_erased(key):
         fq.estimate.parity(key, records.space, records)
 
 
+@pytest.mark.slow
 def test_fits_say_whether_they_use_the_calibration(key):
     rng, x = np.random.default_rng(0), oracle.random_point(3, pure=True)
     raw, vacuum = (measure(rng, [c], "haar", 500, 50, flips=0.05) for c in (x, VACUUM))

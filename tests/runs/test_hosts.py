@@ -50,6 +50,7 @@ def isolated(tmp_path, monkeypatch):
     return isolated
 
 
+@pytest.mark.slow
 def test_a_lost_process_is_an_error_and_the_run_resumes_under_slurm(isolated, tmp_path):
     endless = f"{RUN} --processes 2 --set samples=1e14 --set checkpoint_seconds=0 --set batch=4096"
     endless += " --set target_error=1e-9"

@@ -125,6 +125,7 @@ def test_the_second_moment_of_the_weight(key):
 
 
 @pytest.mark.parametrize("method", ["importance", "direct"])
+@pytest.mark.slow
 def test_error_bars_are_calibrated(method):
     space, state = fq.SlaterSpace(4, (2, 2)), fq.CIVector(np.eye(1, 36), 4, (2, 2))
     chain = fq.models.hubbard(4, interaction=4.0)
@@ -140,6 +141,7 @@ def test_error_bars_are_calibrated(method):
 
 
 @pytest.mark.parametrize("kind", ["ci", "determinant", "density"])
+@pytest.mark.slow
 def test_gradients_in_the_state(key, kind):
     space, chain = fq.SlaterSpace(2, (1, 1)), fq.models.hubbard(2, interaction=3.0)
 
@@ -224,6 +226,7 @@ def test_what_has_no_meaning_is_refused_by_name(key):
         fq.CIVector([1], 16, (8, 8))
 
 
+@pytest.mark.slow
 def test_the_closest_determinant(key):
     state, _ = of_kind("determinant")
     assert_close(fq.fit.closest_determinant(key, state).fidelity, 1)

@@ -33,6 +33,7 @@ WRONG = {
 
 
 @pytest.mark.parametrize("title", BY_TITLE)
+@pytest.mark.slow
 def test_a_claim_holds_until_its_constant_is_wrong(verify, monkeypatch, title):
     done = verify(BY_TITLE[title])
     assert (done.exit_code, "1 of 1 claims hold" in done.stdout) == (0, True)
