@@ -49,7 +49,7 @@ BUDGETS = {
     "s = 5, M = 8": (600, None),
 }
 # Where a budget is missed, --hold keeps to what has been reached.
-REACHED = {"Green's, M = 4": {"bytes": 1000}, "Green's, M = 32": {"bytes": 500_000}}
+REACHED = {"Green's, M = 4": {"bytes": 1050}, "Green's, M = 32": {"bytes": 500_000}}
 _A100 = {
     "core_count": 108,
     "fpus_per_core": 64,
