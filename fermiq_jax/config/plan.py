@@ -157,8 +157,9 @@ def _in_a_sector(system: System, electrons: list[int] | None) -> System:
     if isinstance(system.sector, SlaterSpace) and asked in (None, system.sector):
         return system
     state = system.solve()
-    admit(space := asked or space_for(state), state)
-    return System(state, lambda: state, system.hamiltonian, space)
+    if asked is not None:
+        admit(asked, state)
+    return System(state, lambda: state, system.hamiltonian, asked or space_for(state))
 
 
 def _space(config: Config, system: System) -> Space:

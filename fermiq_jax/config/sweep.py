@@ -110,7 +110,7 @@ def _spaced(entries: dict[str, Any]) -> list[float]:
         "scale": v.choice("linear", "log"),
     }
     found: dict[str, Any] = {}
-    for name in (*entries, *readers):
+    for name in entries | readers:
         with under_key(name):
             if name not in readers:
                 raise InputError(f"a range has no such key; {suggest(name[:60], readers)}")

@@ -46,12 +46,11 @@ class Task:
 
     def job(self, space: Space, source: Any, tiling: Tiling) -> Job:
         """With the state, once it is solved, or with the first batch of stored draws."""
-        if isinstance(source, Stored) and self.sampler is None:
-            return Job(
-                source.sampler(0, min(source.held, source.batch_rows)), self.observables, tiling
-            )
         if self.sampler is not None:
             return Job(self.sampler, self.observables, tiling)
+        if isinstance(source, Stored):
+            first = source.sampler(0, min(source.held, source.batch_rows))
+            return Job(first, self.observables, tiling)
         job = state_job(space, source, self.observables, self.method, self.samples)
         return Job(job.sampler, job.observables, tiling)
 

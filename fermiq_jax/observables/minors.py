@@ -18,7 +18,8 @@ from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import total
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.projectors import OnProjectors, hot_diagonal, minor_factors
-from fermiq_jax.operators.normal_order import Terms, members, normal_ordered
+from fermiq_jax.operators.normal_order import Terms, normal_ordered
+from fermiq_jax.operators.strings import members
 from fermiq_jax.spaces.slater import SlaterSpace
 
 # The rows and the columns, as modes.

@@ -30,10 +30,6 @@ def rdm_terms(modes: int, order: int) -> tuple[Terms, ...]:
     return tuple(((p, q, (-1) ** (order // 2)),) for p, q in itertools.product(masks, repeat=2))
 
 
-def members(mask: int) -> tuple[int, ...]:
-    return tuple(j for j in range(mask.bit_length()) if mask >> j & 1)
-
-
 def _times(product: _Sum, factor: Factor, modes: int) -> _Sum:
     # γ_j = a + a†, and γ_M+j = i (a − a†).
     lowers = sum(c * 1j ** (p // modes) for p, c in factor)

@@ -43,7 +43,7 @@ class Polynomial:
         masks = sorted({0}.union(*even), key=lambda s: (s.bit_count(), s))
         place = {mask: i for i, mask in enumerate(masks)}
         return cls(
-            tuple(tuple(p for p in range(s.bit_length()) if s >> p & 1) for s in masks),
+            tuple(map(members, masks)),
             tuple(
                 tuple((place[s], c * (-1j) ** (s.bit_count() // 2 % 4)) for s, c in o.items())
                 for o in even
@@ -76,6 +76,10 @@ class Polynomial:
             for part in (coefficients.real, coefficients.imag)
         )
         return real + 1j * imaginary
+
+
+def members(mask: int) -> tuple[int, ...]:
+    return tuple(j for j in range(mask.bit_length()) if mask >> j & 1)
 
 
 def parse_operators(operators: Any, modes: int) -> tuple[Polynomial, bool]:
