@@ -1,0 +1,141 @@
+"""Both promises, against files and lists that the releases themselves wrote."""
+
+import csv
+import functools
+import inspect
+import json
+import re
+import shutil
+
+import jax
+import numpy as np
+import pytest
+import typer
+from support import DATA, assert_agrees, assert_close
+
+import fermiq_jax as fq
+from fermiq_jax.cli.app import app
+from fermiq_jax.config.schema import json_schema
+from fermiq_jax.errors import collect_warnings
+from scripts.make_release_fixtures import EXTENDED, parameters_of
+
+RELEASES = sorted((DATA / "releases").iterdir())
+FIXTURES = [
+    pytest.param(path.parent / name, value, id=f"{path.parts[-3]}-{path.parts[-2]}-{name}")
+    for path in sorted(DATA.glob("releases/*/*/expected.json"))
+    for name, value in json.loads(path.read_text()).items()
+]
+
+
+def fixtures(pattern):
+    return [f for f in FIXTURES if re.fullmatch(pattern, f.values[0].name)]
+
+
+@pytest.fixture(params=["float32", "float64"])
+def precision(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param
+
+
+@pytest.mark.filterwarnings("ignore:.*permutation settings")
+@pytest.mark.parametrize(("path", "recorded"), fixtures("records.*|samples.*"))
+def test_stored_points_give_their_recorded_estimates(key, precision, path, recorded):
+    stored = fq.open_samples(path) if path.suffix == ".h5" else fq.open_records(path)
+    found = fq.estimate.greens_function(key, stored.space, stored).covariance
+    exact = precision == "float64" and "float64" in path.parts
+    assert_close(found.mean, recorded["mean"], 1e-10 if exact else 2e-5)
+    if "0.1.0" in path.parts and "permutations" in path.name:
+        # That release did not allow for strings that few settings measure.
+        assert (found.error > np.array(recorded["error"]) - 2e-5).all()
+    else:
+        assert_close(found.error, recorded["error"], 1e-10 if exact else 2e-5)
+
+
+@pytest.mark.parametrize(("path", "circuit"), fixtures("design.*"))
+def test_a_design_gives_its_circuit(precision, path, circuit):
+    def parsed(text):
+        number = r"-?\d+\.\d+"
+        lines = [line for line in text.splitlines() if not re.match(r"\w+\(-?0\.0{15}", line)]
+        return re.sub(number, "", "".join(lines)), np.array(
+            re.findall(number, "".join(lines)), float
+        )
+
+    (gates, angles), (recorded_gates, recorded) = (
+        parsed(fq.open_design(path).qasm(0)),
+        parsed(circuit),
+    )
+    assert gates == recorded_gates
+    assert_close(angles, recorded)
+
+
+@pytest.mark.parametrize(("folder", "recorded"), fixtures("gaussian|slater"))
+def test_a_result_and_its_table_open(precision, folder, recorded):
+    result = fq.load(folder)
+    assert [run.estimates.energy.mean for run in result.runs] == recorded["energy"]
+    assert len(result.samples()) == result.config.samples
+    if result.config.sweep:
+        with (folder / "sweep.csv").open() as file:
+            means = [float(row["mean"]) for row in csv.DictReader(file)]
+        assert_close(result.to_dataframe()["mean"], means)
+
+
+@pytest.mark.parametrize(("folder", "recorded"), fixtures("gaussian|slater"))
+def test_a_checkpoint_resumes(precision, folder, recorded, tmp_path):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    config = fq.load(folder).config
+    again = fq.run(config, tmp_path, resume=True)
+    assert [run.estimates.energy.mean for run in again.runs] == recorded["energy"]
+
+    with collect_warnings(said := []):
+        longer = fq.run(config | {"samples": EXTENDED}, tmp_path, resume=True)
+    assert bool(said) == ("0.1.0" in folder.parts)
+    for run, unbroken in zip(longer.runs, recorded["extended"], strict=True):
+        energy = run.estimates.energy
+        assert energy.samples == EXTENDED
+        assert_agrees(energy, energy.exact, 0.3)
+        if "0.1.0" not in folder.parts:
+            assert_close(energy.mean, unbroken, 1e-10 if "float64" in folder.parts else 1e-4)
+
+
+def listed(release, name):
+    return json.loads((release / f"{name}.json").read_text()).items()
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_released_names_still_bind(release):
+    broken = []
+    for name, parameters in listed(release, "names"):
+        *path, last = name.split(".")
+        owner = functools.reduce(getattr, path, fq)
+        if not hasattr(owner, last):
+            broken += [name] * (last not in getattr(owner, "__dataclass_fields__", ()))
+            continue
+        value = getattr(owner, last)
+        made_by_init = inspect.isclass(value) and not issubclass(value, tuple)
+        now = parameters_of(value.__init__ if made_by_init else value)
+        if parameters is not None and not binds(parameters, now):
+            broken.append(f"{name}{parameters} is now {now}")
+    assert not broken
+
+
+def binds(then, now):
+    """Whether each call that was valid still is, and gives each value to the same parameter."""
+    names = [p.strip("*=") for p in now]
+    placed = [p.strip("=") for p in then if p[0] != "*"]
+    required = {p.strip("*") for p in now if p[-1] != "="}
+    return (
+        [p.strip("=") for p in now[: len(placed)]] == placed
+        and all(p.strip("*=") in names for p in then)
+        and required <= {p.strip("*") for p in then if p[-1] != "="}
+    )
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_released_flags_and_keys_are_still_taken(release):
+    commands = typer.main.get_command(app).commands
+    for name, flags in listed(release, "flags"):
+        assert set(flags) <= {flag for option in commands[name].params for flag in option.opts}
+    schema = json_schema()
+    sections = schema["$defs"] | {"Config": schema}
+    for name, keys in listed(release, "keys"):
+        assert set(keys) <= sections[name]["properties"].keys()
