@@ -66,31 +66,37 @@ def square(values: Any, name: str, size: int | None = None) -> Values:
     return array
 
 
-def hermitian(values: Any, name: str, size: int | None = None) -> Values:
+def hermitian(values: Any, name: str, size: int | None = None, unit: float = 1.0) -> Values:
     array = square(values, name, size)
-    require_symmetry(array, lambda a: a.mT.conj(), name, "Hermitian")
+    require_symmetry(array, lambda a: a.mT.conj(), name, "Hermitian", unit)
     return (array + array.mT.conj()) / 2
 
 
-def antisymmetric(values: Any, name: str, size: int | None = None) -> Values:
+def antisymmetric(values: Any, name: str, size: int | None = None, unit: float = 1.0) -> Values:
     array = square(values, name, size)
-    require_symmetry(array, lambda a: -a.mT, name, "antisymmetric")
+    require_symmetry(array, lambda a: -a.mT, name, "antisymmetric", unit)
     return (array - array.mT) / 2
 
 
-def require_symmetry(values: Any, mirror: Any, name: str, quality: str) -> None:
+def largest(values: Values) -> float:
+    """The size of the largest entry, or 0 if it is not known."""
+    return float(np.abs(values).max(initial=0)) if isinstance(values, np.ndarray) else 0.0
+
+
+def require_symmetry(values: Any, mirror: Any, name: str, quality: str, unit: float) -> None:
+    """Rounding is judged against `unit`, which for an energy is that of the other couplings."""
     array = finite(values, name)
     if array is None or not array.size:
         return
     gap, scale = np.abs(array - mirror(array)), np.abs(array).max()
-    if gap.max() > SIX_DIGITS * scale + noise_floor(array) / 100:
+    if gap.max() > SIX_DIGITS * scale + noise_floor(array) * unit / 100:
         where = [int(i) for i in np.unravel_index(gap.argmax(), gap.shape)]
         raise InputError(
             f"{name} is not {quality}: entry {where} (from 0) is {array[tuple(where)]:.6g}, but "
             f"its mirror image asks for {mirror(array)[tuple(where)]:.6g}; correct one of them",
             name,
         )
-    if gap.max() > noise_floor(array) * max(scale, 1):
+    if gap.max() > noise_floor(array) * max(scale, unit):
         warn(f"{name} was {quality} only to {gap.max():.1e}, and was repaired")
 
 

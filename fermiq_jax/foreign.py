@@ -19,10 +19,8 @@ _CONVERSIONS = {
     "openfermion.FermionOperator": "convert it with fq.interop.from_openfermion",
     "openfermion.MajoranaOperator": "convert it with fq.interop.from_openfermion",
     "openfermion.DiagonalCoulombHamiltonian": "convert it with fq.interop.from_openfermion",
-    "ffsim.StateVector": "convert it with fq.interop.from_ffsim",
-    "ffsim.MolecularHamiltonian": "convert it with fq.interop.from_ffsim",
-    "ffsim": "pass its to_molecular_hamiltonian() to fq.interop.from_ffsim, or ffsim's "
-    "fermion_operator of it as an operator",
+    "ffsim": "convert it with fq.interop.from_ffsim",
+    "pyscf.CASBase": "convert it with fq.interop.from_pyscf",
     "pyscf.FCIvector": "pass it to fq.CIVector, or to fq.interop.from_pyscf",
     "pyscf.SCIvector": "expand it with pyscf.fci.selected_ci.to_fci, for fq.interop.from_pyscf",
     "qiskit.Statevector": "convert it with fq.interop.from_qiskit",

@@ -6,12 +6,12 @@ Run by hand, it rebuilds them in the clone, with warnings as errors.
 import runpy
 import shutil
 import sys
-import sysconfig
 import tempfile
 from pathlib import Path
 from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
+from packaging.tags import platform_tags
 
 PLACE = "fermiq_jax/kernels/native"
 BUILD = runpy.run_path(str(Path(__file__).resolve().parents[1] / PLACE / "build.py"))
@@ -27,7 +27,8 @@ class NativeKernels(BuildHookInterface):
         build_data["force_include"] |= {str(file): f"{PLACE}/{file.name}" for file in files}
         if files[0].suffix == ".so":
             # The libraries do not use Python's interface, so one wheel serves every version.
-            system = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+            # Whether it is portable among Linux systems is for auditwheel to say.
+            system = next(t for t in platform_tags() if not t.startswith(("many", "musl")))
             build_data |= {"pure_python": False, "tag": f"py3-none-{system}"}
 
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
@@ -35,7 +36,7 @@ class NativeKernels(BuildHookInterface):
 
 
 if __name__ == "__main__":
-    first, *others = BUILD["compile_all"](BUILD["SOURCES"], BUILD["STRICT"])
-    if first.suffix != ".so":
-        sys.exit(first.read_text("utf-8"))
-    print(*(file.name for file in (first, *others)), sep="\n")
+    files = BUILD["compile_all"](BUILD["SOURCES"], BUILD["STRICT"])
+    if files[-1].suffix != ".so":
+        sys.exit(files[-1].read_text("utf-8"))
+    print(*(file.name for file in files), sep="\n")

@@ -29,10 +29,9 @@ def main() -> int:
         shutil.copy(ROOT / "pyproject.toml", folder)
         place = Path(folder, build.SOURCES.relative_to(ROOT))
         for flags in (build.STRICT, SANITIZERS):
-            if len(files := build.compile_all(place, flags)) < len(build.for_this_machine()):
-                # Building each again shows the compiler's complaint.
-                for name in build.for_this_machine():
-                    build.compile_one(place, name, flags)
+            files = build.compile_all(place, flags)
+            if files[-1].name == build.FAILURE_FILE:
+                sys.exit(files[-1].read_text("utf-8"))
         # Python was not built with the sanitizer, so its runtime must be loaded first.
         runtimes = (
             subprocess.check_output([*compiler, f"-print-file-name={name}"], text=True).strip()

@@ -1,10 +1,8 @@
 """Tests run in float64 on two CPU devices, and share compiled code through a scratch folder."""
 
-import gc
 import os
 import shutil
 import tempfile
-from pathlib import Path
 
 import jax
 import pytest
@@ -13,6 +11,7 @@ from typer.testing import CliRunner
 
 from fermiq_jax import registry
 from fermiq_jax.cli.app import app
+from fermiq_jax.runs.devices import make_room_for_code
 
 # Workers and subprocesses inherit the folder; only the process that made it removes it.
 _OWN_CACHE = None if "FERMIQ_CACHE" in os.environ else tempfile.mkdtemp(prefix="fermiq-tests-")
@@ -54,10 +53,7 @@ def own_names(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def room_for_code():
-    """Compiled code stays mapped, and a process that passes Linux's 65,530 maps crashes."""
-    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 40_000:
-        jax.clear_caches()
-        gc.collect()
+    make_room_for_code()
 
 
 @pytest.fixture

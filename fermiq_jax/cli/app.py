@@ -188,13 +188,37 @@ def info() -> None:
 
     facts = environment(choose_hardware())
     facts |= {"memory": machine.in_bytes(machine.usable_memory()), "compile_cache": cache or "off"}
-    builds, problem = library.load()
+    builds, problem, shortfall = library.load()
     if facts["kernels"] == "native":
         facts["kernels"] += f" ({builds[-1]})"
     print(columns([[name.replace("_", " "), str(value)] for name, value in facts.items()]))
     if problem and facts["platform"] == "cpu":
         cost = "The JAX kernels give the same answers, and take 2 to 25 times as long."
         print(printable(f"The native kernels are missing: {problem}."), cost, sep="\n")
+    if shortfall and facts["platform"] == "cpu":
+        print(printable(shortfall))
+
+
+@app.command()
+@process.with_exit_status
+def build() -> None:
+    """Compile the native kernels again, for the jaxlib that is installed."""
+    from fermiq_jax.kernels.native.build import (
+        FAILURE_FILE,
+        SOURCES,
+        BuildError,
+        compile_all,
+        compiler,
+    )
+
+    try:
+        compiler()
+    except BuildError as error:
+        raise OSError(f"{error}; install g++ or clang++, or name one in CXX") from None
+    for file in compile_all(SOURCES):
+        if file.name == FAILURE_FILE:
+            raise OSError("; ".join(map(": ".join, json.loads(file.read_text("utf-8")).items())))
+        print(printable(f"Built {file}"))
 
 
 @app.command()

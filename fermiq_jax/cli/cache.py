@@ -9,6 +9,9 @@ from fermiq_jax.text import complain
 
 LARGEST_BYTES = 2**30
 
+# JAX names an entry by its function and a SHA-256 digest. Nothing else in the folder is ours.
+_ENTRY = re.compile(r"(p?jit_.*)-[0-9a-f]{64}-cache")
+
 
 def private_folder() -> Path | None:
     """Whoever can write to the cache can run code, so it must be the user's alone."""
@@ -31,7 +34,7 @@ def private_folder() -> Path | None:
 def prune(folder: Path) -> None:
     """Drop the entries least lately used. Other runs may be doing the same."""
     entries, size = [], 0
-    for path in folder.glob("*-cache"):
+    for path, _ in _entries(folder):
         with suppress(OSError):
             entries.append((path.stat(), path))
     for status, path in sorted(entries, key=lambda entry: -entry[0].st_atime):
@@ -44,6 +47,12 @@ def drop_torn(warning: str) -> None:
     """JAX never replaces an entry that it cannot read, and names only its function."""
     match = re.match(r"Error reading .*? for '([\w.<>-]+)'", warning)
     if match and (folder := private_folder()):
-        for path in folder.glob(f"{match[1]}*-cache"):
+        for path in (path for path, function in _entries(folder) if function == match[1]):
             with suppress(OSError):
                 path.unlink()
+
+
+def _entries(folder: Path) -> list[tuple[Path, str]]:
+    """JAX's files, each with the name of its function."""
+    matches = ((path, _ENTRY.fullmatch(path.name)) for path in folder.glob("*-cache"))
+    return [(path, match[1]) for path, match in matches if match]

@@ -34,7 +34,23 @@ class Model(StateSection):
         return System(outline, solved, hamiltonian, sector)
 
 
-class Quadratic(Model):
+class QuadraticModel(Model):
+    """Its state may also be an eigenstate, named by its filled quasiparticles or its parity."""
+
+    filled: v.Filled | None = None
+    parity: v.Parity | None = None
+
+    def system(self, modes: int | None) -> System:
+        if self.filled is None and self.parity is None:
+            return super().system(modes)
+        if self.beta != "inf":
+            raise InputError("an eigenstate has no temperature; leave this out", "beta")
+        hamiltonian, _ = self.model()
+        state = fq.GaussianState.eigenstate(hamiltonian, self.filled, self.parity)
+        return System(state, lambda: state, hamiltonian)
+
+
+class Quadratic(QuadraticModel):
     """H = Σ h a†a + ½ Σ (Δ a†a† + h.c.) − μN."""
 
     type: Literal["quadratic"]
@@ -46,7 +62,7 @@ class Quadratic(Model):
         return fq.QuadraticHamiltonian(v.array(self.h), v.array(self.delta or None), self.mu), None
 
 
-class Kitaev(Model):
+class Kitaev(QuadraticModel):
     """H = Σ (−t a†a + Δ aa + h.c.) − μN on a chain."""
 
     type: Literal["kitaev"]
@@ -61,7 +77,7 @@ class Kitaev(Model):
         return fq.models.kitaev(self.sites, *couplings, self.mu, self.periodic), None
 
 
-class Bcs(Model):
+class Bcs(QuadraticModel):
     """Pairs of modes with the given energies, coupled by the gap."""
 
     type: Literal["bcs"]

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from fermiq_jax import registry
 from fermiq_jax.config.schema import Config, Evolve
 from fermiq_jax.config.section import System
 from fermiq_jax.config.sweep import Run, Sweep
@@ -197,6 +198,7 @@ def _plan_run(run: Run, system: System, warnings: list[str]) -> RunPlan:
     if not isinstance(source, Stored):
         with under_key("state"):
             source = admit(space, source)
+    _warn_of_idle_keys(config, isinstance(source, Stored))
     check_operators(config.operators or {}, space)
     request = Request(space, system.hamiltonian, _target(config, space.modes), config.operators)
     tasks = plan_tasks(config, request, source)
@@ -214,6 +216,24 @@ def _plan_run(run: Run, system: System, warnings: list[str]) -> RunPlan:
         warnings=warnings,
         locating=run.locating,
     )
+
+
+def _warn_of_idle_keys(config: Config, stored: bool) -> None:
+    """A key that has no effect is never taken in silence."""
+    idle = {}
+    # Any key may serve an observable of the user's own.
+    if all(isinstance(registry.OBSERVABLES[name], str) for name in config.estimate):
+        readers = {"hamiltonian": "energy", "target": "fidelity", "operators": "operators"}
+        idle = {
+            k: f"estimate has no {name}"
+            for k, name in readers.items()
+            if name not in config.estimate
+        }
+    if stored and not {"volume", "normalization"} & set(config.estimate):
+        idle |= dict.fromkeys(("samples", "target_error", "seed"), "all the records are used")
+    for key, reason in idle.items():
+        if getattr(config, key) != Config.model_fields[key].default:
+            warn(f"the key {key} has no effect, as {reason}")
 
 
 def _identity_of(config: dict[str, Any]) -> dict[str, Any]:

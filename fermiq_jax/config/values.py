@@ -105,6 +105,17 @@ def flag(value: Any) -> bool:
     return _FLAGS[str(value).lower()]
 
 
+def parity(value: Any) -> int:
+    signs = {"even": 1, "1": 1, "+1": 1, "1.0": 1, "odd": -1, "-1": -1, "-1.0": -1}
+    if str(value).lower() not in signs:
+        raise InputError(f"write even or odd, or 1 or -1, not {_shown(value)}")
+    return signs[str(value).lower()]
+
+
+def filled(value: Any) -> list[int]:
+    return [] if value == [] else several(whole(0, limits.MODES))(value)
+
+
 def choice(*names: str, **synonyms: str) -> Reader:
     def read(value: Any) -> str:
         name = re.sub("['’]", "", plain_name(str(value)))
@@ -274,3 +285,7 @@ Modes = Annotated[int, Checked(whole(1, limits.MODES), WHOLE | {"maximum": limit
 Sides = Annotated[list[int], list_of(whole(1, limits.TWO_BODY_MODES), WHOLE)]
 Electrons = Annotated[list[int], list_of(whole(0, limits.MODES), {"type": "integer", "minimum": 0})]
 ModeList = Annotated[list[int], list_of(whole(0, limits.MODES), {"type": "integer", "minimum": 0})]
+
+
+Parity = Annotated[int, Checked(parity, {"enum": ["even", "odd", 1, -1]})]
+Filled = Annotated[list[int], Checked(filled, {"type": ["array", "integer"]})]

@@ -63,10 +63,12 @@ def observe(
     if isinstance(state, str | os.PathLike):
         raise InputError("open the file first, with fq.open_records or fq.open_samples", "state")
     if isinstance(state, Stored):
+        choose_method(method, ["the draws as they are stored"], "from records or stored draws")
         return _replay(space, state, observable, samples, mesh)
     count = sample_count(samples)
     observables = {"": observable.adapted(Origin(space, count))}
     if isinstance(state, Sampler):
+        choose_method(method, ["the sampler"], "from a sampler of your own")
         method, tiling = "sampler", draw_cost(space, None, observables, "").tiling(count)
         return run_job(key, Job(state, observables, tiling), method, count, mesh)
     method = choose_method(method, observable.methods, observable.name)

@@ -10,14 +10,14 @@ from fermiq_jax.errors import InputError, suggest, warn
 from fermiq_jax.kernels.tiling import Tiling, choose_tiling
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.admission import admit
-from fermiq_jax.states.q_function import prepare_sampler
+from fermiq_jax.states.q_function import prepare_draws
 from fermiq_jax.states.state import State
 
 METHODS = ("auto", "rejection", "telescoping", "importance", "direct")
 
 
 def choose_method(method: str, able: Sequence[str], what: str, default: str | None = None) -> str:
-    if method not in METHODS:
+    if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"unknown method {method!r}; {suggest(method, METHODS)}", "method")
     default = default or able[0]
     if method != "auto" and method not in able:
@@ -73,7 +73,7 @@ def _state_sampler(
     if proposal is not None:
         return Rejection(proposal, weigher)
     if method == "direct" and state is not None:
-        return Direct(space.base_law(state.needs_eigenvalues), prepare_sampler(state), weigher)
+        return Direct(*prepare_draws(space, state), weigher)
     return Importance(space.base_law(), weigher)
 
 

@@ -14,7 +14,7 @@ from fermiq_jax.arguments import whole_number
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.samplers import Sample, Sampler
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.kernels.arrays import ArrayLike, as_inexact, concrete
+from fermiq_jax.kernels.arrays import ArrayLike, as_inexact, concrete, in_precision
 from fermiq_jax.kernels.tile import Tile, rows_of
 from fermiq_jax.spaces.space import Space
 
@@ -86,7 +86,7 @@ class Replay(Sampler):
 
     @property
     def arrays(self) -> tuple[Any, Any]:
-        return jax.tree.map(jnp.asarray, (self.points, self.weights))
+        return jax.tree.map(lambda a: in_precision(jnp.asarray(a)), (self.points, self.weights))
 
 
 class Draws(eqx.Module, Stored):

@@ -3,8 +3,9 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -55,6 +56,24 @@ class Calibration:
     def recoverable(self) -> Bool[np.ndarray, "m"]:
         """Which of them can be told from zero."""
         return self.ratios.mean > _SIGNIFICANT * self.ratios.error
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        # As a file of records holds it.
+        return {f"calibration_{name}": np.array(value) for name, value in vars(self).items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], modes: int) -> Self:
+        shapes = {
+            "means": (modes,),
+            "covariance": (modes, modes),
+            "ideal": (modes,),
+            "settings": (),
+        }
+        found = {name: arrays.get(f"calibration_{name}", np.zeros(0)) for name in shapes}
+        if any(a.shape != shapes[name] or not np.isfinite(a).all() for name, a in found.items()):
+            raise InputError(f"its calibration is damaged, or not one of {modes} modes")
+        means, covariance, ideal, settings = (array.tolist() for array in found.values())
+        return cls(tuple(means), tuple(map(tuple, covariance)), tuple(ideal), int(settings))
 
     def gains(self, orders: list[int], length: int) -> tuple[np.ndarray, list[np.ndarray]]:
         # λ_r / f_r at index r, and how each independent error of the calibration moves those.

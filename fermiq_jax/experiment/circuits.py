@@ -5,23 +5,54 @@ for odd p. A circuit U has U† γ U = O γ, or U† a U = u a for an orbital ro
 """
 
 import math
+import re
 from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Bool
 
+from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.givens import Turn, on_a_line, wall
 
+# OpenQASM 3 has no gates but U and gphase, and Braket has no include files. So a circuit defines
+# those that it uses, under the names that Braket knows.
+_RENAMED = {"cx": "cnot", "u1": "phaseshift"}
+_DEFINITIONS = {
+    "x": "gate x a { U(pi, 0, pi) a; }",
+    "y": "gate y a { U(pi, pi / 2, pi / 2) a; }",
+    "z": "gate z a { U(0, 0, pi) a; }",
+    "h": "gate h a { U(pi / 2, 0, pi) a; }",
+    "s": "gate s a { U(0, 0, pi / 2) a; }",
+    "rx": "gate rx(t) a { U(t, -pi / 2, pi / 2) a; }",
+    "ry": "gate ry(t) a { U(t, 0, 0) a; }",
+    "rz": "gate rz(t) a { U(0, 0, t) a; }",
+    "phaseshift": "gate phaseshift(t) a { U(0, 0, t) a; }",
+    "cnot": "gate cnot a, b { ctrl @ U(pi, 0, pi) a, b; }",
+    "cz": "gate cz a, b { ctrl @ U(0, 0, pi) a, b; }",
+}
 
-def qasm(rotation: np.ndarray) -> str:
+
+def qasm(rotation: np.ndarray, version: int = 2) -> str:
     """For a signed permutation or an orthogonal matrix in block order, or a unitary."""
     if np.iscomplexobj(rotation):
-        modes, gates = len(rotation), _orbital_gates(rotation)
-    else:
-        modes, gates = len(rotation) // 2, _majorana_gates(rotation)
-    header = ["OPENQASM 2.0", 'include "qelib1.inc"', f"qreg q[{modes}]", f"creg c[{modes}]"]
-    readout = [f"measure q[{j}] -> c[{j}]" for j in range(modes)]
-    return "".join(f"{line};\n" for line in (*header, *gates, *readout))
+        return program(list(_orbital_gates(rotation)), len(rotation), version)
+    return program(list(_majorana_gates(rotation)), len(rotation) // 2, version)
+
+
+def program(gates: list[str], qubits: int, version: int) -> str:
+    """Gates of qelib1.inc, and then a measurement of every qubit."""
+    if version == 2:
+        header = ["OPENQASM 2.0", 'include "qelib1.inc"', f"qreg q[{qubits}]", f"creg c[{qubits}]"]
+        readout = [f"measure q[{j}] -> c[{j}]" for j in range(qubits)]
+        return "".join(f"{line};\n" for line in (*header, *gates, *readout))
+    if version != 3:
+        raise InputError(f"the version of OpenQASM must be 2 or 3, not {version!r}", "version")
+    gates = [re.sub(r"^\w+", lambda name: _RENAMED.get(name[0], name[0]), gate) for gate in gates]
+    used = {re.split("[ (]", gate)[0] for gate in gates}
+    definitions = "".join(f"{text}\n" for name, text in _DEFINITIONS.items() if name in used)
+    readout = [f"c[{j}] = measure q[{j}]" for j in range(qubits)]
+    lines = f"qubit[{qubits}] q", f"bit[{qubits}] c", *gates, *readout
+    return "OPENQASM 3.0;\n" + definitions + "".join(f"{line};\n" for line in lines)
 
 
 def _majorana_gates(rotation: np.ndarray) -> Iterator[str]:

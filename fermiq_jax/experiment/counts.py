@@ -77,19 +77,31 @@ def _are_decimal(keys: set[Any]) -> bool:
 
 
 def _bits(key: Any, modes: int, decimal: bool) -> str:
-    text = str(key if not isinstance(key, tuple) else [int(bit) for bit in key]).strip().lower()
-    is_number = decimal or isinstance(key, numbers.Integral)
-    if (is_number and text.isdigit()) or re.fullmatch("0x[0-9a-f]+|0b[01]+", text):
+    """An outcome of any form as a string of 0 and 1."""
+    text = re.sub(r"np\.\w+|\s+$|^\s+", "", str(key)).lower()
+    text = text.replace("true", "1").replace("false", "0")
+    # Cirq's tuples hold one integer for each measurement key.
+    if alone := re.fullmatch(r"\(+([0-9]+)\)?,\)", text):
+        text = alone[1]
+    if (alone or decimal or isinstance(key, numbers.Integral)) and re.fullmatch("[0-9]+", text):
+        text = f"{int(text[:1000]):0{modes}b}"
+    elif re.fullmatch("0x[0-9a-f]+|0b[01]+", text):
         text = f"{int(text[:1000], 0):0{modes}b}"
-    if (text := re.sub(r"[\s_,()\[\]]", "", text)).strip("01") or not text:
+    bits = re.sub(r"[\s_,()\[\]]", "", text)
+    if text.startswith("(") and (len(bits) != modes or bits.strip("01")):
+        raise InputError(
+            f"a tuple must hold {modes} bits, or one integer for them all; in Cirq, measure all "
+            "the qubits under one key, or each under its own"
+        )
+    if bits.strip("01") or not bits:
         raise InputError(
             "this is no string of 0 and 1; write it as one, or as 0x and its hex digits"
         )
-    if len(text) != modes:
+    if len(bits) != modes:
         raise InputError(
-            f"it has {len(text)} bits, and the design {modes}; measure each qubit once"
+            f"it has {len(bits)} bits, and the design {modes}; measure each qubit once"
         )
-    return text
+    return bits
 
 
 def _count(value: Any) -> int:

@@ -12,6 +12,7 @@ from fermiq_jax import limits
 from fermiq_jax.arguments import whole_number
 from fermiq_jax.errors import InputError, suggest
 from fermiq_jax.experiment import circuits
+from fermiq_jax.experiment.bit_order import judge_bit_order
 from fermiq_jax.experiment.counts import outcomes_of
 from fermiq_jax.experiment.records import Records
 from fermiq_jax.experiment.unitaries import as_given, on_all_modes
@@ -56,8 +57,8 @@ class Design:
             raise AttributeError(f"a design of {self.ensemble} has rotations, not unitaries")
         return self.rotations
 
-    def qasm(self, index: int) -> str:
-        """One setting as OpenQASM 2. Qubit j is mode j, and is measured into bit j.
+    def qasm(self, index: int, version: int = 2) -> str:
+        """One setting as OpenQASM 2 or 3. Qubit j is mode j, and is measured into bit j.
 
         >>> fq.experiment.design(key, 1, 2).qasm(0).splitlines()[-1]
         'measure q[0] -> c[0];'
@@ -65,7 +66,7 @@ class Design:
         if not isinstance(index, int | np.integer) or not -len(self) <= index < len(self):
             raise InputError(f"there is no circuit {index}; use 0 to {len(self) - 1}", "index")
         rotation = self.rotations[index]
-        return circuits.qasm(on_all_modes(rotation) if rotation.ndim == 3 else rotation)
+        return circuits.qasm(on_all_modes(rotation) if rotation.ndim == 3 else rotation, version)
 
     def records(
         self, counts: Any, first_qubit: str, electrons: int | Sequence[int] | None = None
@@ -79,6 +80,7 @@ class Design:
         6
         """
         found = outcomes_of(counts, len(self), self.modes, first_qubit)
+        judge_bit_order(self.rotations, found, first_qubit)
         bits, setting, shots = (found[name] for name in ("bits", "setting", "counts"))
         if self.ensemble in SPECIES:
             given = self.rotations, bits, electrons

@@ -28,7 +28,7 @@ from fermiq_jax.kernels.arrays import (
     changed,
     is_traced,
     lanes_first,
-    real_dtype,
+    to_device,
     unchecked,
 )
 from fermiq_jax.spaces.phase_space import PhaseSpace
@@ -233,11 +233,10 @@ def _fields(
         grouped, facts = jax.tree.map(jnp.asarray, grouped), Facts.of(survey)
     o = in_block_order(o, order)
     setting, counts = (
-        None if a is None else jnp.asarray(a.real.astype(int)) for a in (setting, counts)
+        None if a is None else to_device(a.real.astype(int)) for a in (setting, counts)
     )
-    dtype = np.result_type(real_dtype(), np.complex64) if o.ndim == 4 else real_dtype()
     return {
-        "rotations": jnp.asarray(o if o.ndim == 2 else o.astype(dtype)),
+        "rotations": to_device(o),
         "bits": jnp.asarray(bits != 0),
         "setting": setting,
         "counts": counts,

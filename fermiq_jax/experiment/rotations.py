@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from fermiq_jax import limits
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import einsum, namespace, real_dtype
+from fermiq_jax.kernels.arrays import einsum, in_precision, namespace, real_dtype
 from fermiq_jax.spaces.coordinates import pair_order
 
 TOLERANCE = 1e-4
@@ -28,7 +28,7 @@ def record_points(rotations: Any, bits: Bool[Any, "rows m"]) -> Float[Any, "n n 
 
 def dense_rotations(rotations: Any) -> Float[Any, "rows n n"]:
     if rotations.ndim == 3:
-        return rotations
+        return in_precision(rotations)
     xp, places = namespace(rotations), np.arange(1, rotations.shape[-1] + 1, dtype=np.int32)
     hits = xp.abs(rotations)[..., None] == places[None, None]
     return xp.where(hits, xp.sign(rotations)[..., None], 0).astype(real_dtype())

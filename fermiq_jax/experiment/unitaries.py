@@ -8,7 +8,7 @@ from jaxtyping import Bool, Complex, Int
 
 from fermiq_jax import limits
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.kernels.arrays import lanes_last
+from fermiq_jax.kernels.arrays import in_precision, lanes_last
 from fermiq_jax.kernels.determinants import split
 from fermiq_jax.spaces.slater import SlaterSpace
 
@@ -44,7 +44,7 @@ def filled_orbitals(u: Unitaries, bits: Bool[Any, "rows m"], space: SlaterSpace)
     blocks = []
     for spin, count in enumerate(space.counts):
         rows = jnp.argsort(~bits[:, spin :: len(space.counts)], axis=1)[:, :count]
-        phi = jnp.take_along_axis(u[:, spin], rows[..., None], axis=1).conj().mT
+        phi = jnp.take_along_axis(in_precision(u[:, spin]), rows[..., None], axis=1).conj().mT
         blocks.append(split(lanes_last(phi)))
     return space.assemble(blocks)
 

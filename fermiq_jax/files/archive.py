@@ -41,6 +41,10 @@ class Member:
     def __len__(self) -> int:
         return self.shape[0]
 
+    def whole(self) -> np.ndarray:
+        limits.require(self.size, limits.ARRAY_BYTES, f"the size of {self.name} in bytes")
+        return self._whole.reshape(self.shape)
+
     def reshape(self, *shape: int) -> "Member":
         """The same numbers, in C's order."""
         other = copy.copy(self)

@@ -1,6 +1,6 @@
 """Hamiltonians of OpenFermion, and from arrays of integrals."""
 
-import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from fermiq_jax.operators.hamiltonians import (
     InteractingHamiltonian,
     QuadraticHamiltonian,
 )
+from fermiq_jax.operators.normal_order import normal_ordered
+from fermiq_jax.operators.strings import count_modes, members
 
 
 def from_openfermion(operator: Any, modes: int | None = None) -> Hamiltonian:
@@ -27,6 +29,17 @@ def from_openfermion(operator: Any, modes: int | None = None) -> Hamiltonian:
     >>> fq.interop.from_openfermion(openfermion.QuadraticHamiltonian(np.eye(2))).modes
     2
     """
+    if foreign.is_a(operator, "openfermion.FermionOperator", "openfermion.MajoranaOperator"):
+        return from_terms(operator, modes)
+    hamiltonian = _from_tensors(operator)
+    if modes not in (None, hamiltonian.modes):
+        raise InputError(
+            f"this Hamiltonian has {hamiltonian.modes} modes; leave modes out", "modes"
+        )
+    return hamiltonian
+
+
+def _from_tensors(operator: Any) -> Hamiltonian:
     if foreign.is_a(operator, "openfermion.QuadraticHamiltonian"):
         h, delta = operator.combined_hermitian_part, operator.antisymmetric_part
         return QuadraticHamiltonian(h, delta, constant=operator.constant)
@@ -39,40 +52,100 @@ def from_openfermion(operator: Any, modes: int | None = None) -> Hamiltonian:
         two_body = np.einsum("pq,ps,qr->pqrs", operator.two_body, np.eye(size), np.eye(size))
         h = operator.one_body + np.diag(operator.two_body.diagonal())
         return InteractingHamiltonian(h, two_body, operator.constant)
-    if foreign.is_a(operator, "openfermion.FermionOperator", "openfermion.MajoranaOperator"):
-        return _from_terms(operator, modes)
+
     if foreign.kinds(operator)[0] == "openfermion.PolynomialTensor":
         raise InputError("a bare PolynomialTensor needs openfermion.get_fermion_operator first")
     raise foreign.refusal(operator, "a fermionic Hamiltonian of OpenFermion", "operator")
 
 
-def _from_terms(operator: Any, modes: int | None) -> Hamiltonian:
-    # Whoever holds one of its operators has loaded it.
-    openfermion = sys.modules["openfermion"]
-    if foreign.is_a(operator, "openfermion.MajoranaOperator"):
-        operator = openfermion.get_fermion_operator(operator)
-    named = max(openfermion.count_qubits(operator), 1)
+def from_terms(operator: Any, modes: int | None = None) -> Hamiltonian:
+    """A sum of products of ladder or Majorana operators. No term is too small to be kept."""
+    named = max(count_modes(operator), 1)
     modes = named if modes is None else whole_number(modes, "modes", named)
-    ordered = openfermion.normal_ordered(operator)
-    quadratic = ordered.many_body_order() <= 2
+    limits.require(modes, limits.MODES, "the mode count")
+    # A term is a†_P (a†_Q)†, so its annihilators stand in falling order.
+    terms = [(members(p), members(q)[::-1], c) for p, q, c in normal_ordered(operator, modes)]
+    quadratic = all(len(raised + lowered) <= 2 for raised, lowered, _ in terms)
     limits.require(modes, limits.MODES if quadratic else limits.TWO_BODY_MODES, "the mode count")
-    tensors: dict[tuple[int, ...], np.ndarray] = {
-        actions: np.zeros((modes,) * len(actions), complex)
-        for actions in ((), (1, 0), *(((1, 1), (0, 0)) if quadratic else ((1, 1, 0, 0),)))
-    }
-    for product, c in ordered.terms.items():
-        indices, actions = (tuple(factor[i] for factor in product) for i in (0, 1))
-        if actions not in tensors:
+    kinds = [(0, 0), (1, 1), (2, 0), (0, 2)] if quadratic else [(0, 0), (1, 1), (2, 2)]
+    tensors = {kind: np.zeros((modes,) * sum(kind), complex) for kind in kinds}
+    for raised, lowered, c in terms:
+        if (len(raised), len(lowered)) not in tensors:
+            words = " ".join([*(f"{j}^" for j in raised), *map(str, lowered)])
             raise InputError(
-                f"the term {product} fits neither a quadratic Hamiltonian nor a two-body one that "
+                f"the term [{words}] fits neither a quadratic Hamiltonian nor a two-body one that "
                 "conserves particles; pass the operator to fq.estimate.correlation instead"
             )
-        tensors[actions][indices] += c
+        tensors[len(raised), len(lowered)][raised + lowered] += c
     if not quadratic:
-        return InteractingHamiltonian(tensors[1, 0], tensors[1, 1, 0, 0], tensors[()])
-    if not np.allclose(tensors[0, 0], -tensors[1, 1].conj()):
+        return InteractingHamiltonian(tensors[1, 1], tensors[2, 2], tensors[0, 0])
+    pairing = tensors[2, 0]
+    scale = max(abs(tensors[kind]).max() for kind in kinds[1:])
+    if abs(tensors[0, 2] - pairing.conj().T).max() > checks.SIX_DIGITS * scale:
         raise InputError("the pairing terms are not Hermitian; add their conjugates")
-    return QuadraticHamiltonian(tensors[1, 0], tensors[1, 1] - tensors[1, 1].T, 0, tensors[()])
+    return QuadraticHamiltonian(tensors[1, 1], pairing - pairing.T, 0, tensors[0, 0])
+
+
+def from_ffsim_hamiltonian(given: Any) -> Hamiltonian:
+    """Any Hamiltonian of ffsim, its FermionOperator, or its MolecularData."""
+    if foreign.is_a(given, "ffsim.MolecularData"):
+        given = given.hamiltonian
+    if foreign.is_a(
+        given, "ffsim.DoubleFactorizedHamiltonian", "ffsim.SingleFactorizedHamiltonian"
+    ):
+        given = given.to_molecular_hamiltonian()
+    if foreign.is_a(given, "ffsim.MolecularHamiltonian"):
+        return with_spin(given.one_body_tensor, given.two_body_tensor, given.constant)
+    if foreign.is_a(given, "ffsim.MolecularHamiltonianSpinless"):
+        two_body = given.two_body_tensor.transpose(0, 2, 3, 1) / 2
+        return InteractingHamiltonian(given.one_body_tensor, two_body, given.constant)
+    if foreign.is_a(given, "ffsim.MolecularHamiltonianUnrestricted"):
+        return unrestricted(given.one_body_tensors, given.two_body_tensors, given.constant)
+    if foreign.is_a(given, "ffsim.DiagonalCoulombHamiltonian"):
+        limits.require(2 * given.norb, limits.TWO_BODY_MODES, "the number of spin orbitals")
+        same, opposite = given.diag_coulomb_mats
+        identity = np.eye(given.norb)
+        eri = [np.einsum("pq,pr,qs->prqs", z, identity, identity) for z in (same, opposite, same)]
+        # n_p n_p is a one-body term.
+        h = given.one_body_tensor + np.diag(same.diagonal()) / 2
+        return unrestricted([h, h], eri, given.constant)
+    if foreign.is_a(given, "ffsim.FermionOperator"):
+        return from_terms(given)
+    raise InputError(f"expected a state or a Hamiltonian of ffsim, not a {type(given).__name__}")
+
+
+def unrestricted(h: Sequence[Any], eri: Sequence[Any], core: float) -> InteractingHamiltonian:
+    """From h for up and down, and (ij|kl) for up-up, up-down and down-down, packed or not."""
+    modes = 2 * len(h[0])
+    limits.require(modes, limits.TWO_BODY_MODES, "the number of spin orbitals", "h")
+    same_up, mixed, same_down = (_unpacked(np.asarray(part), len(h[0])) for part in eri)
+    blocks = {
+        (0, 0): same_up,
+        (0, 1): mixed,
+        (1, 0): mixed.transpose(2, 3, 0, 1),
+        (1, 1): same_down,
+    }
+    one_body = np.zeros((modes,) * 2, np.result_type(*h, float))
+    two_body = np.zeros((modes,) * 4, np.result_type(*blocks.values(), float))
+    for (left, right), block in blocks.items():
+        one_body[left::2, left::2] = h[left]
+        two_body[left::2, left::2, right::2, right::2] = block
+    return InteractingHamiltonian(one_body, two_body.transpose(0, 2, 3, 1) / 2, core)
+
+
+def _unpacked(eri: checks.Values, orbitals: int) -> checks.Values:
+    """(ij|kl) with four axes, from PySCF's forms with no, fourfold or eightfold symmetry."""
+
+    def places(size: int) -> np.ndarray:
+        low, high = np.sort(np.indices((size, size)), axis=0)
+        return high * (high + 1) // 2 + low
+
+    pairs = orbitals * (orbitals + 1) // 2
+    if eri.shape == (pairs * (pairs + 1) // 2,):
+        eri = eri[places(pairs)]
+    if eri.shape == (pairs, pairs):
+        return eri[places(orbitals)][..., places(orbitals)]
+    return eri.reshape((orbitals,) * 4) if eri.shape == (orbitals**2,) * 2 else eri
 
 
 def from_spin_integrals(h: ArrayLike, eri: ArrayLike, core: float = 0.0) -> InteractingHamiltonian:
@@ -86,7 +159,7 @@ def from_spin_integrals(h: ArrayLike, eri: ArrayLike, core: float = 0.0) -> Inte
 
 
 def from_integrals(h: ArrayLike, eri: ArrayLike, core: float = 0.0) -> InteractingHamiltonian:
-    """As `from_spin_integrals`, for L spatial orbitals, (L, L) and (L, L, L, L). M = 2L.
+    """As `from_spin_integrals`, for L spatial orbitals, (L, L) and (L, L, L, L), or packed.
 
     >>> fq.interop.from_integrals([[-1.0]], [[[[0.5]]]]).modes
     2
@@ -103,8 +176,8 @@ def with_spin(h: Any, eri: Any, core: float) -> InteractingHamiltonian:
 
 def _integrals(h: ArrayLike, eri: ArrayLike) -> tuple[checks.Values, checks.Values]:
     h, eri = checks.square(h, "h"), checks.numbers(eri, "eri")
-    if eri.ndim != 4:
-        raise InputError("eri must have four axes; unpack it with pyscf.ao2mo.restore(1, …)", "eri")
+    limits.require(len(h), limits.TWO_BODY_MODES, "the number of orbitals", "h")
+    eri = _unpacked(eri, len(h))
     if h.ndim != 2 or eri.shape != h.shape * 2:
         raise InputError(f"h has shape {h.shape}, so eri cannot have {eri.shape}", "eri")
     if isinstance(eri, np.ndarray):

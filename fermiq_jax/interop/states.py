@@ -1,15 +1,14 @@
 """States of PySCF, ffsim and Qiskit."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike
 
 from fermiq_jax import checks, foreign, limits
 from fermiq_jax.arguments import as_numpy, whole_number
 from fermiq_jax.engine.estimate import Estimate
-from fermiq_jax.errors import InputError
-from fermiq_jax.interop.hamiltonians import with_spin
+from fermiq_jax.errors import InputError, warn
+from fermiq_jax.interop.hamiltonians import from_ffsim_hamiltonian, unrestricted
 from fermiq_jax.kernels.arrays import einsum
 from fermiq_jax.operators.hamiltonians import InteractingHamiltonian
 from fermiq_jax.states.density import DensityMatrix
@@ -18,20 +17,48 @@ from fermiq_jax.states.sector import CIVector
 from fermiq_jax.states.vector import StateVector
 
 
-def from_pyscf(ci: ArrayLike, norb: int, nelec: int | tuple[int, int]) -> StateVector | CIVector:
+class ActiveSpace(NamedTuple):
+    """What a CASCI or CASSCF run found. With several roots, `state` is a list of them."""
+
+    hamiltonian: InteractingHamiltonian
+    state: StateVector | CIVector | list[StateVector | CIVector]
+
+
+def from_pyscf(ci: Any, norb: int | None = None, nelec: int | tuple[int, int] | None = None) -> Any:
     """ψ = Σ ci[A, B] a†_A↑ a†_B↓ |0⟩ on M = 2·norb modes, for ci of shape (strings ↑, strings ↓).
 
-    It is a `StateVector` up to 20 modes, and a `CIVector` beyond.
+    It is a `StateVector` up to 20 modes, and a `CIVector` beyond. A list of CI vectors gives a list
+    of states. A CASCI or CASSCF object after its run gives (hamiltonian, state) of its active space.
 
     >>> fq.interop.from_pyscf([[1, 0], [0, 0]], 2, (1, 1)).occupations.tolist()
     [1.0, 1.0, 0.0, 0.0]
     """
+    if hasattr(ci, "ncas") and hasattr(ci, "get_h1eff"):
+        if norb is not None or nelec is not None:
+            raise InputError("a CASCI or CASSCF object knows its norb and nelec; leave them out")
+        return _active_space(ci)
+    if norb is None or nelec is None:
+        raise InputError("pass a CI vector with its norb and nelec, or a CASCI or CASSCF object")
     norb = whole_number(norb, "norb")
     counts = [whole_number(count, "nelec", 0) for count in np.atleast_1d(nelec).tolist()]
     counts = counts if len(counts) > 1 else [(counts[0] + 1) // 2, counts[0] // 2]
     if len(counts) != 2 or max(counts) > norb:
         raise InputError(f"nelec must be (up, down), each at most {norb}", "nelec")
+    if isinstance(ci, list | tuple) and ci and all(getattr(root, "ndim", 0) == 2 for root in ci):
+        return [from_pyscf(root, norb, nelec) for root in ci]
     return _smallest(CIVector(ci, norb, counts))
+
+
+def _active_space(solver: Any) -> ActiveSpace:
+    if solver.ci is None:
+        raise InputError("this calculation has not been run; call its kernel() first")
+    h, core = solver.get_h1eff()
+    eri = solver.get_h2eff()
+    spins = (h, eri) if np.ndim(h) == 3 else ([h] * 2, [eri] * 3)
+    # A solver with a spin of its own overrules nelecas.
+    count, spin = sum(solver.nelecas), getattr(solver.fcisolver, "spin", None)
+    electrons = solver.nelecas if spin is None else ((count + spin) // 2, (count - spin) // 2)
+    return ActiveSpace(unrestricted(*spins, core), from_pyscf(solver.ci, solver.ncas, electrons))
 
 
 def _smallest(state: CIVector) -> Any:
@@ -69,19 +96,25 @@ def from_ffsim(
     vector: Any, norb: int | None = None, nelec: int | tuple[int, int] | None = None
 ) -> Any:
     """ffsim's flat vector, or its StateVector. nelec = (↑, ↓) gives M = 2·norb modes as in
-    `from_pyscf`, and a single count gives M = norb spinless modes. A MolecularHamiltonian, with
-    or without spin, gives the Hamiltonian on the same modes.
+    `from_pyscf`, and a single count gives M = norb spinless modes. Any of its Hamiltonians, a
+    FermionOperator or a MolecularData gives the Hamiltonian on the same modes.
 
     >>> fq.interop.from_ffsim([0, 1], 2, 1).occupations.tolist()
     [0.0, 1.0]
     """
-    if foreign.is_a(vector, "ffsim.MolecularHamiltonian", "ffsim.MolecularHamiltonianSpinless"):
-        h, eri, core = vector.one_body_tensor, vector.two_body_tensor, vector.constant
-        if foreign.is_a(vector, "ffsim.MolecularHamiltonian"):
-            return with_spin(h, eri, core)
-        return InteractingHamiltonian(h, eri.transpose(0, 2, 3, 1) / 2, core)
     if foreign.is_a(vector, "ffsim.StateVector"):
+        if norb not in (None, vector.norb) or not (
+            nelec is None or np.array_equal(nelec, vector.nelec)
+        ):
+            raise InputError(
+                f"this state has norb {vector.norb} and nelec {vector.nelec}; leave them out"
+            )
         vector, norb, nelec = vector.vec, vector.norb, vector.nelec
+    elif foreign.kinds(vector)[0].startswith("ffsim."):
+        hamiltonian = from_ffsim_hamiltonian(vector)
+        if norb is not None or nelec is not None:
+            warn("norb and nelec describe a state, and have no effect on a Hamiltonian")
+        return hamiltonian
     vector = as_numpy(vector, "vector")
     if norb is None or nelec is None:
         raise InputError("a bare ffsim vector needs norb and nelec; pass both")

@@ -37,6 +37,16 @@ def real_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
+def in_precision(array: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """A JAX array in the precision that JAX is set to, whichever it was stored in.
+
+    An array on the host keeps its digits.
+    """
+    if not isinstance(array, jax.Array):
+        return array
+    return array.astype(complex if jnp.iscomplexobj(array) else float)
+
+
 @contextmanager
 def on_host() -> Iterator[None]:
     """In float64 and on the CPU, whatever samples."""

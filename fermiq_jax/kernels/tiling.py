@@ -62,7 +62,7 @@ def native_build() -> str:
         raise InputError(f"{source} is {choice!r}; {suggest(choice, KERNELS)}")
     if choice == "jax" or current_platform() != "cpu":
         return ""
-    builds, problem = library.load()
+    builds, problem, _ = library.load()
     if choice == "native" and problem:
         raise InputError(f"{source} asks for the native kernels, but {problem}", "kernels")
     return builds[-1] if builds else ""

@@ -1,5 +1,6 @@
 """The user's own function of X as an observable."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import Source, observe, run_job, sample_count
@@ -74,8 +75,16 @@ def integral(
     job = state_job(space, None, {"": UserFunction(f, space)}, method, count)
     average = run_job(key, job, method, count, mesh)["value"]
     check_range(space.log_mass, "use expectation at infinite temperature, and space.log_mass")
-    mass = math.exp(min(space.log_mass, 709))
-    return average.with_values(*jax.tree.map(lambda a: a * mass, (average.mean, average.error)))
+    scaled = functools.partial(_times_exp, log=space.log_mass)
+    return average.with_values(*jax.tree.map(scaled, (average.mean, average.error)))
+
+
+def _times_exp(value: Inexact[Array, "*shape"], log: float) -> Inexact[Array, "*shape"]:
+    """value · exp(log). It overflows only where the product does, and 0 stays 0."""
+    if jnp.iscomplexobj(value):
+        return jax.lax.complex(_times_exp(value.real, log), _times_exp(value.imag, log))
+    doublings, rest = divmod(log, math.log(2))
+    return jnp.ldexp(value * math.exp(rest), int(doublings))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,9 @@
 """Quadratic and two-body Hamiltonians."""
 
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
@@ -32,7 +35,7 @@ class QuadraticHamiltonian(eqx.Module):
         mu: ArrayLike = 0.0,
         constant: ArrayLike = 0.0,
     ) -> None:
-        h = checks.hermitian(h, "h")
+        h = checks.hermitian(h, "h", unit=_unit(delta))
         modes = h.shape[-1]
         limits.require(modes, limits.MODES, "the number of modes", "h")
         mu = checks.real_numbers(mu, "mu")
@@ -48,7 +51,9 @@ class QuadraticHamiltonian(eqx.Module):
         shift = shift.astype(h.real.dtype) if xp is np else shift
         self.h = to_device(h - xp.broadcast_to(shift, h.shape))
         pairing = (
-            checks.antisymmetric(delta, "delta", modes) if paired else np.zeros(h.shape, h.dtype)
+            checks.antisymmetric(delta, "delta", modes, checks.largest(h))
+            if paired
+            else np.zeros(h.shape, h.dtype)
         )
         self.delta = to_device(pairing)
         self.constant = to_device(checks.real_numbers(constant, "constant"))
@@ -86,7 +91,9 @@ class InteractingHamiltonian(eqx.Module):
             raise InputError(f"two_body must have shape {(modes,) * 4}, not {v.shape}", "two_body")
         v = (v - v.swapaxes(0, 1)) / 2
         v = (v - v.swapaxes(2, 3)) / 2
-        checks.require_symmetry(v, lambda a: a.T.conj(), "two_body", "Hermitian")
+        checks.require_symmetry(
+            v, lambda a: a.T.conj(), "two_body", "Hermitian", _unit(self.quadratic.h, given)
+        )
         if isinstance(v, np.ndarray) and np.abs(v).max() < 1e-7 * np.abs(given).max():
             warn(
                 "two_body cancels, as a†_p a†_q is antisymmetric and it is not; for integrals "
@@ -112,6 +119,12 @@ def known_majorana_matrix(
         return None
     resolution = max(float(np.finfo(a.dtype).eps) if a.any() else 0 for a in (h, delta))
     return majorana_form(*np.broadcast_arrays(h.astype(complex), delta)), resolution
+
+
+def _unit(*couplings: Any) -> float:
+    """The size of those that are arrays, so that no check depends on the unit of energy."""
+    known = (concrete(a) for a in couplings if isinstance(a, np.ndarray | jax.Array))
+    return max((checks.largest(a) for a in known if a is not None), default=0.0)
 
 
 def _is_bogoliubov_de_gennes(h: np.ndarray) -> bool:

@@ -178,6 +178,15 @@ def ladder_terms(operator: Any) -> Iterable[tuple[Sequence[tuple[int, int]], Any
     raise foreign.refusal(operator, expected, "operator")
 
 
+def count_modes(operator: Any) -> int:
+    """One more than the highest mode that another library's operator names."""
+    if foreign.is_a(operator, "openfermion.MajoranaOperator"):
+        return max((p // 2 + 1 for string in operator.terms for p in string), default=0)
+    count = max((j + 1 for product, _ in ladder_terms(operator) for j, _ in product), default=0)
+    # Each of ffsim's orbitals has two spins.
+    return count + count % 2 * foreign.is_a(operator, "ffsim.FermionOperator")
+
+
 def _coefficient(value: Any) -> complex:
     with suppress(TypeError):
         if cmath.isfinite(number := complex(value)):

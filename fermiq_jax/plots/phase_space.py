@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from fermiq_jax.config.models import Bcs, Kitaev, Quadratic
+from fermiq_jax.config.models import QuadraticModel
 from fermiq_jax.config.plan import build_system
 from fermiq_jax.config.sweep import load_sweep
 from fermiq_jax.kernels.normal_form import normal_form, paired
@@ -92,7 +92,8 @@ def _states(result: Result, run: int) -> dict[str, State]:
         if all(name in varied or other.parameters[name] == chosen[name] for name in chosen)
     ]
     config = points[run].config
-    if len(family) == 1 and isinstance(config.state, Quadratic | Kitaev | Bcs):
+    named = config.state.model_fields_set & {"filled", "parity"}
+    if len(family) == 1 and isinstance(config.state, QuadraticModel) and not named:
         beta = float(config.state.beta)
         betas = [beta / 4, beta, 4 * beta] if 0 < abs(beta) < math.inf else [0.25, 1, math.inf]
         sections = (config.state.model_copy(update={"beta": value}) for value in betas)

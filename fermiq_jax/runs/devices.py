@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import gc
 import importlib.util
 import logging
 import os
@@ -70,6 +71,13 @@ def keep_the_cpu() -> None:
     named = jax.config.values["jax_platforms"]
     if named and "cpu" not in named.split(","):
         jax.config.update("jax_platforms", f"{named},cpu")
+
+
+def make_room_for_code() -> None:
+    """Forget compiled kernels before a long sweep has more of them than a process can map."""
+    if machine.is_short_of_maps():
+        jax.clear_caches()
+        gc.collect()
 
 
 def choose_hardware(

@@ -9,6 +9,9 @@ from pathlib import Path, PurePosixPath
 
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
+MAPS = Path("/proc/self/maps")
+MOST_MAPS = Path("/proc/sys/vm/max_map_count")
+
 
 def usable_cores() -> int:
     allowed = getattr(os, "sched_getaffinity", None)
@@ -28,6 +31,14 @@ def usable_memory() -> float:
 
         caps += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
     return min(cap for cap in caps if cap > 0)
+
+
+def is_short_of_maps() -> bool:
+    """Compiled code stays mapped, and XLA aborts a process that reaches Linux's limit of maps."""
+    try:
+        return MAPS.read_bytes().count(b"\n") > 0.6 * int(MOST_MAPS.read_text())
+    except (OSError, ValueError):
+        return False
 
 
 def processor() -> str:

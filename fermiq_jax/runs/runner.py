@@ -13,7 +13,7 @@ from fermiq_jax.config.section import System
 from fermiq_jax.config.sweep import ConfigSource, Overrides, load_sweep
 from fermiq_jax.config.tasks import RECORDS
 from fermiq_jax.errors import InputError, collect_warnings, under_key, warn
-from fermiq_jax.runs.devices import environment
+from fermiq_jax.runs.devices import environment, make_room_for_code
 from fermiq_jax.runs.driver import Workplace, drive
 from fermiq_jax.runs.folder import Folder, open_folder
 from fermiq_jax.runs.preflight import Placement, prepare, require_disk
@@ -152,6 +152,7 @@ def _run_one(number: int, source: Any, warnings: list[str], place: Workplace) ->
     seconds = {"compile": 0.0, "sample": 0.0}
     with collect_warnings(warnings):
         for task in run.tasks:
+            make_room_for_code()
             # Release 0.1 counted the shots of records, under the bare label.
             name = f"{number} {task.label}" + " as settings" * (task.method == RECORDS)
             task, totals, mark = drive(task, source, place, name)

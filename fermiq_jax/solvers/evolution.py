@@ -18,10 +18,16 @@ from fermiq_jax.kernels.arrays import (
     to_device,
 )
 from fermiq_jax.operators.hamiltonians import Hamiltonian
-from fermiq_jax.solvers.levels import LARGEST_DENSE
+from fermiq_jax.solvers.fock_forms import as_vector_or_matrix
 from fermiq_jax.solvers.motion import Motion
-from fermiq_jax.solvers.sectors import conserves_spin, couplings_of, on_ci_vectors
-from fermiq_jax.solvers.unitary import propagate, turn_majoranas, turn_orbitals
+from fermiq_jax.solvers.sectors import (
+    SectorHamiltonian,
+    conserves_spin,
+    couplings_of,
+    on_ci_vectors,
+    sector_basis,
+)
+from fermiq_jax.solvers.unitary import prefers_dense, propagate, turn_majoranas, turn_orbitals
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.states.admission import admit
 from fermiq_jax.states.density import DensityMatrix
@@ -44,8 +50,8 @@ def evolve(
     """ρ(t) under H, with jump operators √loss_j a_j and √gain_j a_j†. Rates are scalars or (M,).
 
     Gaussian states and their mixtures take any quadratic H and any rates, are differentiable in
-    all of them, and give the steady state at `time=inf`. Every state, and records, take a quadratic
-    H with no jumps. State vectors and CI vectors take an interacting H too.
+    all of them, and give the steady state at `time=inf`. With no jumps, records take a quadratic
+    H, and every state any H, within the limits of size of a vector or a density matrix.
 
     >>> full, level = fq.GaussianState.from_occupations([1]), fq.QuadraticHamiltonian([[1]])
     >>> round(float(fq.evolve(full, level, np.log(2), loss=1).occupations[0]), 6)
@@ -58,7 +64,9 @@ def evolve(
 @functools.singledispatch
 def evolved(state: Any, motion: Motion) -> Any:
     """A kind of state may register a better way than to move its Q."""
-    _require(motion, f"a {type(state).__name__}", closed=True, quadratic=True)
+    _require(motion, f"a {type(state).__name__}", closed=True)
+    if motion.interacts:
+        return evolved(as_vector_or_matrix(state), motion)
     rotation = to_device(motion.propagator.rotation)
     return Rotated(state, rotation)
 
@@ -69,7 +77,7 @@ def _require(motion: Motion, what: str, closed: bool = False, quadratic: bool = 
         fix = "leave them out, or start from a Gaussian state or a mixture of those"
         raise InputError(f"{what} cannot evolve with loss or gain; {fix}", key)
     if quadratic and motion.interacts:
-        fix = "use a quadratic one, or start from a state vector or a CI vector, with no loss"
+        fix = "use a quadratic one"
         raise InputError(
             f"{what} cannot evolve under an interacting Hamiltonian; {fix}", "hamiltonian"
         )
@@ -81,15 +89,49 @@ def _known(values: Any, motion: Motion) -> np.ndarray:
     return known
 
 
+def _in_fock_space(state: State, motion: Motion) -> State:
+    _require(motion, "under an interacting Hamiltonian, a state", closed=True)
+    return evolved(as_vector_or_matrix(state), motion)
+
+
+def _by_sectors(state: DensityMatrix, motion: Motion) -> State:
+    """U ρ U†. H conserves particles, so U has one block for each sector that ρ reaches."""
+    block = _known(state.block, motion)
+    support = np.arange(len(block)) if state.basis is None else np.asarray(state.basis)
+    h, two_body = couplings_of(motion.hamiltonian)
+    reached = support[block.any(axis=0)]
+    counts = np.bitwise_count(reached).astype(int)
+    sectors: set[Any] = set(counts.tolist())
+    if conserves_spin(h, two_body):
+        ups = np.bitwise_count(reached & sum(1 << bit for bit in range(state.modes)[::-2]))
+        sectors = set(zip(ups.tolist(), (counts - ups).tolist(), strict=True))
+    bases = [sector_basis(state.modes, sector) for sector in sorted(sectors)]
+    basis = np.sort(np.concatenate(bases))
+    limits.require(len(basis), limits.THERMAL_SECTOR, "the number of states to mix", "hamiltonian")
+    if motion.rehearsal:
+        return state
+    rho = np.zeros((len(basis),) * 2, complex)
+    inside = np.isin(support, basis)
+    rho[np.ix_(*[np.searchsorted(basis, support[inside])] * 2)] = block[inside][:, inside]
+    for own in bases:
+        u = propagate(SectorHamiltonian(h, two_body, own), np.eye(len(own)), motion.time).T
+        rows = np.searchsorted(basis, own)
+        rho[rows] = u @ rho[rows]
+        rho[:, rows] = rho[:, rows] @ u.conj().T
+    return DensityMatrix.in_sector(rho, basis, state.modes)
+
+
 @evolved.register
 def _(state: GaussianState, motion: Motion) -> State:
-    _require(motion, "a Gaussian state", quadratic=True)
+    if motion.interacts:
+        return _in_fock_space(state, motion)
     return GaussianState.unchecked(to_device(motion.propagator(on_host_if_known(state.covariance))))
 
 
 @evolved.register
 def _(state: PFunction, motion: Motion) -> State:
-    _require(motion, "a P-function", quadratic=True)
+    if motion.interacts:
+        return _in_fock_space(state, motion)
     moved = motion.propagator(on_host_if_known(state.covariances))
     return changed(state, covariances=to_device(moved))
 
@@ -112,7 +154,9 @@ def _(state: Stored, motion: Motion) -> Stored:
 
 @evolved.register
 def _(state: DensityMatrix, motion: Motion) -> State:
-    _require(motion, "a density matrix", closed=True, quadratic=True)
+    _require(motion, "a density matrix", closed=True)
+    if motion.interacts:
+        return _by_sectors(state, motion)
     if state.modes > limits.DENSITY_MODES or is_traced((state, motion.propagator)):
         return evolved.dispatch(object)(state, motion)
     rho = _known(state.block if state.basis is None else state.matrix, motion)
@@ -143,8 +187,7 @@ def _(state: StateVector, motion: Motion) -> State:
 
 @evolved.register
 def _(state: SectorState, motion: Motion) -> State:
-    hot = state.is_thermal
-    _require(motion, "a thermal state" if hot else "a CI vector", closed=True, quadratic=hot)
+    _require(motion, "a thermal state" if state.is_thermal else "a CI vector", closed=True)
     vectors, space, species = _known(state.vectors, motion), state.space, len(state.space.counts)
     if not motion.interacts and motion.orbital_rotation(1) is None:
         return evolved(state.in_fock_space(), motion)
@@ -163,7 +206,6 @@ def _(state: SectorState, motion: Motion) -> State:
 
 
 def _by_krylov(vectors: np.ndarray, space: SlaterSpace, motion: Motion) -> np.ndarray:
-    operator = on_ci_vectors(
-        *couplings_of(motion.hamiltonian), space, space.states <= LARGEST_DENSE
-    )
+    dense = prefers_dense(space.states, len(vectors))
+    operator = on_ci_vectors(*couplings_of(motion.hamiltonian), space, dense)
     return propagate(operator, vectors, motion.time)

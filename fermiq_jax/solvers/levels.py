@@ -58,7 +58,8 @@ def uses_pyscf(h: np.ndarray, v: np.ndarray, space: SlaterSpace) -> bool:
     own = (eri.transpose(0, 2, 3, 1) - eri.transpose(0, 2, 1, 3)) / 4
     pairs = [(h[::2, ::2], h[1::2, 1::2]), (eri, eri.swapaxes(0, 1)), (eri, eri.T)]
     pairs += [(own, v[spin::2, spin::2, spin::2, spin::2]) for spin in (0, 1)]
-    if is_on_densities(eri) or not all(np.allclose(*pair, 0, 1e-13) for pair in pairs):
+    rounding = 1e-13 * max(abs(h).max(), abs(eri).max())
+    if is_on_densities(eri) or not all(np.allclose(*pair, 0, rounding) for pair in pairs):
         return False
     if not (installed := _has_pyscf()) and space.states > _LARGEST_WITHOUT_PYSCF:
         raise InputError(
@@ -120,7 +121,9 @@ def _davidson(h: np.ndarray, eri: np.ndarray, space: SlaterSpace) -> Levels | No
     from pyscf.fci import direct_spin1
 
     solver, rng, steps = direct_spin1.FCI(), np.random.default_rng(0), itertools.count(1)
-    problem = np.ascontiguousarray(h), np.ascontiguousarray(eri), space.orbitals, space.counts
+    # PySCF's tolerances are absolute, so the integrals are brought near to a molecule's in hartree.
+    unit = 2.0 ** (4 * round(np.log2(max(abs(h).max(), abs(eri).max())) / 4))
+    problem = *(np.ascontiguousarray(a / unit) for a in (h, eri)), space.orbitals, space.counts
     diagonal = solver.make_hdiag(*problem).ravel()
     places, block = solver.pspace(*problem, diagonal, _GUESSES)
     guesses, norm, roots = np.linalg.eigh(block)[1].T, float(np.abs(diagonal).max()), 2
@@ -142,7 +145,9 @@ def _davidson(h: np.ndarray, eri: np.ndarray, space: SlaterSpace) -> Levels | No
             return None
         if (gaps := energies - energies[0])[-1] > DEGENERACY * norm:
             if (gap := gaps[gaps > DEGENERACY * norm][0]) < 1e-7 * norm:
-                warn(f"another level lies only {gap:.1e} above the ground level, and is left out")
-            return Levels(energies, np.reshape(vectors, (roots, -1)).T, norm)
+                warn(
+                    f"another level lies only {gap * unit:.1e} above the ground level, and is left out"
+                )
+            return Levels(energies * unit, np.reshape(vectors, (roots, -1)).T, norm * unit)
         starts, roots = [np.ravel(vector) for vector in vectors], 2 * roots
     return None

@@ -46,10 +46,15 @@ def turn_orbitals(psi: Complex[np.ndarray, "strings ..."], u: np.ndarray, count:
     return psi
 
 
+def prefers_dense(states: int, vectors: int) -> bool:
+    """Whether one diagonalisation is quicker than Lanczos' method on each of so many vectors."""
+    return states <= LARGEST_DENSE or (vectors > states // 50 and states <= limits.THERMAL_SECTOR)
+
+
 def propagate(
     operator: Any, vectors: Complex[np.ndarray, "count states"], time: float
 ) -> np.ndarray:
-    if operator.shape[0] > LARGEST_DENSE:
+    if not prefers_dense(operator.shape[0], len(vectors)):
         return np.stack([_krylov(operator, psi, time) for psi in vectors])
     levels, basis = np.linalg.eigh(operator.matrix().toarray())
     return (vectors @ basis.conj() * np.exp(-1j * time * levels)) @ basis.T

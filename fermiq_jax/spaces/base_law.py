@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.arrays import inverse_root, real_dtype, total
 from fermiq_jax.kernels.beta import BetaTable
 from fermiq_jax.kernels.rotation import rotated
@@ -48,6 +49,11 @@ class BaseLaw(Law):
 
     def eigenvalues(self, tile: Tile) -> tuple[Float[Array, "m lanes"], Float[Array, "lanes"]]:
         """|ζ_j|, and ln det(I + X²), which is left at 0 in the pure space."""
+        if self.spectrum is None and self.betas is not None:
+            problem = (
+                "this sampler asks for eigenvalues, but its needs_eigenvalues says it does not"
+            )
+            raise InputError(f"{problem}; leave that member out")
         if self.spectrum is None:
             return jnp.ones((self.modes, tile.lanes)), jnp.zeros(tile.lanes)
         logits = self.spectrum.logits(tile).astype(real_dtype())

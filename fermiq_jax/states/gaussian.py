@@ -1,6 +1,7 @@
 """Gaussian states: thermal and ground states of quadratic Hamiltonians."""
 
 import math
+from collections.abc import Sequence
 from typing import Self
 
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from fermiq_jax.states.gaussian_kernels import (
     pfaffian_weight,
     wick_rdm2,
 )
+from fermiq_jax.states.quasiparticles import eigenstate_covariance
 from fermiq_jax.states.state import QSampler, State, Weigher
 from fermiq_jax.states.thermal import thermal_covariance, thermal_on_host
 
@@ -62,6 +64,40 @@ class GaussianState(State):
         if zero_modes and known is not None and np.isinf(known).any():
             warn(f"the ground level is {2**zero_modes}-fold degenerate; using the equal mixture")
         return cls.unchecked(to_device(x))
+
+    @classmethod
+    def eigenstate(
+        cls,
+        hamiltonian: QuadraticHamiltonian,
+        filled: Sequence[int] | None = None,
+        parity: int | None = None,
+    ) -> Self:
+        """The pure state ∏_k b_k† |ground⟩ of H = E_0 + Σ ε_k b_k† b_k, where ε_0 ≤ ε_1 ≤ …
+
+        Args:
+            hamiltonian: A `QuadraticHamiltonian` whose values are known, so not traced.
+            filled: The numbers k of the filled quasiparticles. If ε_0 = 0, the even one of the two
+                ground states counts as empty.
+            parity: 1 or −1. Alone, it gives the lowest eigenstate of that parity.
+
+        Returns:
+            The eigenstate. A warning says if others have its energy and its name.
+
+        Raises:
+            InputError: If `filled` and `parity` contradict each other, or H is traced.
+
+        >>> chain = fq.models.kitaev(4, pairing=1)
+        >>> round(float(fq.exact.parity(fq.GaussianState.eigenstate(chain, parity=-1))))
+        -1
+        """
+        if not isinstance(hamiltonian, QuadraticHamiltonian):
+            raise foreign.refusal(hamiltonian, "a QuadraticHamiltonian", "hamiltonian")
+        given = known_majorana_matrix(hamiltonian)
+        if given is None or given[0].ndim != 2:
+            raise InputError(
+                "an eigenstate needs one Hamiltonian, outside jit and grad", "hamiltonian"
+            )
+        return cls.unchecked(to_device(eigenstate_covariance(*given, filled, parity)))
 
     @classmethod
     def from_correlations(cls, normal: ArrayLike, anomalous: ArrayLike | None = None) -> Self:

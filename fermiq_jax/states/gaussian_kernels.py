@@ -189,6 +189,10 @@ class GaussianSampler(QSampler):
     def __init__(self, covariance: Float[Array, "n n"]) -> None:
         self.covariance, (self.rotation, self.frame) = covariance, _frame_of(covariance)
 
+    @property
+    def needs_eigenvalues(self) -> bool:
+        return False
+
     def draw(self, law: BaseLaw, tile: Tile) -> Points:
         def native(tile: Tile, state: GaussianSampler, x: Array) -> Array:
             frame = state.frame.packed(x.dtype)

@@ -92,23 +92,8 @@ class Mixture(State):
     def rdm_of_order(self, order: int) -> Complex[Array, "..."]:
         return self.average(lambda state: state.rdm_of_order(order))
 
-    def draw_floats(self, weighing: bool) -> int:
-        return max(state.draw_floats(weighing) for state in self.states)
-
     def draw_work(self, weighing: bool) -> int:
         return sum(state.draw_work(weighing) for state in self.states)
-
-    @property
-    def needs_eigenvalues(self) -> bool:
-        return any(state.needs_eigenvalues for state in self.states)
-
-    @property
-    def fewest_lanes(self) -> int:
-        return max(state.fewest_lanes for state in self.states)
-
-    @property
-    def has_direct_draws(self) -> bool:
-        return all(state.has_direct_draws for state in self.states)
 
 
 class Family(eqx.Module):
@@ -149,6 +134,10 @@ def mixed_weight(weights: Array, weighers: Family, x: Array, tile: Tile) -> Arra
 class MixtureSampler(QSampler):
     weights: Float[Array, "count"]
     samplers: Family
+
+    @property
+    def needs_eigenvalues(self) -> bool:
+        return any(sampler.needs_eigenvalues for _, sampler in self.samplers.stacks)
 
     def draw(self, law: BaseLaw, tile: Tile) -> Points:
         return self._pick(tile, lambda sampler, tile: sampler.draw(law, tile))

@@ -109,12 +109,18 @@ def sample_q(
     """
     state = admit(space, state)
     samples, tiling = space.batch(samples, state.draw_floats(weighing=False))
-    law = space.base_law(polar=state.needs_eigenvalues)
-    return _sample_q(prepare_sampler(state), law, key_words(key), samples, tiling)
+    law, sampler = prepare_draws(space, state)
+    return _sample_q(sampler, law, key_words(key), samples, tiling)
 
 
 def prepare_sampler(state: State) -> QSampler:
     return _not_differentiable(state).make_sampler()
+
+
+def prepare_draws(space: Space, state: State) -> tuple[Law, QSampler]:
+    """The state's sampler, and the base law in the form that this sampler asks for."""
+    sampler = prepare_sampler(state)
+    return space.base_law(polar=getattr(sampler, "needs_eigenvalues", True)), sampler
 
 
 @jax.custom_jvp

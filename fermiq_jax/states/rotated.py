@@ -25,8 +25,6 @@ class Rotated(State):
     rotation: Float[Array, "n n"]
 
     modes = property(lambda self: self.still.modes)
-    needs_eigenvalues = property(lambda self: self.still.needs_eigenvalues)
-    has_direct_draws = property(lambda self: self.still.has_direct_draws)
 
     @property
     def covariance(self) -> Float[Array, "n n"]:
@@ -55,9 +53,6 @@ class Rotated(State):
         signs = np.linalg.det(np.eye(size)[orders]).round().astype(moments.dtype)
         return matmul(tensor[*jnp.moveaxis(indices[:, orders], -1, 0)], signs)
 
-    def draw_floats(self, weighing: bool) -> int:
-        return self.still.draw_floats(weighing)
-
     def draw_work(self, weighing: bool) -> int:
         return self.still.draw_work(weighing)
 
@@ -69,6 +64,10 @@ def _turned_back(weigh: Weigher, rotation: Array, x: Array, tile: Tile) -> Array
 class _RotatedSampler(QSampler):
     still: QSampler
     rotation: Float[Array, "n n"]
+
+    @property
+    def needs_eigenvalues(self) -> bool:
+        return self.still.needs_eigenvalues
 
     def draw(self, law: Any, tile: Tile) -> Points:
         x, log_det = self.still.draw(law, tile)

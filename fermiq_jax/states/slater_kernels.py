@@ -184,6 +184,11 @@ class OnSlater(State):
         return self.space.modes
 
     @property
+    def parts(self) -> list[State]:
+        # Its costs are those of the sector, and not of the state as it was given.
+        return []
+
+    @property
     def covariance(self) -> Float[Array, "n n"]:
         return self.given.covariance
 

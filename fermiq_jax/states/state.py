@@ -30,6 +30,11 @@ Weigher = Callable[[Float[Array, "n n lanes"], Tile], Float[Array, "lanes"]]
 class QSampler(eqx.Module):
     """A state, prepared for drawing."""
 
+    @property
+    def needs_eigenvalues(self) -> bool:
+        """Whether `draw` may ask the law for bare eigenvalues. Saying no only saves time."""
+        return True
+
     @abc.abstractmethod
     def draw(self, law: Any, tile: Tile) -> Points:
         """Exact, independent draws from Q."""
@@ -118,26 +123,32 @@ class State(eqx.Module):
 
     def draw_floats(self, weighing: bool) -> int:
         """The size of one draw's largest array, to weigh it or to draw it."""
-        return 4 * self.modes**2
+        return max([4 * self.modes**2, *(part.draw_floats(weighing) for part in self.parts)])
 
     def draw_work(self, weighing: bool) -> int:
         """A rough count of operations for each draw."""
         return self.draw_floats(weighing) * self.modes
 
     @property
+    def parts(self) -> list["State"]:
+        """The states among its fields. What it does not say of its costs is taken from them."""
+        fields = jax.tree.leaves(vars(self), is_leaf=lambda node: isinstance(node, State))
+        return [field for field in fields if isinstance(field, State)]
+
+    @property
     def needs_eigenvalues(self) -> bool:
-        """Whether direct draws start from bare eigenvalues. Such states are costly to weigh."""
-        return False
+        """Whether it lives in Fock space, where a weight costs more than a direct draw."""
+        return any(part.needs_eigenvalues for part in self.parts)
 
     @property
     def fewest_lanes(self) -> int:
         """How many draws a CPU should weigh at once, if it is more than its cache would choose."""
-        return 0
+        return max([0, *(part.fewest_lanes for part in self.parts)])
 
     @property
     def has_direct_draws(self) -> bool:
         """Whether `make_sampler` serves."""
-        return True
+        return all(part.has_direct_draws for part in self.parts)
 
 
 answer_to_old_names(State)

@@ -14,7 +14,7 @@ from fermiq_jax import foreign
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.stored import Stored, padded, rows_in_a_batch
 from fermiq_jax.errors import InputError
-from fermiq_jax.experiment.calibration import calibrate
+from fermiq_jax.experiment.calibration import Calibration, calibrate
 from fermiq_jax.experiment.records import Facts, Records
 from fermiq_jax.experiment.rotations import (
     check_bits,
@@ -24,12 +24,12 @@ from fermiq_jax.experiment.rotations import (
 )
 from fermiq_jax.experiment.shots import Layout, Shots
 from fermiq_jax.experiment.survey import Survey, most_in_a_window
-from fermiq_jax.experiment.unitaries import unitary_shape
+from fermiq_jax.experiment.unitaries import as_given, unitary_shape
 from fermiq_jax.files.archive import Member
 from fermiq_jax.files.atomic import replacing
 from fermiq_jax.files.containers import NPZ_ERRORS
 from fermiq_jax.files.text import existing_file
-from fermiq_jax.kernels.arrays import changed
+from fermiq_jax.kernels.arrays import changed, concrete
 from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.store.versions import FORMATS, require_known
@@ -90,6 +90,9 @@ class RecordFile(Stored):
             self.electrons, (self.setting, self.counts) = electrons, map(arrays.get, _INDEXES)
             self.rotations = _rotations(arrays, list(names))
             self.bits, self.has_unitaries = arrays["bits"], "unitaries" in arrays
+            noted = {n: Member(self.path, names[n]).whole() for n in names if "calibration_" in n}
+            if noted and calibration is None:
+                self.calibration = Calibration.from_arrays(noted, self.bits.shape[-1])
             if electrons is not None and not self.has_unitaries:
                 raise InputError("electrons belongs to records of unitaries; leave it out")
             if electrons is None and "electrons" in arrays and self.has_unitaries:
@@ -152,9 +155,10 @@ class RecordFile(Stored):
             if self.has_unitaries:
                 given = o, self.bits[lines], self.space.electrons
                 return Records.from_unitaries(*given, setting=setting, counts=counts)
-            return Records(
+            records = Records(
                 o, self.bits[lines], self.order, setting=setting, counts=counts, first=start
             )
+        return changed(records, calibration=self.calibration)
 
     def batches(self) -> Iterator[Records]:
         step = rows_in_a_batch(self.space.point.size)
@@ -229,7 +233,7 @@ def open_records(
 
 
 def save_records(path: str | Path, records: Records) -> None:
-    """Write an .npz of `rotations` in block order, or `unitaries`, with the outcomes.
+    """Write an .npz of `rotations` in block order, or `unitaries`, with outcomes and calibration.
 
     >>> fq.save_records("two.npz", fq.Records([np.eye(2), -np.eye(2)], [[1], [0]]))
     >>> len(fq.open_records("two.npz"))
@@ -239,10 +243,12 @@ def save_records(path: str | Path, records: Records) -> None:
         records = records.read(0, len(records.rotations))
     if not isinstance(records, Records):
         raise foreign.refusal(records, "fq.Records", "records")
-    arrays: dict[str, Any] = {"rotations": records.rotations}
+    arrays: dict[str, Any] = {"rotations": concrete(records.rotations)}
     if isinstance(records.space, SlaterSpace):
-        arrays = {"unitaries": records.unitaries, "electrons": records.space.counts}
+        arrays = {"unitaries": as_given(arrays["rotations"]), "electrons": records.space.counts}
     arrays["bits"] = np.asarray(records.bits, "u1")
-    arrays |= {name: a for name in _INDEXES if (a := getattr(records, name)) is not None}
+    arrays |= {n: concrete(a) for n in _INDEXES if (a := getattr(records, n)) is not None}
+    if records.calibration:
+        arrays |= records.calibration.arrays()
     with replacing(Path(path).expanduser()) as file:
         np.savez(file, format=FORMATS["records"], **arrays)

@@ -2,11 +2,13 @@
 
 import hashlib
 import importlib.util
+import json
 import os
 import platform
 import shlex
 import shutil
 import subprocess
+import tempfile
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -39,10 +41,22 @@ def library_name(build: str) -> str:
 
 
 def compiler() -> list[str]:
+    """The words of $CXX, or else of the first compiler on the path."""
     for command in [os.environ["CXX"]] if os.environ.get("CXX") else ["c++", "g++", "clang++"]:
-        if shutil.which((words := shlex.split(command))[0]):
-            return words
+        for words in ([command], split_command(command)):
+            if words and shutil.which(words[0]):
+                return words
     raise BuildError("no C++ compiler was found")
+
+
+def split_command(command: str) -> list[str]:
+    """On Windows a backslash parts folders, and escapes nothing."""
+    try:
+        if platform.system() != "Windows":
+            return shlex.split(command)
+        return [word.strip('"') for word in shlex.split(command, posix=False)]
+    except ValueError:
+        return []
 
 
 def xla_headers() -> Path:
@@ -53,7 +67,10 @@ def xla_headers() -> Path:
 
 
 def for_this_machine() -> list[str]:
-    return list(BUILDS) if platform.machine().lower() in ("x86_64", "amd64") else ["baseline"]
+    """GCC on Windows misaligns the wide vectors that it spills (its bug 54412), so none is built."""
+    on_windows = platform.system().lower().startswith(("windows", "cygwin", "msys", "mingw"))
+    on_x86 = platform.machine().lower() in ("x86_64", "amd64")
+    return list(BUILDS) if on_x86 and not on_windows else ["baseline"]
 
 
 def compile_one(folder: Path, build: str, flags: Sequence[str] = ()) -> Path:
@@ -72,12 +89,16 @@ def compile_one(folder: Path, build: str, flags: Sequence[str] = ()) -> Path:
 
 
 def compile_all(folder: Path, flags: Sequence[str] = ()) -> list[Path]:
-    """The files written: a library for each width, or else one that says why there is none."""
-    for old in (*folder.glob("fermiq-*.so"), folder / FAILURE_FILE):
-        old.unlink(missing_ok=True)
-    with ThreadPoolExecutor() as pool:
-        jobs = [pool.submit(compile_one, folder, build, flags) for build in for_this_machine()]
-    if (failure := jobs[0].exception()) is None:
-        return [job.result() for job in jobs if job.exception() is None]
-    (folder / FAILURE_FILE).write_text(str(failure), "utf-8")
-    return [folder / FAILURE_FILE]
+    """The files written: a library for each width, and then one that says why any is missing."""
+    with tempfile.TemporaryDirectory(dir=folder) as scratch, ThreadPoolExecutor() as pool:
+        jobs = {b: pool.submit(compile_one, Path(scratch), b, flags) for b in for_this_machine()}
+        failures = {build: str(job.exception()) for build, job in jobs.items() if job.exception()}
+        for old in (*folder.glob("fermiq-*.so"), folder / FAILURE_FILE):
+            old.unlink(missing_ok=True)
+        # The baseline tells which of the others the processor can run.
+        built = [] if "baseline" in failures else [b for b in jobs if b not in failures]
+        written = [jobs[build].result().replace(folder / library_name(build)) for build in built]
+    if failures:
+        (folder / FAILURE_FILE).write_text(json.dumps(failures), "utf-8")
+        written.append(folder / FAILURE_FILE)
+    return written

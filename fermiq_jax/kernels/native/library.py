@@ -2,19 +2,26 @@
 
 import ctypes
 import functools
+import json
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 
-from fermiq_jax.kernels.native.build import BUILDS, FAILURE_FILE, SOURCES, library_name
+from fermiq_jax.kernels.native.build import (
+    BUILDS,
+    FAILURE_FILE,
+    SOURCES,
+    for_this_machine,
+    library_name,
+)
 
 ENTRIES = (
     *("sieve", "couplings", "telescope", "spectrum", "rotate"),
     *("weigh", "redraw", "two_point", "reflect", "measure"),
     *("orthonormalise", "wedge", "peel"),
 )
-_REINSTALL = "install fermiq again where there is g++ or clang++"
+_REBUILD = "run fermiq build where there is g++ or clang++"
 
 
 class Library(NamedTuple):
@@ -22,6 +29,8 @@ class Library(NamedTuple):
 
     builds: tuple[str, ...]
     problem: str = ""
+    # Why a wider build that it could run is missing.
+    shortfall: str = ""
 
 
 def register(path: Path, build: str) -> ctypes.CDLL:
@@ -42,14 +51,28 @@ def target(entry: str, build: str) -> str:
 def load() -> Library:
     paths = {build: SOURCES / library_name(build) for build in BUILDS}
     if not paths["baseline"].exists():
-        failure = SOURCES / FAILURE_FILE
-        cause = failure.read_text("utf-8") if failure.exists() else "the installer did not run"
-        return Library((), f"they were not built, as {cause}; {_REINSTALL}")
+        return Library((), f"they were not built, as {_cause('baseline')}; {_REBUILD}")
     try:
-        wider = list(BUILDS)[1 : 1 + register(paths["baseline"], "baseline").fermiq_wider_builds()]
-        for build in (wider := [build for build in wider if paths[build].exists()]):
+        runnable = list(BUILDS)[: 1 + register(paths["baseline"], "baseline").fermiq_wider_builds()]
+        builds = [build for build in runnable if paths[build].exists()]
+        for build in builds[1:]:
             register(paths[build], build)
     except (OSError, AttributeError, RuntimeError, ValueError) as error:
         cause = str(error).partition("\n")[0]
-        return Library((), f"they do not load beside this jaxlib ({cause}); {_REINSTALL}")
-    return Library(("baseline", *wider))
+        return Library((), f"they do not load beside this jaxlib ({cause}); {_REBUILD}")
+    if builds[-1] == (widest := runnable[-1]):
+        return Library(tuple(builds))
+    ratio = 2 ** (runnable.index(widest) - runnable.index(builds[-1]))
+    cost = f"The {builds[-1]} build runs instead, and takes up to {ratio} times as long"
+    return Library(
+        tuple(builds), "", f"The {widest} build is missing, as {_cause(widest)}. {cost}."
+    )
+
+
+def _cause(build: str) -> str:
+    if build not in for_this_machine():
+        return "this system's compiler cannot build it safely"
+    try:
+        return json.loads((SOURCES / FAILURE_FILE).read_text("utf-8"))[build]
+    except (OSError, ValueError, KeyError):
+        return "the installer did not run"
