@@ -42,6 +42,24 @@ def weight(rho, x):
     return len(rho) * mean(rho, gaussian(x)).real
 
 
+def weights(rho, points):
+    """2^M Tr[ρ Λ(X)] for many X, as Σ_S ⟨i^r γ_S⟩ Pf X_S."""
+    gamma = majoranas(modes_of(rho))
+
+    def pfaffian(s):
+        terms = enumerate(s[1:], 1)
+        return (
+            sum(-((-1) ** i) * points[:, s[0], q] * pfaffian(s[1:i] + s[i + 1 :]) for i, q in terms)
+            if s
+            else 1
+        )
+
+    sets = (
+        s for n in range(0, len(gamma) + 1, 2) for s in itertools.combinations(range(len(gamma)), n)
+    )
+    return sum((1j ** (len(s) // 2) * mean(rho, *gamma[list(s)])).real * pfaffian(s) for s in sets)
+
+
 def covariance(rho):
     gamma = majoranas(modes_of(rho))
     return np.array([[(0.5j * mean(rho, p @ q - q @ p)).real for q in gamma] for p in gamma])

@@ -21,13 +21,13 @@ DATA = ROOT / "tests" / "data"
 SAMPLES = 40_000
 
 
-def assert_agrees(estimate, exact, largest_error):
+def assert_agrees(estimate, exact, largest_error, rounding=None):
     """Within 4 standard errors (more for many entries), with errors too small to hide a fault."""
     mean, error = np.asarray(estimate.mean), np.asarray(estimate.error)
     exact = np.asarray(exact)
     assert exact.shape in ((), mean.shape)
     allowed = stats.norm.isf(stats.norm.sf(4) / mean.size)
-    rounding = 1e-9 if np.finfo(mean.dtype).bits == 64 else 1e-5
+    rounding = rounding or (1e-9 if np.finfo(mean.dtype).bits == 64 else 1e-5)
     for part in (np.real, np.imag):
         np.testing.assert_array_less(abs(part(mean - exact)), allowed * part(error) + rounding)
         assert part(error).max() <= largest_error
@@ -76,6 +76,33 @@ def example(kind, modes):
 
 
 KINDS = ["gaussian", "vector", "density", "mixture", "p_function"]
+
+
+class Depolarised(fq.State):
+    """(1 − p) ρ + p I / 2^M, as the contributors' page of release 0.2 writes it."""
+
+    mixture: fq.Mixture
+
+    def __init__(self, state, p):
+        hot = fq.GaussianState.infinite_temperature(state.modes)
+        self.mixture = fq.Mixture([1 - p, p], [state, hot])
+
+    @property
+    def modes(self):
+        return self.mixture.modes
+
+    @property
+    def covariance(self):
+        return self.mixture.covariance
+
+    def make_weigher(self, on_edge):
+        return self.mixture.make_weigher(on_edge)
+
+    def make_sampler(self):
+        return self.mixture.make_sampler()
+
+    def majorana_moments(self, indices):
+        return self.mixture.majorana_moments(indices)
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ import sys
 import h5py
 import jax
 import pytest
-from support import DATA
+from support import DATA, start_fermiq
 
 import fermiq_jax as fq
 from fermiq_jax.cli import cache
@@ -110,9 +110,35 @@ def test_the_compile_cache_is_bounded_and_mends_itself(tmp_path, monkeypatch):
     tmp_path.chmod(0o700)
     monkeypatch.setenv("FERMIQ_CACHE", str(tmp_path))
     monkeypatch.setattr(cache, "LARGEST_BYTES", 25)
-    for used, name in enumerate(["jit_old", "jit_step", "jit_new"]):
-        (tmp_path / f"{name}-0-cache").write_bytes(bytes(10))
-        os.utime(tmp_path / f"{name}-0-cache", (used, used))
+    names = [f"{name}-{'0' * 64}-cache" for name in ("jit_old", "jit_step", "jit_step_two")]
+    for used, name in enumerate(["my-results-cache", *names]):
+        (tmp_path / name).write_bytes(bytes(10))
+        os.utime(tmp_path / name, (used, used))
     cache.prune(tmp_path)
     cache.drop_torn("Error reading persistent compilation cache entry for 'jit_step': error")
-    assert os.listdir(tmp_path) == ["jit_new-0-cache"]
+    assert sorted(os.listdir(tmp_path)) == [names[2], "my-results-cache"]
+
+
+def test_the_entries_that_jax_writes_are_known_for_its_own(tmp_path, monkeypatch):
+    (tmp_path / "c.yaml").write_text("{modes: 1, estimate: q_norm, samples: 100}")
+    monkeypatch.setenv("FERMIQ_CACHE", str(tmp_path / "cache"))
+    words = "run", tmp_path / "c.yaml", "--out"
+    with (
+        start_fermiq(*words, tmp_path / "a") as first,
+        start_fermiq(*words, tmp_path / "b") as second,
+    ):
+        assert (first.wait(), second.wait()) == (0, 0)
+    assert os.listdir(tmp_path / "cache")
+    monkeypatch.setattr(cache, "LARGEST_BYTES", 0)
+    cache.prune(tmp_path / "cache")
+    assert not os.listdir(tmp_path / "cache")
+
+
+def test_a_sweep_forgets_its_kernels_before_it_runs_out_of_maps(tmp_path, monkeypatch):
+    (tmp_path / "limit").write_text("10")
+    monkeypatch.setattr(machine, "MOST_MAPS", tmp_path / "limit")
+    monkeypatch.setattr(machine, "MAPS", tmp_path / "maps")
+    monkeypatch.setattr(jax, "clear_caches", lambda: (tmp_path / "maps").write_text("\n"))
+    (tmp_path / "maps").write_text("\n" * 9)
+    fq.run({"modes": 1, "estimate": "q_norm", "samples": 100}, tmp_path / "run")
+    assert not machine.is_short_of_maps()

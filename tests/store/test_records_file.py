@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import oracle
 import pytest
@@ -72,3 +73,20 @@ def test_bad_files(tmp_path, arrays, cause):
     np.savez(tmp_path / "r.npz", **arrays)
     with pytest.raises(fq.InputError, match=cause):
         fq.open_records(tmp_path / "r.npz")
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_what_is_saved_comes_back_whole(key, tmp_path, x64):
+    vacuum = fq.simulate_records(key, fq.GaussianState.from_occupations([0.05, 0.05]), 500)
+    rotations, counts = np.asarray(vacuum.rotations), np.full(500, 2**33)
+    with jax.enable_x64(x64):
+        records = fq.Records(rotations, vacuum.bits, counts=counts).calibrated(vacuum)
+        fq.save_records(tmp_path / "first.npz", records)
+        fq.save_records(tmp_path / "second.npz", fq.open_records(tmp_path / "first.npz"))
+        again = fq.open_records(tmp_path / "second.npz")
+        assert again.calibration == records.calibration == next(again.batches()).calibration
+        found = [fq.estimate.parity(key, r.space, r) for r in (records, again)]
+    assert_close(*[[e.mean, e.error] for e in found], 1e-6)
+    with np.load(tmp_path / "second.npz") as arrays:
+        assert (arrays["rotations"] == rotations).all()
+        assert (arrays["counts"] == counts).all()

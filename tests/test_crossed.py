@@ -1,0 +1,44 @@
+"""Every cell agrees with the dense oracle, or is refused with its cause."""
+
+import crossing
+import jax
+import numpy as np
+import pytest
+from support import assert_agrees
+
+import fermiq_jax as fq
+from fermiq_jax.errors import collect_warnings
+from fermiq_jax.kernels.native import library
+
+PAIRS = crossing.covering(2)
+TRIPLES = [pytest.param(cell, marks=pytest.mark.slow) for cell in crossing.covering(3)]
+
+
+@pytest.mark.parametrize("cell", PAIRS + TRIPLES, ids="-".join)
+def test_a_cell(cell, tmp_path, monkeypatch):
+    if cell.kernels == "native" and not library.load().builds:
+        pytest.skip("the native kernels are not built")
+    monkeypatch.setenv("FERMIQ_KERNELS", cell.kernels)
+    source, rho = crossing.source_of(cell, tmp_path)
+    entry, value, doubt = crossing.expected(cell, rho)
+
+    def estimate():
+        with jax.enable_x64(cell.precision == "float64"), collect_warnings(said):
+            if cell.entry == "library":
+                return crossing.by_library(cell, source)
+            return crossing.by_batch_run(cell, source, tmp_path, entry)
+
+    said = []
+    if cause := crossing.refusal(cell):
+        with pytest.raises(fq.InputError, match=cause):
+            estimate()
+        return
+    found = estimate()
+    idle = cell.method != "auto" and cell.source in crossing.STORED
+    idle |= (cell.method, cell.observable) == ("direct", "q_norm")
+    assert [text.startswith(f"method {cell.method} cannot") for text in said] == [True] * idle
+    assert cell.entry == "batch" or np.real(found.mean).dtype == cell.precision
+    error = np.hypot(found.error, doubt) if doubt else found.error
+    largest = 0.2 if cell.observable in ("energy", "antiflatness", "parity") else 0.06
+    # The data may hold no more than float32's digits.
+    assert_agrees(fq.Estimate(found.mean, error), value, largest, rounding=1e-5)
