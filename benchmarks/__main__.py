@@ -1,6 +1,6 @@
 import sys
 
-from fermiq_jax.runs.devices import use_every_core
+from fermiq_jax.runs.hardware.devices import use_every_core
 
 # Before any library starts JAX.
 use_every_core()

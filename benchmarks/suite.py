@@ -20,7 +20,7 @@ from benchmarks import (
     throughput,
 )
 from benchmarks.harness import FULL, QUICK
-from fermiq_jax.runs.devices import choose_hardware, environment
+from fermiq_jax.runs.hardware.devices import choose_hardware, environment
 
 GROUPS = {
     group.__name__: group

@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.harness import Effort, Row, agrees, chain_covariance, count_agrees, timed
 from fermiq_jax.kernels.variates import quantile_polynomial
-from fermiq_jax.runs.machine import usable_cores
+from fermiq_jax.runs.hardware.machine import usable_cores
 
 
 def _build(modes: int) -> ctypes.CDLL | None:

@@ -8,7 +8,7 @@ import importlib
 from pathlib import Path
 from typing import Any
 
-from fermiq_jax import moved
+from fermiq_jax.common import moved
 from fermiq_jax.version import __version__ as __version__
 
 _HOMES = {

@@ -17,18 +17,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from fermiq_jax import limits
-from fermiq_jax.arguments import whole_number
+from fermiq_jax.common import limits
+from fermiq_jax.common.arguments import whole_number
 from fermiq_jax.engine.estimate import Estimate, with_error
 from fermiq_jax.errors import FermiqWarning, InputError
-from fermiq_jax.experiment.records import Records
+from fermiq_jax.experiment.random.records import Records
 from fermiq_jax.experiment.simulate import simulate_records
-from fermiq_jax.observables.expectation import expectation
-from fermiq_jax.observables.greens_function import greens_function
+from fermiq_jax.observables.integrals.expectation import expectation
+from fermiq_jax.observables.moments.greens_function import greens_function
 from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.admission import space_for
-from fermiq_jax.states.gaussian_kernels import minors
+from fermiq_jax.states.covariance.kernels import minors
 from fermiq_jax.states.state import State, covariance_from_moments, modes_of
 
 __all__ = ["StateError", "check_state"]

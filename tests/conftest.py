@@ -9,9 +9,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
-from fermiq_jax import registry
 from fermiq_jax.cli.app import app
-from fermiq_jax.runs.devices import make_room_for_code
+from fermiq_jax.common import registry
+from fermiq_jax.runs.hardware.devices import make_room_for_code
 
 # Workers and subprocesses inherit the folder; only the process that made it removes it.
 _OWN_CACHE = None if "FERMIQ_CACHE" in os.environ else tempfile.mkdtemp(prefix="fermiq-tests-")

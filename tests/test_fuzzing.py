@@ -14,8 +14,8 @@ from support import ROOT
 import fermiq_jax as fq
 from fermiq_jax.config.plan import make_plan
 from fermiq_jax.config.sweep import load_sweep
-from fermiq_jax.experiment.counts import read_counts
-from fermiq_jax.files.arrays import read_array
+from fermiq_jax.experiment.device.counts import read_counts
+from fermiq_jax.inputs.arrays import read_array
 from fermiq_jax.operators.normal_order import normal_ordered
 from fermiq_jax.operators.strings import parse_operators
 

@@ -13,8 +13,8 @@ from typing import Annotated
 import typer
 
 from fermiq_jax.cli import experiments, process
+from fermiq_jax.common.text import columns, complain, printable
 from fermiq_jax.errors import InputError
-from fermiq_jax.text import columns, complain, printable
 from fermiq_jax.version import __version__
 
 app = typer.Typer(
@@ -81,7 +81,7 @@ def run(
     process.start_jax()
     from fermiq_jax.cli.reporters import choose_reporter
     from fermiq_jax.cli.tables import result_table
-    from fermiq_jax.runs import hosts
+    from fermiq_jax.runs.hardware import hosts
     from fermiq_jax.runs.preflight import prepare
     from fermiq_jax.runs.progress import forwarding_progress
     from fermiq_jax.runs.runner import carry_out
@@ -118,7 +118,7 @@ def check(
     sweep = load_sweep(config, settings or ())
     process.start_jax()
     from fermiq_jax.cli.tables import plan_table
-    from fermiq_jax.runs.machine import in_bytes
+    from fermiq_jax.runs.hardware.machine import in_bytes
     from fermiq_jax.runs.preflight import free_bytes, prepare, require_disk
 
     plan, placements = prepare(sweep)
@@ -183,8 +183,8 @@ def info() -> None:
     """Show versions, devices and precision."""
     cache = process.start_jax()
     from fermiq_jax.kernels.native import library
-    from fermiq_jax.runs import machine
-    from fermiq_jax.runs.devices import choose_hardware, environment
+    from fermiq_jax.runs.hardware import machine
+    from fermiq_jax.runs.hardware.devices import choose_hardware, environment
 
     facts = environment(choose_hardware())
     facts |= {"memory": machine.in_bytes(machine.usable_memory()), "compile_cache": cache or "off"}

@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from fermiq_jax.text import complain
+from fermiq_jax.common.text import complain
 
 LARGEST_BYTES = 2**30
 

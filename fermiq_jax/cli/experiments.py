@@ -7,10 +7,10 @@ from typing import Annotated, Any
 
 import typer
 
-from fermiq_jax import limits
 from fermiq_jax.cli import process
+from fermiq_jax.common import limits
+from fermiq_jax.common.text import printable
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.text import printable
 
 
 @process.with_exit_status
@@ -57,8 +57,8 @@ def collect(
         raise InputError("--electrons takes one number, or two such as 3,2")
     process.start_jax()
     from fermiq_jax import open_design, save_records
-    from fermiq_jax.experiment.counts import read_counts
-    from fermiq_jax.kernels.arrays import on_host
+    from fermiq_jax.common.arrays import on_host
+    from fermiq_jax.experiment.device.counts import read_counts
 
     planned, found = open_design(folder), read_counts(counts)
     try:

@@ -11,15 +11,15 @@ from pathlib import Path
 from typing import Any
 
 from fermiq_jax.cli import cache
+from fermiq_jax.common.text import complain
 from fermiq_jax.errors import FermiqWarning, InputError
-from fermiq_jax.text import complain
 
 
 def start_jax() -> Path | None:
     """Make each core a device, and keep compiled kernels in the folder returned."""
     import jax
 
-    from fermiq_jax.runs.devices import keep_the_cpu, use_every_core
+    from fermiq_jax.runs.hardware.devices import keep_the_cpu, use_every_core
 
     use_every_core()
     keep_the_cpu()

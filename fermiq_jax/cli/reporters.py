@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from fermiq_jax.runs import hosts
+from fermiq_jax.common.text import complain
+from fermiq_jax.runs.hardware import hosts
 from fermiq_jax.runs.progress import Reporter
-from fermiq_jax.text import complain
 
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 5.0, 60.0
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
+from fermiq_jax.common.text import columns, fitted, wrapped
 from fermiq_jax.config.plan import Plan
 from fermiq_jax.engine.estimate import with_error
-from fermiq_jax.runs.machine import in_bytes
+from fermiq_jax.runs.hardware.machine import in_bytes
 from fermiq_jax.runs.preflight import Placement
 from fermiq_jax.store.result_file import Record, Result
 from fermiq_jax.store.result_views import estimates_table, parameter_text
-from fermiq_jax.text import columns, fitted, wrapped
 
 
 def result_table(result: Result) -> str:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import jax
 
-from fermiq_jax.runs.devices import choose_hardware, environment
-from fermiq_jax.text import columns, printable
+from fermiq_jax.common.text import columns, printable
+from fermiq_jax.runs.hardware.devices import choose_hardware, environment
 from fermiq_jax.verify import devices
 from fermiq_jax.verify.claim import Claim
 

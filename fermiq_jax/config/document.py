@@ -11,9 +11,9 @@ from typing import Any
 
 from ruamel.yaml import YAML, YAMLError, events
 
-from fermiq_jax import foreign, limits
+from fermiq_jax.common import foreign, limits
 from fermiq_jax.errors import InputError, KeyPath, under_key
-from fermiq_jax.files.text import at_line, read_text
+from fermiq_jax.inputs.text import at_line, read_text
 
 _NULLS = ("", "~", "null", "none")
 _PLAIN_TAG = re.compile(r"!|tag:yaml\.org,2002:(str|int|float|bool|null|seq|map)")
@@ -67,7 +67,7 @@ def from_python(value: Any, key: KeyPath = ()) -> Any:
             raise InputError("two keys differ only in spelling; keep one", *key)
         return tree
     if foreign.conversion(value) or foreign.is_a(value, "scipy._spbase", "pandas.DataFrame"):
-        from fermiq_jax.arguments import as_numpy
+        from fermiq_jax.common.arguments import as_numpy
 
         with under_key(*key):
             return as_numpy(value).tolist()

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fermiq_jax import registry
+from fermiq_jax.common import registry
+from fermiq_jax.common.arrays import on_host
 from fermiq_jax.config.schema import Config, Evolve
 from fermiq_jax.config.section import System
 from fermiq_jax.config.sweep import Run, Sweep
@@ -18,15 +19,14 @@ from fermiq_jax.config.values import FilePath
 from fermiq_jax.engine.observable import Request
 from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError, collect_warnings, under_key, warn
-from fermiq_jax.kernels.arrays import on_host
-from fermiq_jax.observables.operators import check_operators
+from fermiq_jax.observables.moments.operators import check_operators
 from fermiq_jax.operators.hamiltonians import split_hamiltonian
 from fermiq_jax.solvers.subsystems import subsystem
 from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.admission import admit, space_for
-from fermiq_jax.states.gaussian import GaussianState
+from fermiq_jax.states.covariance.gaussian import GaussianState
 
 _SYSTEM_KEYS = ("modes", "space", "electrons", "state", "hamiltonian", "evolve", "subsystem")
 # These change neither the draws nor where a run stops, except that `samples` may extend it.
@@ -131,8 +131,8 @@ def build_system(config: Config, start: System | None = None) -> System:
 
 def _later(system: System, keys: Evolve) -> System:
     # SciPy's sparse solvers are slow to load.
+    from fermiq_jax.dynamics.motion import Motion
     from fermiq_jax.solvers.evolution import evolved
-    from fermiq_jax.solvers.motion import Motion
 
     with under_key("hamiltonian"):
         hamiltonian = keys.hamiltonian.model()[0] if keys.hamiltonian else system.hamiltonian

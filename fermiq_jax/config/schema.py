@@ -7,7 +7,7 @@ from pydantic import (
     model_validator,
 )
 
-from fermiq_jax import limits, registry
+from fermiq_jax.common import limits, registry
 from fermiq_jax.config import values as v
 from fermiq_jax.config.section import AnyModel, AnyState, Section, types
 from fermiq_jax.config.states import InfiniteTemperature

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, ValidationInfo, model_validator
 
-from fermiq_jax import registry
+from fermiq_jax.common import registry
 from fermiq_jax.config import values as v
 from fermiq_jax.config.symbols import meant
 from fermiq_jax.errors import InputError, under_key

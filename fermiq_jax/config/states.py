@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import model_validator
 
 import fermiq_jax as fq
-from fermiq_jax import limits
+from fermiq_jax.common import limits
 from fermiq_jax.config import values as v
 from fermiq_jax.config.section import AnyState, StateSection, System
 from fermiq_jax.errors import InputError, under_key
@@ -62,7 +62,7 @@ class PFunction(StateSection):
     weights: v.Scalars | None = None
 
     def state(self, modes: int | None) -> Any:
-        from fermiq_jax.files.arrays import read_array
+        from fermiq_jax.inputs.arrays import read_array
 
         if isinstance(self.covariances, str):
             return fq.PFunction(self.covariances, v.array(self.weights))

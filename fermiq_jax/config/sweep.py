@@ -12,7 +12,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from fermiq_jax import limits
+from fermiq_jax.common import limits
 from fermiq_jax.config import values as v
 from fermiq_jax.config.document import (
     Document,

@@ -4,11 +4,12 @@ import collections
 from dataclasses import dataclass
 from typing import Any
 
-from fermiq_jax import registry
+from fermiq_jax.common import registry
 from fermiq_jax.config.schema import Config
 from fermiq_jax.engine.evaluate import adapt_to_stored
 from fermiq_jax.engine.loop import Job
-from fermiq_jax.engine.methods import (
+from fermiq_jax.engine.observable import STATE_METHODS, Observable, Origin, Request
+from fermiq_jax.engine.planner import (
     Cost,
     choose_method,
     draw_cost,
@@ -16,12 +17,11 @@ from fermiq_jax.engine.methods import (
     state_job,
     stored_cost,
 )
-from fermiq_jax.engine.observable import STATE_METHODS, Observable, Origin, Request
 from fermiq_jax.engine.samplers import Sampler
 from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError, under_key, warn
 from fermiq_jax.kernels.tiling import Tiling
-from fermiq_jax.observables.mass import Mass, mass_parts
+from fermiq_jax.observables.integrals.mass import Mass, mass_parts
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.state import State
 

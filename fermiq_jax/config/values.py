@@ -12,10 +12,10 @@ from typing import Annotated, Any
 
 from pydantic import PlainValidator, ValidationInfo
 
-from fermiq_jax import limits
+from fermiq_jax.common import limits
 from fermiq_jax.config.document import plain_name
 from fermiq_jax.errors import InputError, suggest, under_key
-from fermiq_jax.files.text import existing_file, parse_number
+from fermiq_jax.inputs.text import existing_file, parse_number
 
 Reader = Callable[[Any], Any]
 

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from fermiq_jax.common.arrays import is_traced
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.kernels.arrays import is_traced
 
 TRUSTED_DRAWS, FEWEST_DRAWS, _SHOWN = 100, 50, 16
 FEW_DRAWS = "the error bar rests on only"

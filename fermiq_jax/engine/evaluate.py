@@ -9,24 +9,24 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
-from fermiq_jax import limits
-from fermiq_jax.arguments import whole_number
+from fermiq_jax.common import limits
+from fermiq_jax.common.arguments import whole_number
+from fermiq_jax.common.arrays import concrete, is_traced, real_dtype
 from fermiq_jax.engine.accumulate import accumulate
 from fermiq_jax.engine.estimate import Estimate, judge_count, judge_weights
 from fermiq_jax.engine.loop import Job
-from fermiq_jax.engine.methods import (
+from fermiq_jax.engine.moments import Totals
+from fermiq_jax.engine.observable import Observable, Origin
+from fermiq_jax.engine.planner import (
     choose_method,
     draw_cost,
     needs_weights,
     state_job,
     stored_cost,
 )
-from fermiq_jax.engine.moments import Totals
-from fermiq_jax.engine.observable import Observable, Origin
 from fermiq_jax.engine.samplers import Sampler
 from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.kernels.arrays import concrete, is_traced, real_dtype
 from fermiq_jax.kernels.tile import key_words
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.state import State, require_modes

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from fermiq_jax.kernels.arrays import namespace
+from fermiq_jax.common.arrays import namespace
 
 
 class Moments(NamedTuple):

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from fermiq_jax.common.arrays import namespace
 from fermiq_jax.engine.moments import Moments, Totals
 from fermiq_jax.engine.samplers import Sample, Sampler
-from fermiq_jax.kernels.arrays import namespace
 from fermiq_jax.kernels.tile import Tile
 
 # The first of each is the library's default.

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from fermiq_jax import checks
-from fermiq_jax.arguments import whole_number
+from fermiq_jax.common.arguments import whole_number
+from fermiq_jax.common.arrays import ArrayLike, as_inexact, concrete, in_precision
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.samplers import Sample, Sampler
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.kernels.arrays import ArrayLike, as_inexact, concrete, in_precision
+from fermiq_jax.inputs import checks
 from fermiq_jax.kernels.tile import Tile, rows_of
 from fermiq_jax.spaces.space import Space
 

@@ -6,20 +6,25 @@ draws. In place of a state, most take `Records`, `Draws` or a file of them, and 
 
 from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.estimate.gradients import gradient
-from fermiq_jax.observables.amplitudes import amplitudes
-from fermiq_jax.observables.antiflatness import antiflatness
-from fermiq_jax.observables.densities import density_correlations
-from fermiq_jax.observables.energy import energy
-from fermiq_jax.observables.entropy import excess_entropy, relative_entropy, wehrl_entropy
-from fermiq_jax.observables.expectation import expectation, integral
-from fermiq_jax.observables.fidelity import fidelity
-from fermiq_jax.observables.greens_function import greens_function
-from fermiq_jax.observables.mass import log_normalization, log_volume, normalization, volume
-from fermiq_jax.observables.parity import parity
-from fermiq_jax.observables.purity import purity
-from fermiq_jax.observables.q_norm import q_norm
-from fermiq_jax.observables.rdm import rdm
-from fermiq_jax.observables.strings import correlation, majorana
+from fermiq_jax.observables.integrals.entropy import excess_entropy, relative_entropy, wehrl_entropy
+from fermiq_jax.observables.integrals.expectation import expectation, integral
+from fermiq_jax.observables.integrals.mass import (
+    log_normalization,
+    log_volume,
+    normalization,
+    volume,
+)
+from fermiq_jax.observables.integrals.q_norm import q_norm
+from fermiq_jax.observables.moments.densities import density_correlations
+from fermiq_jax.observables.moments.energy import energy
+from fermiq_jax.observables.moments.greens_function import greens_function
+from fermiq_jax.observables.moments.parity import parity
+from fermiq_jax.observables.moments.rdm import rdm
+from fermiq_jax.observables.moments.strings import correlation, majorana
+from fermiq_jax.observables.overlaps.amplitudes import amplitudes
+from fermiq_jax.observables.overlaps.antiflatness import antiflatness
+from fermiq_jax.observables.overlaps.fidelity import fidelity
+from fermiq_jax.observables.overlaps.purity import purity
 
 __all__ = [
     "amplitudes",

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from fermiq_jax.arguments import whole_number
+from fermiq_jax.common.arguments import whole_number
+from fermiq_jax.common.arrays import as_inexact
 from fermiq_jax.engine.estimate import FEW_DRAWS, Estimate, judge_count
 from fermiq_jax.engine.observable import Parts, join_parts
-from fermiq_jax.kernels.arrays import as_inexact
 
 Loss = Callable[[PRNGKeyArray, PyTree], Float[Array, ""] | Estimate]
 

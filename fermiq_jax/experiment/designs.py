@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Inexact, PRNGKeyArray
 
-from fermiq_jax import limits
-from fermiq_jax.arguments import whole_number
+from fermiq_jax.common import limits
+from fermiq_jax.common.arguments import whole_number
+from fermiq_jax.common.arrays import namespace
 from fermiq_jax.errors import InputError, suggest
-from fermiq_jax.experiment import circuits
-from fermiq_jax.experiment.bit_order import judge_bit_order
-from fermiq_jax.experiment.counts import outcomes_of
-from fermiq_jax.experiment.records import Records
-from fermiq_jax.experiment.unitaries import as_given, on_all_modes
-from fermiq_jax.kernels.arrays import namespace
-from fermiq_jax.kernels.library_calls import each_matrix
+from fermiq_jax.experiment.device import circuits
+from fermiq_jax.experiment.device.bit_order import judge_bit_order
+from fermiq_jax.experiment.device.counts import outcomes_of
+from fermiq_jax.experiment.ensembles.orbital import as_given, on_all_modes
+from fermiq_jax.experiment.random.records import Records
+from fermiq_jax.kernels.matrices.library_calls import each_matrix
 from fermiq_jax.kernels.tile import key_words
 
 SPECIES = {"orbitals": 1, "spin-orbitals": 2}

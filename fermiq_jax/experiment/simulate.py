@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from fermiq_jax import limits
-from fermiq_jax.arguments import whole_number
+from fermiq_jax.common import limits
+from fermiq_jax.common.arguments import whole_number
+from fermiq_jax.common.arrays import lanes_first, lanes_last, real_dtype
 from fermiq_jax.experiment.designs import SPECIES, checked_ensemble, haar, orbitals_of
-from fermiq_jax.experiment.records import Records
-from fermiq_jax.experiment.rotations import dense_rotations
-from fermiq_jax.kernels.arrays import lanes_first, lanes_last, real_dtype
-from fermiq_jax.kernels.determinants import complex_normals, joined
+from fermiq_jax.experiment.ensembles.majorana import dense_rotations
+from fermiq_jax.experiment.random.records import Records
 from fermiq_jax.kernels.tile import Stream, Tile, Words, key_words, map_tiles
 from fermiq_jax.kernels.tiling import Tiling
+from fermiq_jax.kernels.vectors.determinants import complex_normals, joined
 from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.states.admission import admit, space_for
 from fermiq_jax.states.q_function import prepare_sampler

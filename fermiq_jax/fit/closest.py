@@ -13,23 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from fermiq_jax import limits
-from fermiq_jax.arguments import whole_number
+from fermiq_jax.common import limits
+from fermiq_jax.common.arguments import whole_number
+from fermiq_jax.common.arrays import changed, matmul, skew
 from fermiq_jax.engine.stored import Held, Stored
 from fermiq_jax.errors import InputError, collect_warnings
-from fermiq_jax.experiment.shots import Shots
+from fermiq_jax.experiment.random.shots import Shots
 from fermiq_jax.fit.descent import Fit, Optimizer, antisymmetric_from, descend
 from fermiq_jax.fit.likelihood import as_stored
-from fermiq_jax.kernels.arrays import changed, matmul, skew
-from fermiq_jax.kernels.normal_form import normal_form, paired
-from fermiq_jax.kernels.pfaffian import pfaffian
-from fermiq_jax.observables.fidelity import fidelity
-from fermiq_jax.observables.greens_function import greens_function
-from fermiq_jax.observables.parity import exact_parity
-from fermiq_jax.observables.parity import parity as parity_of
+from fermiq_jax.kernels.matrices.normal_form import normal_form, paired
+from fermiq_jax.kernels.matrices.pfaffian import pfaffian
+from fermiq_jax.observables.moments.greens_function import greens_function
+from fermiq_jax.observables.moments.parity import exact_parity
+from fermiq_jax.observables.moments.parity import parity as parity_of
+from fermiq_jax.observables.overlaps.fidelity import fidelity
 from fermiq_jax.spaces.coordinates import pair_order
 from fermiq_jax.spaces.phase_space import PhaseSpace, require_gaussian
-from fermiq_jax.states.gaussian import GaussianState
+from fermiq_jax.states.covariance.gaussian import GaussianState
 from fermiq_jax.states.state import State, modes_of
 
 _CANDIDATES_PER_START = 8

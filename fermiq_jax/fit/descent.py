@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PyTree
 
-from fermiq_jax.arguments import whole_number
+from fermiq_jax.common.arguments import whole_number
 
 Objective = Callable[..., Float[Array, ""]]
 Optimizer: TypeAlias = optax.GradientTransformation

@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 from scipy import optimize
 
-from fermiq_jax.arguments import whole_number
+from fermiq_jax.common.arguments import whole_number
 from fermiq_jax.errors import InputError
 from fermiq_jax.fit.descent import Fit
-from fermiq_jax.kernels.determinants import joined, split
+from fermiq_jax.kernels.vectors.determinants import joined, split
 from fermiq_jax.spaces.coordinates import x_from_correlations
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.states.admission import admit, space_for
-from fermiq_jax.states.gaussian import GaussianState
+from fermiq_jax.states.covariance.gaussian import GaussianState
 from fermiq_jax.states.q_function import log_q, sample_q
 from fermiq_jax.states.state import State, modes_of
 

@@ -14,19 +14,19 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from fermiq_jax import limits
+from fermiq_jax.common import limits
+from fermiq_jax.common.arrays import as_inexact, lanes_first, matmul, skew
 from fermiq_jax.engine.estimate import judge_count
 from fermiq_jax.engine.samplers import Sample, Sampler
 from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.fit.descent import Fit, Optimizer, antisymmetric_from, descend
 from fermiq_jax.fit.uncertainty import Information, on_the_edge, sandwich
-from fermiq_jax.kernels.arrays import as_inexact, lanes_first, matmul, skew
-from fermiq_jax.kernels.library_calls import each_matrix
+from fermiq_jax.kernels.matrices.library_calls import each_matrix
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.kernels.tiling import Tiling
 from fermiq_jax.spaces.phase_space import PhaseSpace, require_gaussian
-from fermiq_jax.states.gaussian import GaussianState
+from fermiq_jax.states.covariance.gaussian import GaussianState
 from fermiq_jax.states.state import State, require_modes
 from fermiq_jax.store.draws_file import open_samples
 from fermiq_jax.store.records_file import open_records

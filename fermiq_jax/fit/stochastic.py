@@ -8,10 +8,10 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from fermiq_jax.arguments import whole_number
+from fermiq_jax.common.arguments import whole_number
+from fermiq_jax.common.arrays import as_inexact
 from fermiq_jax.estimate.gradients import Loss, loss_value
 from fermiq_jax.fit.descent import Fit, Optimizer, take_step
-from fermiq_jax.kernels.arrays import as_inexact
 
 
 def minimize(

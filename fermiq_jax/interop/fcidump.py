@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fermiq_jax import limits
-from fermiq_jax.arguments import flag
+from fermiq_jax.common import limits
+from fermiq_jax.common.arguments import flag
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.files.text import at_line, parse_number, read_text
+from fermiq_jax.inputs.text import at_line, parse_number, read_text
 from fermiq_jax.interop.hamiltonians import with_spin
 from fermiq_jax.operators.hamiltonians import InteractingHamiltonian
 

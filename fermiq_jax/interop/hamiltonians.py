@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from fermiq_jax import checks, foreign, limits
-from fermiq_jax.arguments import whole_number
+from fermiq_jax.common import foreign, limits
+from fermiq_jax.common.arguments import whole_number
+from fermiq_jax.common.arrays import ArrayLike, namespace
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.kernels.arrays import ArrayLike, namespace
+from fermiq_jax.inputs import checks
 from fermiq_jax.operators.hamiltonians import (
     Hamiltonian,
     InteractingHamiltonian,

@@ -4,17 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fermiq_jax import checks, foreign, limits
-from fermiq_jax.arguments import as_numpy, whole_number
+from fermiq_jax.common import foreign, limits
+from fermiq_jax.common.arguments import as_numpy, whole_number
+from fermiq_jax.common.arrays import einsum
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.errors import InputError, warn
+from fermiq_jax.inputs import checks
 from fermiq_jax.interop.hamiltonians import from_ffsim_hamiltonian, unrestricted
-from fermiq_jax.kernels.arrays import einsum
 from fermiq_jax.operators.hamiltonians import InteractingHamiltonian
-from fermiq_jax.states.density import DensityMatrix
-from fermiq_jax.states.orders import qubit_array
-from fermiq_jax.states.sector import CIVector
-from fermiq_jax.states.vector import StateVector
+from fermiq_jax.states.fock.density import DensityMatrix
+from fermiq_jax.states.fock.orders import qubit_array
+from fermiq_jax.states.fock.vector import StateVector
+from fermiq_jax.states.slater.ci_vector import CIVector
 
 
 class ActiveSpace(NamedTuple):

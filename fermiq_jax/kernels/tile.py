@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float32, Inexact, Int32, PRNGKeyArray, UInt32
 
+from fermiq_jax.common.arrays import lanes_first, lanes_last
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import lanes_first, lanes_last
 from fermiq_jax.kernels.native.library import target
 from fermiq_jax.kernels.native.twins import either
 from fermiq_jax.kernels.tiling import LARGEST_UNROLLED, Tiling, choose_tiling, using_kernels

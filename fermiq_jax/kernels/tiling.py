@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import jax
 
+from fermiq_jax.common.arrays import real_dtype
 from fermiq_jax.errors import InputError, suggest
-from fermiq_jax.kernels.arrays import real_dtype
 from fermiq_jax.kernels.native import library
 
 PLATFORMS = ("cpu", "gpu", "tpu")

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float32, UInt32
 from numpy.polynomial import Chebyshev, Polynomial
 
-from fermiq_jax.kernels.arrays import ArrayLike
+from fermiq_jax.common.arrays import ArrayLike
 
 # No normal quantile made from 23 bits is larger.
 NORMAL_RANGE = 5.3

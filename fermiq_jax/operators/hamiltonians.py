@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from fermiq_jax import checks, foreign, limits
+from fermiq_jax.common import foreign, limits
+from fermiq_jax.common.arrays import ArrayLike, concrete, namespace, to_device
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.kernels.arrays import ArrayLike, concrete, namespace, to_device
+from fermiq_jax.inputs import checks
 from fermiq_jax.spaces.coordinates import majorana_form
 
 

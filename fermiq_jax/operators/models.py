@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from fermiq_jax import checks, limits
-from fermiq_jax.arguments import flag, whole_number
+from fermiq_jax.common import limits
+from fermiq_jax.common.arguments import flag, whole_number
+from fermiq_jax.common.arrays import ArrayLike, namespace
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import ArrayLike, namespace
+from fermiq_jax.inputs import checks
 from fermiq_jax.operators.hamiltonians import InteractingHamiltonian, QuadraticHamiltonian
 
 

@@ -4,7 +4,7 @@ import itertools
 from collections import defaultdict
 from typing import Any
 
-from fermiq_jax import limits
+from fermiq_jax.common import limits
 from fermiq_jax.operators.strings import Factor, operator_terms
 
 # (P, Q, c) for each term. Both sets are bit masks, and a†_P rises in the modes.

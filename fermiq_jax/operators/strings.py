@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from fermiq_jax import foreign, limits
-from fermiq_jax.arguments import as_numpy, flag
+from fermiq_jax.common import foreign, limits
+from fermiq_jax.common.arguments import as_numpy, flag
+from fermiq_jax.common.arrays import namespace
 from fermiq_jax.errors import InputError
-from fermiq_jax.files.text import parse_number
-from fermiq_jax.kernels.arrays import namespace
+from fermiq_jax.inputs.text import parse_number
 
 # Σ_S c_S γ_S, with each S a bit mask.
 Expansion = dict[int, complex]

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from fermiq_jax.config.models import QuadraticModel
 from fermiq_jax.config.plan import build_system
 from fermiq_jax.config.sweep import load_sweep
-from fermiq_jax.kernels.normal_form import normal_form, paired
+from fermiq_jax.kernels.matrices.normal_form import normal_form, paired
 from fermiq_jax.plots.layout import Unsuited, caption, chosen_run, panels
+from fermiq_jax.spaces.laws.radial import radial_law
 from fermiq_jax.spaces.phase_space import PhaseSpace
-from fermiq_jax.spaces.radial import radial_law
 from fermiq_jax.states.q_function import log_q
 from fermiq_jax.states.state import State
 from fermiq_jax.store.draws_file import space_of

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from fermiq_jax.common.arrays import changed
 from fermiq_jax.config.plan import RunPlan
 from fermiq_jax.config.tasks import RECORDS, Task
 from fermiq_jax.engine.estimate import TRUSTED_DRAWS
@@ -18,9 +19,8 @@ from fermiq_jax.engine.loop import Job, fold
 from fermiq_jax.engine.moments import Moments, Totals
 from fermiq_jax.engine.observable import Entries
 from fermiq_jax.errors import InputError, under_key, warn
-from fermiq_jax.kernels.arrays import changed
-from fermiq_jax.runs.devices import Hardware
 from fermiq_jax.runs.folder import Folder
+from fermiq_jax.runs.hardware.devices import Hardware
 from fermiq_jax.runs.progress import Reporter
 from fermiq_jax.runs.stream import Batch, Stream, batches, fetched, merged, own_parts
 from fermiq_jax.store.checkpoint_file import Mark

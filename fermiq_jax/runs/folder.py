@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from fermiq_jax.errors import InputError
-from fermiq_jax.files.atomic import replacing
-from fermiq_jax.files.lock import Taken, locked
-from fermiq_jax.runs import hosts
+from fermiq_jax.runs.hardware import hosts
+from fermiq_jax.store.atomic import replacing
 from fermiq_jax.store.checkpoint_file import Checkpoint
+from fermiq_jax.store.lock import Taken, locked
 from fermiq_jax.store.result_file import RESULT_FILE, to_json
 from fermiq_jax.store.sweep_file import write_table
 

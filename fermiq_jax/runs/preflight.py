@@ -8,17 +8,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from fermiq_jax.common.arrays import real_dtype
 from fermiq_jax.config.plan import Plan, RunPlan, make_plan
 from fermiq_jax.config.sweep import Sweep
 from fermiq_jax.config.tasks import Task
 from fermiq_jax.errors import InputError, collect_warnings
-from fermiq_jax.kernels.arrays import real_dtype
-from fermiq_jax.runs import machine
-from fermiq_jax.runs.devices import Hardware, choose_hardware, use_every_core
+from fermiq_jax.runs.hardware import machine
+from fermiq_jax.runs.hardware.devices import Hardware, choose_hardware, use_every_core
 from fermiq_jax.spaces.closed_forms import log_cube_volume
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
-from fermiq_jax.states.sector import SectorState
+from fermiq_jax.states.slater.ci_vector import SectorState
 
 _BASE_BYTES = 500e6
 # The arrays that a kernel holds at once, each at most the size of its largest.

@@ -7,19 +7,19 @@ from typing import Any
 
 import jax
 
-from fermiq_jax.arguments import flag
+from fermiq_jax.common.arguments import flag
 from fermiq_jax.config.plan import Plan
 from fermiq_jax.config.section import System
 from fermiq_jax.config.sweep import ConfigSource, Overrides, load_sweep
 from fermiq_jax.config.tasks import RECORDS
 from fermiq_jax.errors import InputError, collect_warnings, under_key, warn
-from fermiq_jax.runs.devices import environment, make_room_for_code
 from fermiq_jax.runs.driver import Workplace, drive
 from fermiq_jax.runs.folder import Folder, open_folder
+from fermiq_jax.runs.hardware.devices import environment, make_room_for_code
+from fermiq_jax.runs.hardware.signals import interruptible
 from fermiq_jax.runs.preflight import Placement, prepare, require_disk
 from fermiq_jax.runs.progress import Reporter, forwarding_progress
 from fermiq_jax.runs.second_pass import save_draws
-from fermiq_jax.runs.signals import interruptible
 from fermiq_jax.runs.summary import estimates_of, facts_of_records, history_of
 from fermiq_jax.store.result_file import RESULT_FILE, Result, parse_result, to_json
 from fermiq_jax.store.versions import FORMATS

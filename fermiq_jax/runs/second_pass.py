@@ -9,13 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from fermiq_jax.common.arrays import lanes_first
 from fermiq_jax.engine.loop import Job
-from fermiq_jax.engine.methods import state_job
-from fermiq_jax.kernels.arrays import lanes_first
+from fermiq_jax.engine.planner import state_job
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.observables.q_norm import Norm
-from fermiq_jax.runs import hosts
+from fermiq_jax.observables.integrals.q_norm import Norm
 from fermiq_jax.runs.driver import Workplace
+from fermiq_jax.runs.hardware import hosts
 from fermiq_jax.runs.preflight import require_room, row_bytes
 from fermiq_jax.runs.stream import Stream, batches, fetched
 from fermiq_jax.states.state import State

@@ -15,8 +15,8 @@ from fermiq_jax.engine.accumulate import on_each_device
 from fermiq_jax.engine.evaluate import to_host
 from fermiq_jax.engine.loop import Job
 from fermiq_jax.engine.moments import Totals
-from fermiq_jax.runs import hosts
-from fermiq_jax.runs.devices import Hardware
+from fermiq_jax.runs.hardware import hosts
+from fermiq_jax.runs.hardware.devices import Hardware
 
 # (job, key, high, low, count), as `fold` takes them.
 Kernel = Callable[[Job, Array, Array, Array, Array], PyTree]

@@ -12,7 +12,7 @@ from fermiq_jax.engine.evaluate import finish
 from fermiq_jax.engine.moments import Totals
 from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import warn
-from fermiq_jax.observables.mass import exponential
+from fermiq_jax.observables.integrals.mass import exponential
 from fermiq_jax.runs.driver import snapshot, target_met
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.states.state import State

@@ -7,20 +7,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fermiq_jax import foreign, limits
-from fermiq_jax.arguments import whole_number
+from fermiq_jax.common import foreign, limits
+from fermiq_jax.common.arguments import whole_number
+from fermiq_jax.common.arrays import concrete
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.kernels.arrays import concrete
 from fermiq_jax.operators.hamiltonians import InteractingHamiltonian
+from fermiq_jax.operators.sectors import (
+    SectorHamiltonian,
+    conserves_spin,
+    couplings_of,
+    sector_basis,
+)
 from fermiq_jax.solvers.levels import Levels, ci_levels, levels_of, uses_pyscf
-from fermiq_jax.solvers.sectors import SectorHamiltonian, conserves_spin, couplings_of, sector_basis
 from fermiq_jax.spaces.slater import SlaterSpace
-from fermiq_jax.states.density import DensityMatrix
+from fermiq_jax.states.covariance.thermal import DEGENERACY
+from fermiq_jax.states.fock.density import DensityMatrix
+from fermiq_jax.states.fock.vector import StateVector
 from fermiq_jax.states.mixture import Mixture
-from fermiq_jax.states.sector import MOST_SEPARATE_VECTORS, SectorState, require_ci_size
+from fermiq_jax.states.slater.ci_vector import MOST_SEPARATE_VECTORS, SectorState, require_ci_size
 from fermiq_jax.states.state import State
-from fermiq_jax.states.thermal import DEGENERACY
-from fermiq_jax.states.vector import StateVector
 
 Electrons = int | Sequence[int] | None
 

@@ -5,11 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fermiq_jax import limits
-from fermiq_jax.engine.stored import Stored
-from fermiq_jax.errors import InputError
-from fermiq_jax.experiment.mapped import mapped
-from fermiq_jax.kernels.arrays import (
+from fermiq_jax.common import limits
+from fermiq_jax.common.arrays import (
     ArrayLike,
     changed,
     concrete,
@@ -17,27 +14,30 @@ from fermiq_jax.kernels.arrays import (
     on_host_if_known,
     to_device,
 )
+from fermiq_jax.dynamics.motion import Motion
+from fermiq_jax.dynamics.unitary import prefers_dense, propagate, turn_majoranas, turn_orbitals
+from fermiq_jax.engine.mapped import mapped
+from fermiq_jax.engine.stored import Stored
+from fermiq_jax.errors import InputError
 from fermiq_jax.operators.hamiltonians import Hamiltonian
-from fermiq_jax.solvers.fock_forms import as_vector_or_matrix
-from fermiq_jax.solvers.motion import Motion
-from fermiq_jax.solvers.sectors import (
+from fermiq_jax.operators.sectors import (
     SectorHamiltonian,
     conserves_spin,
     couplings_of,
     on_ci_vectors,
     sector_basis,
 )
-from fermiq_jax.solvers.unitary import prefers_dense, propagate, turn_majoranas, turn_orbitals
+from fermiq_jax.solvers.fock_forms import as_vector_or_matrix
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.states.admission import admit
-from fermiq_jax.states.density import DensityMatrix
-from fermiq_jax.states.gaussian import GaussianState
+from fermiq_jax.states.covariance.gaussian import GaussianState
+from fermiq_jax.states.covariance.p_function import PFunction
+from fermiq_jax.states.fock.density import DensityMatrix
+from fermiq_jax.states.fock.vector import StateVector
 from fermiq_jax.states.mixture import Mixture
-from fermiq_jax.states.p_function import PFunction
 from fermiq_jax.states.rotated import Rotated
-from fermiq_jax.states.sector import SectorState, fock_places
+from fermiq_jax.states.slater.ci_vector import SectorState, fock_places
 from fermiq_jax.states.state import State, modes_of
-from fermiq_jax.states.vector import StateVector
 
 
 def evolve(

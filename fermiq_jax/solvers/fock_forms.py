@@ -4,19 +4,19 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float
 
-from fermiq_jax import limits
+from fermiq_jax.common import limits
+from fermiq_jax.common.arrays import concrete, on_host, on_host_if_known, to_device, unchecked
+from fermiq_jax.dynamics.unitary import turn_majoranas
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import concrete, on_host, on_host_if_known, to_device, unchecked
-from fermiq_jax.kernels.normal_form import normal_form
-from fermiq_jax.kernels.occupations import filled
-from fermiq_jax.solvers.unitary import turn_majoranas
+from fermiq_jax.kernels.matrices.normal_form import normal_form
+from fermiq_jax.kernels.vectors.occupations import filled
 from fermiq_jax.spaces.coordinates import correlation_parts, pair_order
 from fermiq_jax.spaces.slater import SlaterSpace
-from fermiq_jax.states.density import DensityMatrix
+from fermiq_jax.states.fock.density import DensityMatrix
+from fermiq_jax.states.fock.vector import StateVector
 from fermiq_jax.states.fock_matrix import dense_matrix
-from fermiq_jax.states.sector import SectorState, require_ci_size
+from fermiq_jax.states.slater.ci_vector import SectorState, require_ci_size
 from fermiq_jax.states.state import State
-from fermiq_jax.states.vector import StateVector
 
 _PURE = 1e-9
 

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from fermiq_jax import limits
+from fermiq_jax.common import limits
 from fermiq_jax.errors import InputError, report_progress, warn
-from fermiq_jax.solvers.sectors import across_spins, is_on_densities, on_ci_vectors
+from fermiq_jax.operators.sectors import LARGEST_DENSE, across_spins, is_on_densities, on_ci_vectors
 from fermiq_jax.spaces.slater import SlaterSpace
-from fermiq_jax.states.sector import MOST_SEPARATE_VECTORS
-from fermiq_jax.states.thermal import DEGENERACY
+from fermiq_jax.states.covariance.thermal import DEGENERACY
+from fermiq_jax.states.slater.ci_vector import MOST_SEPARATE_VECTORS
 
-LARGEST_DENSE = 1000
 # Beyond this, Lanczos' method would take many minutes for a molecule.
 _LARGEST_WITHOUT_PYSCF = 200_000
 _GUESSES = 400

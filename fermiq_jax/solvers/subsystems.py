@@ -9,12 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from fermiq_jax import limits
-from fermiq_jax.arguments import as_numpy
-from fermiq_jax.engine.stored import Stored
-from fermiq_jax.errors import InputError
-from fermiq_jax.experiment.mapped import mapped
-from fermiq_jax.kernels.arrays import (
+from fermiq_jax.common import limits
+from fermiq_jax.common.arguments import as_numpy
+from fermiq_jax.common.arrays import (
     changed,
     concrete,
     matmul,
@@ -23,16 +20,19 @@ from fermiq_jax.kernels.arrays import (
     to_device,
     unchecked,
 )
+from fermiq_jax.engine.mapped import mapped
+from fermiq_jax.engine.stored import Stored
+from fermiq_jax.errors import InputError
 from fermiq_jax.spaces.phase_space import require_gaussian
-from fermiq_jax.states.density import DensityMatrix
+from fermiq_jax.states.covariance.gaussian import GaussianState
+from fermiq_jax.states.covariance.p_function import PFunction
+from fermiq_jax.states.fock.density import DensityMatrix
+from fermiq_jax.states.fock.orders import reordering
+from fermiq_jax.states.fock.vector import StateVector
 from fermiq_jax.states.fock_matrix import dense_matrix
-from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.mixture import Mixture
-from fermiq_jax.states.orders import reordering
-from fermiq_jax.states.p_function import PFunction
-from fermiq_jax.states.sector import SectorState, fock_places
+from fermiq_jax.states.slater.ci_vector import SectorState, fock_places
 from fermiq_jax.states.state import State, modes_of
-from fermiq_jax.states.vector import StateVector
 
 
 def subsystem(state: Any, modes: Sequence[int]) -> Any:

@@ -7,9 +7,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
+from fermiq_jax.common.arrays import ArrayLike, as_inexact, matmul, namespace
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import ArrayLike, as_inexact, matmul, namespace
-from fermiq_jax.kernels.library_calls import cholesky, log_determinant
+from fermiq_jax.kernels.matrices.library_calls import cholesky, log_determinant
 
 
 def as_points(x: ArrayLike, modes: int | None = None) -> Inexact[Array, "*batch n n"]:

@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 import jax
 
-from fermiq_jax import limits
+from fermiq_jax.common import limits
 from fermiq_jax.errors import InputError
 from fermiq_jax.spaces.phase_space import PhaseSpace
 

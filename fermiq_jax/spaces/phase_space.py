@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from fermiq_jax import limits
-from fermiq_jax.arguments import real_number, whole_number
+from fermiq_jax.common import limits
+from fermiq_jax.common.arguments import real_number, whole_number
+from fermiq_jax.common.arrays import ArrayLike, real_dtype
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import ArrayLike, real_dtype
 from fermiq_jax.kernels.tile import Words, key_words, map_tiles
 from fermiq_jax.kernels.tiling import Tiling
 from fermiq_jax.spaces import closed_forms
-from fermiq_jax.spaces.base_law import BaseLaw, column_betas, spectrum_sampler
 from fermiq_jax.spaces.coordinates import as_points, in_domain, log_det
-from fermiq_jax.spaces.cube import Cube, draw_cube
-from fermiq_jax.spaces.radial import radial_law
+from fermiq_jax.spaces.laws.base_law import BaseLaw, column_betas, spectrum_sampler
+from fermiq_jax.spaces.laws.cube import Cube, draw_cube
+from fermiq_jax.spaces.laws.radial import radial_law
 from fermiq_jax.spaces.space import Space
 
 # Between these and a trusted count, rejection goes ahead with a warning.

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from fermiq_jax import checks, limits
-from fermiq_jax.arguments import whole_number
+from fermiq_jax.common import limits
+from fermiq_jax.common.arguments import whole_number
+from fermiq_jax.common.arrays import ArrayLike, as_inexact, concrete, matmul, real_dtype
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import ArrayLike, as_inexact, concrete, matmul, real_dtype
-from fermiq_jax.kernels.determinants import Split, complex_normals, joined, orthonormalise
+from fermiq_jax.inputs import checks
 from fermiq_jax.kernels.tile import Stream, Tile
+from fermiq_jax.kernels.vectors.determinants import Split, complex_normals, joined, orthonormalise
 from fermiq_jax.spaces.space import Law, Points, Space
 
 _TOLERANCE = 1e-4

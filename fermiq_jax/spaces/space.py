@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float, Inexact, Int32, PRNGKeyArray, UInt32
 
-from fermiq_jax import limits
-from fermiq_jax.arguments import whole_number
+from fermiq_jax.common import limits
+from fermiq_jax.common.arguments import whole_number
+from fermiq_jax.common.arrays import ArrayLike
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import ArrayLike
 from fermiq_jax.kernels.tile import Tile, Words, key_words, map_tiles
 from fermiq_jax.kernels.tiling import Tiling, choose_tiling
 

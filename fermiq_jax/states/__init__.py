@@ -1,1 +1,1 @@
-"""One file for each kind of state, with its kernels beside it."""
+"""The kinds of state. Each answers the questions of `State`."""

@@ -6,9 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from fermiq_jax import limits
-from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import (
+from fermiq_jax.common import limits
+from fermiq_jax.common.arrays import (
     changed,
     is_traced,
     matmul,
@@ -16,23 +15,24 @@ from fermiq_jax.kernels.arrays import (
     on_host_if_known,
     to_device,
 )
+from fermiq_jax.errors import InputError
 from fermiq_jax.spaces.coordinates import correlations_from_x
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
-from fermiq_jax.states.density import DensityMatrix
+from fermiq_jax.states.covariance.gaussian import GaussianState
+from fermiq_jax.states.fock.density import DensityMatrix
+from fermiq_jax.states.fock.vector import StateVector
 from fermiq_jax.states.fock_matrix import dense_matrix
-from fermiq_jax.states.gaussian import GaussianState
 from fermiq_jax.states.mixture import Mixture
-from fermiq_jax.states.sector import SectorState, fock_places, require_ci_size
-from fermiq_jax.states.sector_weights import mean_occupations, spread_in_words
-from fermiq_jax.states.slater_kernels import (
+from fermiq_jax.states.slater.ci_vector import SectorState, fock_places, require_ci_size
+from fermiq_jax.states.slater.kernels import (
     DeterminantOnSlater,
     MatrixOnSlater,
     OnSlater,
     VectorsOnSlater,
 )
+from fermiq_jax.states.slater.numbers import mean_occupations, spread_in_words
 from fermiq_jax.states.state import State, modes_of, require_modes
-from fermiq_jax.states.vector import StateVector
 
 # The weight outside a sector that counts as rounding, and the same for an entry of a projector.
 _STRAY_WEIGHT, _STRAY_ENTRY = 1e-6, 1e-4

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from fermiq_jax import limits
-from fermiq_jax.states.density import DensityMatrix
-from fermiq_jax.states.expansion import operator_of
-from fermiq_jax.states.p_function import PFunction
-from fermiq_jax.states.sector import SectorState
+from fermiq_jax.common import limits
+from fermiq_jax.states.covariance.p_function import PFunction
+from fermiq_jax.states.fock.density import DensityMatrix
+from fermiq_jax.states.fock.expansion import operator_of
+from fermiq_jax.states.fock.vector import StateVector
+from fermiq_jax.states.slater.ci_vector import SectorState
 from fermiq_jax.states.state import State
-from fermiq_jax.states.vector import StateVector
 
 
 def dense_matrix(state: State) -> Inexact[Array, "states states"]:

@@ -11,12 +11,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from fermiq_jax import checks
+from fermiq_jax.common.arrays import ArrayLike, total
 from fermiq_jax.errors import InputError, under_key
-from fermiq_jax.kernels.arrays import ArrayLike, total
+from fermiq_jax.inputs import checks
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.spaces.base_law import BaseLaw
+from fermiq_jax.spaces.laws.base_law import BaseLaw
 from fermiq_jax.spaces.space import Points
+from fermiq_jax.states.fock.kernels import choose_component
 from fermiq_jax.states.state import (
     LARGEST_PLAIN_WEIGHT,
     QSampler,
@@ -25,7 +26,6 @@ from fermiq_jax.states.state import (
     modes_of,
     require_modes,
 )
-from fermiq_jax.states.vector_kernels import choose_component
 
 
 class Mixture(State):

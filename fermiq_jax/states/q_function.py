@@ -10,23 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
+from fermiq_jax.common.arrays import ArrayLike, as_inexact, einsum
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import ArrayLike, as_inexact, einsum
 from fermiq_jax.kernels.tile import Words, key_words, map_matrices, map_tiles
 from fermiq_jax.kernels.tiling import Tiling
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Law, Space
 from fermiq_jax.states.admission import admit
-from fermiq_jax.states.density import DensityMatrix
-from fermiq_jax.states.expansion import odd_states
+from fermiq_jax.states.covariance.gaussian import GaussianState
+from fermiq_jax.states.covariance.kernels import pfaffian_weight
+from fermiq_jax.states.covariance.p_function import PFunction
+from fermiq_jax.states.fock.density import DensityMatrix
+from fermiq_jax.states.fock.expansion import odd_states
+from fermiq_jax.states.fock.vector import StateVector
 from fermiq_jax.states.fock_matrix import dense_matrix
-from fermiq_jax.states.gaussian import GaussianState
-from fermiq_jax.states.gaussian_kernels import pfaffian_weight
 from fermiq_jax.states.mixture import Mixture
-from fermiq_jax.states.p_function import PFunction
-from fermiq_jax.states.sector import SectorState
+from fermiq_jax.states.slater.ci_vector import SectorState
 from fermiq_jax.states.state import LARGEST_PLAIN_WEIGHT, QSampler, State, modes_of, require_modes
-from fermiq_jax.states.vector import StateVector
 
 Tree = TypeVar("Tree")
 

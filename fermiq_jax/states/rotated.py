@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from fermiq_jax import limits
-from fermiq_jax.kernels.arrays import einsum, matmul
-from fermiq_jax.kernels.elimination import conjugate
-from fermiq_jax.kernels.library_calls import each_matrix
+from fermiq_jax.common import limits
+from fermiq_jax.common.arrays import einsum, matmul
+from fermiq_jax.kernels.matrices.elimination import conjugate
+from fermiq_jax.kernels.matrices.library_calls import each_matrix
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.spaces.space import Points
 from fermiq_jax.states.state import QSampler, State, Weigher

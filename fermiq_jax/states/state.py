@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from fermiq_jax import foreign
+from fermiq_jax.common import foreign
+from fermiq_jax.common.arrays import ArrayLike
+from fermiq_jax.common.moved import answer_to_old_names
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.arrays import ArrayLike
-from fermiq_jax.kernels.subsets import pfaffian_sum
+from fermiq_jax.kernels.matrices.subsets import pfaffian_sum
 from fermiq_jax.kernels.tile import Tile, map_matrices
-from fermiq_jax.moved import answer_to_old_names
 from fermiq_jax.operators.strings import rdm_polynomial, spread_rdm
 from fermiq_jax.spaces.coordinates import as_points, correlations_from_x
 from fermiq_jax.spaces.space import Points

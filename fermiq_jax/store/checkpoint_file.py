@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fermiq_jax.errors import InputError, KeyPath
-from fermiq_jax.files.containers import NPZ_ERRORS
+from fermiq_jax.inputs.containers import NPZ_ERRORS
 from fermiq_jax.store.result_file import to_json
 from fermiq_jax.store.versions import FORMATS, require_known
 from fermiq_jax.version import __version__

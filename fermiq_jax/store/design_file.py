@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from fermiq_jax import limits
+from fermiq_jax.common import limits
 from fermiq_jax.errors import InputError
 from fermiq_jax.experiment.designs import ENSEMBLES, SPECIES, Design
-from fermiq_jax.files.atomic import replacing
-from fermiq_jax.files.containers import NPZ_ERRORS
-from fermiq_jax.files.text import existing_file
+from fermiq_jax.inputs.containers import NPZ_ERRORS
+from fermiq_jax.inputs.text import existing_file
+from fermiq_jax.store.atomic import replacing
 from fermiq_jax.store.versions import FORMATS, require_known
 
 DESIGN_FILE = "design.npz"

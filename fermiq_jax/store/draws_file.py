@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from fermiq_jax import checks
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.stored import Draws, Replay, Stored, padded, rows_in_a_batch
 from fermiq_jax.errors import InputError
-from fermiq_jax.files.atomic import flush_to_disk, publish
-from fermiq_jax.files.containers import open_hdf5
-from fermiq_jax.files.text import existing_file
+from fermiq_jax.inputs import checks
+from fermiq_jax.inputs.containers import open_hdf5
+from fermiq_jax.inputs.text import existing_file
 from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
+from fermiq_jax.store.atomic import flush_to_disk, publish
 from fermiq_jax.store.versions import FORMATS, require_known
 from fermiq_jax.version import __version__
 

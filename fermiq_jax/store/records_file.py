@@ -10,28 +10,28 @@ from typing import Any
 
 import numpy as np
 
-from fermiq_jax import foreign
+from fermiq_jax.common import foreign
+from fermiq_jax.common.arrays import changed, concrete
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.stored import Stored, padded, rows_in_a_batch
 from fermiq_jax.errors import InputError
-from fermiq_jax.experiment.calibration import Calibration, calibrate
-from fermiq_jax.experiment.records import Facts, Records
-from fermiq_jax.experiment.rotations import (
+from fermiq_jax.experiment.ensembles.majorana import (
     check_bits,
     check_shapes,
     in_block_order,
     signed_permutations,
 )
-from fermiq_jax.experiment.shots import Layout, Shots
-from fermiq_jax.experiment.survey import Survey, most_in_a_window
-from fermiq_jax.experiment.unitaries import as_given, unitary_shape
-from fermiq_jax.files.archive import Member
-from fermiq_jax.files.atomic import replacing
-from fermiq_jax.files.containers import NPZ_ERRORS
-from fermiq_jax.files.text import existing_file
-from fermiq_jax.kernels.arrays import changed, concrete
+from fermiq_jax.experiment.ensembles.orbital import as_given, unitary_shape
+from fermiq_jax.experiment.random.calibration import Calibration, calibrate
+from fermiq_jax.experiment.random.records import Facts, Records
+from fermiq_jax.experiment.random.shots import Layout, Shots
+from fermiq_jax.experiment.random.survey import Survey, most_in_a_window
+from fermiq_jax.inputs.archive import Member
+from fermiq_jax.inputs.containers import NPZ_ERRORS
+from fermiq_jax.inputs.text import existing_file
 from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.store.atomic import replacing
 from fermiq_jax.store.versions import FORMATS, require_known
 
 _INDEXES = ("setting", "counts")

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from fermiq_jax.common.text import wrapped
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.errors import InputError
-from fermiq_jax.files.text import read_text
+from fermiq_jax.inputs.text import read_text
 from fermiq_jax.store.result_views import data_frame, entries_table, estimates_table, parameter_text
 from fermiq_jax.store.versions import require_known
-from fermiq_jax.text import wrapped
 
 RESULT_FILE = "result.json"
 # The entry of each array that a run's history follows.

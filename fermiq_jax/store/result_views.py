@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from fermiq_jax.common.text import fitted
 from fermiq_jax.engine.estimate import in_errors, with_error
 from fermiq_jax.store.sweep_file import tidy_rows
-from fermiq_jax.text import fitted
 
 _LONGEST_LISTED = 8
 _LARGEST_RELATIVE_ERROR = 0.5

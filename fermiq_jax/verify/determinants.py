@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, PRNGKeyArray
 from fermiq_jax import estimate
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.spaces.slater import SlaterSpace
-from fermiq_jax.states.vector import StateVector
+from fermiq_jax.states.fock.vector import StateVector
 from fermiq_jax.verify import fock
 from fermiq_jax.verify.claim import SAMPLES, Claim, Deviation, agrees
 

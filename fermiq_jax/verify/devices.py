@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from fermiq_jax.common.arrays import on_host
 from fermiq_jax.config.plan import make_plan
 from fermiq_jax.config.sweep import load_sweep
 from fermiq_jax.engine.evaluate import to_host
 from fermiq_jax.engine.loop import Job, fold
 from fermiq_jax.engine.moments import Totals
-from fermiq_jax.kernels.arrays import on_host
 from fermiq_jax.kernels.tiling import kernels_for, using_kernels
 
 

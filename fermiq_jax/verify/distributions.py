@@ -14,10 +14,10 @@ from fermiq_jax.operators.hamiltonians import QuadraticHamiltonian
 from fermiq_jax.spaces import closed_forms
 from fermiq_jax.spaces.coordinates import zeta_from_x
 from fermiq_jax.spaces.phase_space import PhaseSpace
-from fermiq_jax.states.density import DensityMatrix
-from fermiq_jax.states.expansion import gaussian_operator
-from fermiq_jax.states.gaussian import GaussianState
-from fermiq_jax.states.p_function import PFunction
+from fermiq_jax.states.covariance.gaussian import GaussianState
+from fermiq_jax.states.covariance.p_function import PFunction
+from fermiq_jax.states.fock.density import DensityMatrix
+from fermiq_jax.states.fock.expansion import gaussian_operator
 from fermiq_jax.states.q_function import log_q
 from fermiq_jax.states.state import State
 from fermiq_jax.verify import fock

@@ -12,7 +12,7 @@ from fermiq_jax import estimate
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.spaces import closed_forms
 from fermiq_jax.spaces.phase_space import PhaseSpace
-from fermiq_jax.states.expansion import gaussian_operator
+from fermiq_jax.states.fock.expansion import gaussian_operator
 from fermiq_jax.verify import fock
 from fermiq_jax.verify.claim import SAMPLES, Claim, Deviation, agrees, equal
 

@@ -10,8 +10,8 @@ from jaxtyping import Complex, PRNGKeyArray
 from scipy import linalg
 
 from fermiq_jax.spaces.coordinates import sigma_from_x, x_from_sigma, zeta_from_x
-from fermiq_jax.states.expansion import gaussian_operator
-from fermiq_jax.states.gaussian import GaussianState
+from fermiq_jax.states.covariance.gaussian import GaussianState
+from fermiq_jax.states.fock.expansion import gaussian_operator
 from fermiq_jax.states.q_function import overlap
 from fermiq_jax.verify import fock
 from fermiq_jax.verify.claim import Claim, Deviation, equal

@@ -10,8 +10,8 @@ import pytest
 from support import ROOT
 
 import fermiq_jax as fq
+from fermiq_jax.common.text import fitted
 from fermiq_jax.config.sweep import load_sweep
-from fermiq_jax.text import fitted
 
 CHAIN = {"type": "kitaev", "sites": 12, "pairing": 1}
 

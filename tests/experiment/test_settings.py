@@ -9,8 +9,8 @@ from scipy import linalg, stats
 from support import assert_agrees, assert_close, example
 
 import fermiq_jax as fq
-from fermiq_jax.experiment import survey
-from fermiq_jax.files import archive
+from fermiq_jax.experiment.random import survey
+from fermiq_jax.inputs import archive
 
 M, SETTINGS, SHOTS = 3, 120, 6
 

@@ -11,7 +11,7 @@ from support import KINDS, assert_agrees, assert_close, example
 
 import fermiq_jax as fq
 from fermiq_jax.engine.loop import fold
-from fermiq_jax.spaces.base_law import BaseLaw
+from fermiq_jax.spaces.laws.base_law import BaseLaw
 from fermiq_jax.verify import devices
 
 ESTIMATE = fq.estimate

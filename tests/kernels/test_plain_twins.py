@@ -12,14 +12,15 @@ from pfapack.pfaffian import pfaffian
 from scipy import special, stats
 from support import assert_close
 
-from fermiq_jax.kernels import fock, variates
+from fermiq_jax.kernels import variates
 from fermiq_jax.kernels.beta import BetaTable
-from fermiq_jax.kernels.elimination import root_determinant
-from fermiq_jax.kernels.normal_form import normal_form, paired
-from fermiq_jax.kernels.rotation import Reflections
-from fermiq_jax.kernels.subsets import all_pfaffians
+from fermiq_jax.kernels.matrices.elimination import root_determinant
+from fermiq_jax.kernels.matrices.normal_form import normal_form, paired
+from fermiq_jax.kernels.matrices.rotation import Reflections
+from fermiq_jax.kernels.matrices.subsets import all_pfaffians
 from fermiq_jax.kernels.tile import Stream, Tile, block_of_draws
 from fermiq_jax.kernels.tiling import Tiling
+from fermiq_jax.kernels.vectors import fock
 
 WORDS = np.array([3, 5], np.uint32)
 

@@ -5,8 +5,8 @@ import pytest
 from support import SAMPLES, assert_close, assert_mean, example
 
 import fermiq_jax as fq
-from fermiq_jax.observables.controls import weight_variance
-from fermiq_jax.observables.entropy import exact_entropies, hottest_entropy
+from fermiq_jax.observables.integrals.controls import weight_variance
+from fermiq_jax.observables.integrals.entropy import exact_entropies, hottest_entropy
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "vector", "mixture"])

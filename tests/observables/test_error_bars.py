@@ -7,9 +7,9 @@ from support import assert_agrees, assert_close, example
 
 import fermiq_jax as fq
 from benchmarks import calibration
-from fermiq_jax.observables.energy import Energy
-from fermiq_jax.observables.rdm import Rdm2
-from fermiq_jax.observables.strings import Operators
+from fermiq_jax.observables.moments.energy import Energy
+from fermiq_jax.observables.moments.rdm import Rdm2
+from fermiq_jax.observables.moments.strings import Operators
 from fermiq_jax.operators.strings import rdm_polynomial
 
 

@@ -9,7 +9,7 @@ from scipy import integrate, special
 from support import KINDS, SAMPLES, assert_agrees, assert_close, example
 
 import fermiq_jax as fq
-from fermiq_jax.observables.entropy import exact_entropies
+from fermiq_jax.observables.integrals.entropy import exact_entropies
 
 
 @pytest.mark.parametrize(

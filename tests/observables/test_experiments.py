@@ -10,7 +10,7 @@ from support import SAMPLES, assert_agrees, assert_close, example
 import fermiq_jax as fq
 from benchmarks import calibration
 from benchmarks.device import measure
-from fermiq_jax.states.gaussian_kernels import overlap_orders
+from fermiq_jax.states.covariance.kernels import overlap_orders
 
 VACUUM = np.kron([[0, 1], [-1, 0]], np.eye(3))
 

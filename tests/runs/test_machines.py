@@ -12,7 +12,8 @@ from support import DATA, start_fermiq
 
 import fermiq_jax as fq
 from fermiq_jax.cli import cache
-from fermiq_jax.runs import devices, hosts, machine, stream
+from fermiq_jax.runs import stream
+from fermiq_jax.runs.hardware import devices, hosts, machine
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ from pyscf import ao2mo, fci, gto, scf
 from support import assert_agrees, assert_close
 
 import fermiq_jax as fq
+from fermiq_jax.operators.sectors import couplings_of, on_ci_vectors
 from fermiq_jax.solvers import levels
-from fermiq_jax.solvers.sectors import couplings_of, on_ci_vectors
 
 
 @functools.cache

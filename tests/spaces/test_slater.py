@@ -11,7 +11,7 @@ from scipy import special
 from support import SAMPLES, assert_agrees, assert_close, assert_mean
 
 import fermiq_jax as fq
-from fermiq_jax.states.sector_moments import singlet_weight
+from fermiq_jax.states.slater.moments import singlet_weight
 
 ESTIMATE = fq.estimate
 SECTORS = [(3, (2, 1)), (5, 3), (3, (0, 2)), (3, (3, 1)), (7, 6)]

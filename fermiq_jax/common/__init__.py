@@ -1,0 +1,1 @@
+"""What every layer uses: limits of size, plain arguments, array helpers and the registry."""

@@ -1,0 +1,152 @@
+"""Small array helpers shared by every layer."""
+
+import functools
+import operator
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from fermiq_jax.common.arguments import as_numpy
+
+# An array, nested lists, a sparse matrix or a data frame; for a matrix, often a path too.
+ArrayLike: TypeAlias = Any
+# Accelerators multiply float32 at reduced precision unless told otherwise.
+matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+Module = TypeVar("Module")
+Scalar = Float[Array | np.ndarray, ""]
+
+_ORIGINALS: dict[int, np.ndarray] = {}
+
+
+def einsum(subscripts: str, *operands: Any) -> Any:
+    if namespace(operands) is np:
+        return np.einsum(subscripts, *operands, optimize=True)
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def real_dtype() -> np.dtype:
+    """float64 or float32, as JAX is set."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def in_precision(array: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """A JAX array in the precision that JAX is set to, whichever it was stored in.
+
+    An array on the host keeps its digits.
+    """
+    if not isinstance(array, jax.Array):
+        return array
+    return array.astype(complex if jnp.iscomplexobj(array) else float)
+
+
+@contextmanager
+def on_host() -> Iterator[None]:
+    """In float64 and on the CPU, whatever samples."""
+    place: Any = nullcontext()
+    with suppress(RuntimeError):
+        place = jax.default_device(jax.local_devices(backend="cpu")[0])
+    with place, jax.enable_x64(True):
+        yield
+
+
+def as_inexact(values: Any, name: str = "the argument") -> Inexact[Array, "..."]:
+    plain = isinstance(values, jax.Array | int | float | complex) or is_traced(values)
+    array = jnp.asarray(values if plain else as_numpy(values, name))
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def unchecked(kind: type[Module], **fields: Any) -> Module:
+    """An instance with these fields, past its constructor's checks."""
+    instance = object.__new__(kind)
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+    return instance
+
+
+def changed(module: Module, **fields: Any) -> Module:
+    return unchecked(type(module), **vars(module) | fields)
+
+
+def is_traced(values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def concrete(values: Any, name: str = "the argument") -> np.ndarray | None:
+    """The values on the host, or None while JAX is tracing them.
+
+    An array from `to_device` gives back the digits that it was made from.
+    """
+    if id(values) in _ORIGINALS:
+        return _ORIGINALS[id(values)]
+    return None if is_traced(values) else as_numpy(values, name)
+
+
+def on_host_if_known(array: Any) -> Any:
+    return array if (known := concrete(array)) is None else known
+
+
+def to_device(values: Any) -> Array:
+    """A JAX array. If that rounds the values to float32, `concrete` can still recall them.
+
+    They are kept beside the array, not in it, so that no pytree changes its shape.
+    """
+    if isinstance(values, jax.Array):
+        return values
+    with jax.ensure_compile_time_eval():
+        array = jax.device_put(values.astype(jax.dtypes.canonicalize_dtype(values.dtype)))
+    if array.dtype != values.dtype:
+        _ORIGINALS[id(array)] = np.array(values)
+        weakref.finalize(array, _ORIGINALS.pop, id(array))
+    return array
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy, unless one of the arrays is JAX's."""
+    return jnp if any(isinstance(a, jax.Array) for a in jax.tree.leaves(arrays)) else np
+
+
+def total(terms: Iterable[Any]) -> Any:
+    """An unrolled sum. On a CPU it vectorises over lanes, which `jnp.sum` does not."""
+    return functools.reduce(operator.add, terms)
+
+
+def skew(a: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
+    return (a - a.mT) / 2
+
+
+def safe_sqrt(a: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """√a, with value and slope zero where a ≤ 0. NaN stays NaN."""
+    vanishes = a <= 0
+    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, a)))
+
+
+def inverse_root(a: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
+    """1 / √a. XLA's own rsqrt takes six times as long on a CPU."""
+    return jnp.sqrt(1 / a)
+
+
+def lanes_first(a: Array) -> Array:
+    return jnp.moveaxis(a, -1, 0)
+
+
+def lanes_last(a: Array) -> Array:
+    return jnp.moveaxis(a, 0, -1)
+
+
+def scanned(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, turns: Any) -> Any:
+    """What `lax.scan` stacks, for NumPy's arrays too."""
+    if isinstance(carry, jax.Array):
+        return jax.lax.scan(step, carry, turns)[1]
+    outputs = []
+    for turn in turns:
+        carry, output = step(carry, turn)
+        outputs.append(output)
+    return np.stack(outputs)

@@ -1,0 +1,115 @@
+"""What moves a state: a Hamiltonian, jumps and a time, checked once."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Complex
+
+from fermiq_jax.common.arguments import as_numpy
+from fermiq_jax.common.arrays import ArrayLike, concrete, is_traced, namespace, on_host_if_known
+from fermiq_jax.dynamics.propagator import MOST_DOUBLINGS, Propagator, fastest_rate, propagator
+from fermiq_jax.errors import InputError, warn
+from fermiq_jax.inputs import checks
+from fermiq_jax.operators.hamiltonians import Hamiltonian, known_majorana_matrix, split_hamiltonian
+
+_FORGOTTEN = 1e-6
+
+
+class Motion:
+    """A `rehearsal` makes every refusal and gives the right kind of state, but skips long work."""
+
+    def __init__(
+        self,
+        modes: int,
+        hamiltonian: Hamiltonian,
+        time: ArrayLike,
+        loss: ArrayLike,
+        gain: ArrayLike,
+        rehearsal: bool = False,
+    ) -> None:
+        self.quadratic, two_body = split_hamiltonian(hamiltonian, modes)
+        self.hamiltonian, self.rehearsal = hamiltonian, rehearsal
+        self.interacts = two_body is not None and _may_be_nonzero(two_body)
+        self.loss, self.gain = _rates(loss, "loss", modes), _rates(gain, "gain", modes)
+        self.jumps = _may_be_nonzero(self.loss) or _may_be_nonzero(self.gain)
+        time = time if is_traced(time) else as_numpy(time, "time")
+        self.time = time
+        if np.ndim(self.time) or self.quadratic.h.ndim != 2:
+            raise InputError("this takes one time and one Hamiltonian; use jax.vmap", "time")
+        if is_traced(time):
+            return
+        if np.iscomplexobj(self.time) or not self.time > -math.inf:
+            raise InputError("time must be a real number, or inf for the steady state", "time")
+        self.time = float(self.time)
+        if self.time < 0 and self.jumps and not is_traced((self.loss, self.gain)):
+            raise InputError("loss and gain cannot be undone; give a time of at least 0", "time")
+        if self.time == math.inf and not self.jumps:
+            fix = "add loss or gain, or give a finite time"
+            raise InputError(f"with no loss or gain there is no unique steady state; {fix}", "time")
+
+    @functools.cached_property
+    def propagator(self) -> Propagator:
+        a, resolution = known_majorana_matrix(self.quadratic) or (self.quadratic.majorana_matrix, 0)
+        given = -a, self.loss, self.gain, self.time
+        if not is_traced(given):
+            return self._on_host(*given, max(resolution, 2.0**-52))
+        k, loss, gain, time = (jnp.asarray(part, float) for part in given)
+        rates = jax.lax.stop_gradient((k, loss, gain))
+        steady, horizon = jnp.isinf(time), _horizon(*rates, float(jnp.finfo(k.dtype).eps))
+        found = propagator(k, loss, gain, jnp.where(steady, horizon, time))
+        # A traced value cannot be refused.
+        lacking = steady & ~(abs(found.rotation).max() < _FORGOTTEN)
+        return found._replace(source=found.source + jnp.where(lacking, jnp.nan, 0))
+
+    @staticmethod
+    def _on_host(k: Any, loss: Any, gain: Any, time: float, resolution: float) -> Propagator:
+        steady, rate = math.isinf(time), float(fastest_rate(k, loss, gain))
+        if steady or abs(time) * rate > 2.0 ** (MOST_DOUBLINGS - 2):
+            found = propagator(
+                k, loss, gain, math.copysign(_horizon(k, loss, gain, resolution * steady), time)
+            )
+        else:
+            found = propagator(k, loss, gain, time)
+        if not (steady or abs(time) * abs(k).max() * resolution > 1e-2):
+            return found
+        lasting = int((np.linalg.svd(found.rotation, compute_uv=False) > _FORGOTTEN).sum())
+        if steady and lasting:
+            raise InputError(
+                f"there is no unique steady state, as {lasting} of the {len(k)} Majorana modes "
+                "never feel the loss or gain; give a finite time, or a rate on more modes",
+                "time",
+            )
+        if lasting:
+            warn(f"over a time of {time:g}, rounding in the couplings leaves the phases unknown")
+        return found
+
+    def orbital_rotation(self, species: int) -> Complex[Any, "m m"] | None:
+        """exp(−iht), unless H changes the number of a species."""
+        h, spin = on_host_if_known(self.quadratic.h), np.arange(self.quadratic.modes) % species
+        if _may_be_nonzero(self.quadratic.delta) or _may_be_nonzero(h[spin[:, None] != spin]):
+            return None
+        r = self.propagator.rotation
+        return r[: len(h), : len(h)] - 1j * r[len(h) :, : len(h)]
+
+
+def _horizon(k: Any, loss: Any, gain: Any, resolution: float) -> Any:
+    """A time by which every mode has decayed, but one that the jumps reach only by rounding."""
+    rates = fastest_rate(k, loss, gain) * 2.0**-70, (100 * resolution) ** 2 * (loss + gain).max()
+    return 1 / namespace(rates).maximum(*rates)
+
+
+def _may_be_nonzero(values: Any) -> bool:
+    return bool(np.size(values)) and ((known := concrete(values)) is None or bool(known.any()))
+
+
+def _rates(values: ArrayLike, name: str, modes: int) -> Any:
+    rates = checks.real_numbers(values, name, axes=1)
+    if rates.shape not in ((), (1,), (modes,)):
+        raise InputError(f"{name} must be one rate, or one for each of the {modes} modes", name)
+    if isinstance(rates, np.ndarray) and rates.min() < 0:
+        raise InputError(f"{name} is a rate, and must not be negative", name)
+    return rates * np.ones(modes)

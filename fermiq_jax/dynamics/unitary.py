@@ -1,0 +1,92 @@
+"""exp(−iHt) on vectors, on the host: by turns of neighbouring modes, or by Lanczos' method."""
+
+import cmath
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from fermiq_jax.common import limits
+from fermiq_jax.errors import InputError, report_progress
+from fermiq_jax.kernels.matrices.givens import on_a_line, wall
+from fermiq_jax.kernels.vectors.occupations import filled
+from fermiq_jax.operators.sectors import LARGEST_DENSE
+
+_KRYLOV_BYTES, _TOLERANCE = 2**30, 1e-13
+
+
+def turn_majoranas(
+    psi: Complex[np.ndarray, "states ..."], o: Float[np.ndarray, "n n"]
+) -> np.ndarray:
+    """U ψ along the first axis, up to one phase, where U† γ U = O γ and det O = 1."""
+    psi, (signs, turns) = np.array(psi, complex, order="C"), wall(on_a_line(o))
+    # Half turns make up the signs.
+    angles = [(p, math.pi) for p in np.flatnonzero(np.cumprod(np.sign(signs)) < 0)]
+    for p, angle in angles + [(p, math.atan2(g[1, 0], g[0, 0])) for p, g in turns]:
+        if p % 2 == 0:
+            psi.reshape(2 ** (p // 2), 2, -1)[:, 1] *= cmath.exp(1j * angle)
+        elif angle:
+            pair = psi.reshape(2 ** (p // 2), 4, -1)
+            flipped = pair[:, ::-1] * (-1j * math.sin(angle / 2))
+            pair *= math.cos(angle / 2)
+            pair += flipped
+    return psi
+
+
+def turn_orbitals(psi: Complex[np.ndarray, "strings ..."], u: np.ndarray, count: int) -> np.ndarray:
+    """U ψ along an axis of strings, where U† a U = u a."""
+    (phases, turns), bits = wall(u), filled(len(u), count)
+    psi = np.ascontiguousarray(psi.T * np.where(bits, phases, 1).prod(axis=1)).T.copy()
+    for p, g in turns:
+        # Moving a particle to the next orbital passes no other, and keeps the strings in order.
+        low, high = bits[:, p] > bits[:, p + 1], bits[:, p] < bits[:, p + 1]
+        a, b = psi[low], psi[high]
+        psi[low], psi[high] = g[0, 0] * a + g[0, 1] * b, g[1, 0] * a + g[1, 1] * b
+    return psi
+
+
+def prefers_dense(states: int, vectors: int) -> bool:
+    """Whether one diagonalisation is quicker than Lanczos' method on each of so many vectors."""
+    return states <= LARGEST_DENSE or (vectors > states // 50 and states <= limits.THERMAL_SECTOR)
+
+
+def propagate(
+    operator: Any, vectors: Complex[np.ndarray, "count states"], time: float
+) -> np.ndarray:
+    if not prefers_dense(operator.shape[0], len(vectors)):
+        return np.stack([_krylov(operator, psi, time) for psi in vectors])
+    levels, basis = np.linalg.eigh(operator.matrix().toarray())
+    return (vectors @ basis.conj() * np.exp(-1j * time * levels)) @ basis.T
+
+
+def _longest_step(links: Float[np.ndarray, "links"], left: float) -> float:
+    """The amplitude that reaches the end of the chain is below Π links · step^m / m!."""
+    log = math.log(_TOLERANCE) + math.lgamma(len(links) + 1) - np.log(links).sum()
+    return math.copysign(min(abs(left), math.exp(log / len(links))), left)
+
+
+def _krylov(operator: Any, psi: np.ndarray, time: float) -> np.ndarray:
+    room = min(max(_KRYLOV_BYTES // (16 * len(psi)), 8), 40)
+    basis, left = np.empty((room, len(psi)), complex), time
+    while left and (norm := np.linalg.norm(psi)):
+        basis[0], chain = psi / norm, np.zeros((room, room))
+        for j in range(room):
+            image = operator @ basis[j]
+            chain[j, j], size = np.vdot(basis[j], image).real, np.linalg.norm(image)
+            for known in (basis[max(j - 1, 0) : j + 1], basis[: j + 1]):
+                image -= (known @ image.conj()).conj() @ known
+            if (link := float(np.linalg.norm(image))) <= 1e-14 * size or j == room - 1:
+                break
+            basis[j + 1], chain[j + 1, j] = image / link, link
+        levels, frame = np.linalg.eigh(chain[: j + 1, : j + 1])
+        step = left if link <= 1e-14 * size else _longest_step(chain.diagonal(-1), left)
+        if abs(left / step) > limits.KRYLOV_STEPS:
+            problem = f"this time would take {abs(left / step):.1e} Krylov steps"
+            raise InputError(
+                f"{problem}, and the limit is {limits.KRYLOV_STEPS:,}; use less", "time"
+            )
+        psi = norm * (frame @ (np.exp(-1j * step * levels) * frame[0])) @ basis[: j + 1]
+        left -= step
+        report_progress(f"{len(psi):,} states, time {time - left:.3g} of {time:g}")
+    return psi

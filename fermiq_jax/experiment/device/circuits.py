@@ -1,0 +1,114 @@
+"""Rotations as OpenQASM 2 for a line of qubits, in which qubit j is mode j.
+
+With c_2j = Z…Z X_j and c_2j+1 = Z…Z Y_j, turning c_p towards c_p+1 is an RZ for even p, and an RXX
+for odd p. A circuit U has U† γ U = O γ, or U† a U = u a for an orbital rotation.
+"""
+
+import math
+import re
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool
+
+from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.matrices.givens import Turn, on_a_line, wall
+
+# OpenQASM 3 has no gates but U and gphase, and Braket has no include files. So a circuit defines
+# those that it uses, under the names that Braket knows.
+_RENAMED = {"cx": "cnot", "u1": "phaseshift"}
+_DEFINITIONS = {
+    "x": "gate x a { U(pi, 0, pi) a; }",
+    "y": "gate y a { U(pi, pi / 2, pi / 2) a; }",
+    "z": "gate z a { U(0, 0, pi) a; }",
+    "h": "gate h a { U(pi / 2, 0, pi) a; }",
+    "s": "gate s a { U(0, 0, pi / 2) a; }",
+    "rx": "gate rx(t) a { U(t, -pi / 2, pi / 2) a; }",
+    "ry": "gate ry(t) a { U(t, 0, 0) a; }",
+    "rz": "gate rz(t) a { U(0, 0, t) a; }",
+    "phaseshift": "gate phaseshift(t) a { U(0, 0, t) a; }",
+    "cnot": "gate cnot a, b { ctrl @ U(pi, 0, pi) a, b; }",
+    "cz": "gate cz a, b { ctrl @ U(0, 0, pi) a, b; }",
+}
+
+
+def qasm(rotation: np.ndarray, version: int = 2) -> str:
+    """For a signed permutation or an orthogonal matrix in block order, or a unitary."""
+    if np.iscomplexobj(rotation):
+        return program(list(_orbital_gates(rotation)), len(rotation), version)
+    return program(list(_majorana_gates(rotation)), len(rotation) // 2, version)
+
+
+def program(gates: list[str], qubits: int, version: int) -> str:
+    """Gates of qelib1.inc, and then a measurement of every qubit."""
+    if version == 2:
+        header = ["OPENQASM 2.0", 'include "qelib1.inc"', f"qreg q[{qubits}]", f"creg c[{qubits}]"]
+        readout = [f"measure q[{j}] -> c[{j}]" for j in range(qubits)]
+        return "".join(f"{line};\n" for line in (*header, *gates, *readout))
+    if version != 3:
+        raise InputError(f"the version of OpenQASM must be 2 or 3, not {version!r}", "version")
+    gates = [re.sub(r"^\w+", lambda name: _RENAMED.get(name[0], name[0]), gate) for gate in gates]
+    used = {re.split("[ (]", gate)[0] for gate in gates}
+    definitions = "".join(f"{text}\n" for name, text in _DEFINITIONS.items() if name in used)
+    readout = [f"c[{j}] = measure q[{j}]" for j in range(qubits)]
+    lines = f"qubit[{qubits}] q", f"bit[{qubits}] c", *gates, *readout
+    return "OPENQASM 3.0;\n" + definitions + "".join(f"{line};\n" for line in lines)
+
+
+def _majorana_gates(rotation: np.ndarray) -> Iterator[str]:
+    n, clifford = len(rotation), rotation.ndim == 1
+    o = np.eye(n)[np.abs(rotation) - 1] * np.sign(rotation)[:, None] if clifford else rotation
+    signs, turns = (_sorting if clifford else wall)(on_a_line(o))
+    yield from _paulis(signs < 0)
+    for p, g in _in_layers(turns, n):
+        a, b, angle = f"q[{p // 2}]", f"q[{p // 2 + 1}]", math.atan2(g[1, 0], g[0, 0])
+        if p % 2 == 0:
+            yield f"s {a}" if clifford else f"rz({angle:.16f}) {a}"
+        elif clifford:
+            both = f"h {a}", f"h {b}"
+            yield from (*both, f"s {a}", f"s {b}", f"cz {a},{b}", *both)
+        else:
+            yield from (f"cx {a},{b}", f"rx({angle:.16f}) {a}", f"cx {a},{b}")
+
+
+def _orbital_gates(u: np.ndarray) -> Iterator[str]:
+    phases, turns = wall(u)
+    yield from (f"u1({angle:.16f}) q[{j}]" for j, angle in enumerate(np.angle(phases)))
+    for p, g in _in_layers(turns, len(u)):
+        (first, second), a, b = np.angle(g[:, 0]), f"q[{p}]", f"q[{p + 1}]"
+        angle = math.atan2(abs(g[1, 0]), abs(g[0, 0]))
+        yield f"u1({first + second:.16f}) {a}"
+        yield from (f"h {a}", f"cx {a},{b}", f"ry({angle:.16f}) {a}", f"ry({angle:.16f}) {b}")
+        yield from (f"cx {a},{b}", f"h {a}", f"u1({-second:.16f}) {a}", f"u1({-first:.16f}) {b}")
+
+
+def _paulis(flipped: Bool[np.ndarray, "n"]) -> Iterator[str]:
+    """One on each qubit. An X or a Y also flips every later Majorana, through their strings."""
+    carried = False
+    for j, pair in enumerate(flipped.reshape(-1, 2)):
+        x_flips, y_flips = pair ^ carried
+        carried ^= x_flips != y_flips
+        if x_flips or y_flips:
+            yield f"{'z' if x_flips and y_flips else 'y' if x_flips else 'x'} q[{j}]"
+
+
+def _sorting(o: np.ndarray) -> tuple[np.ndarray, list[Turn]]:
+    """As `wall`, by odd-even sorting: quarter turns, and as few as there can be."""
+    o, quarter, turns = o.copy(), np.array([[0.0, -1], [1, 0]]), []
+    for layer in range(len(o)):
+        source = np.abs(o).argmax(axis=1)
+        for p in range(layer % 2, len(o) - 1, 2):
+            if source[p] > source[p + 1]:
+                o[p : p + 2] = quarter.T @ o[p : p + 2]
+                turns.append((p, quarter))
+    return o.diagonal(), turns[::-1]
+
+
+def _in_layers(turns: list[Turn], size: int) -> list[Turn]:
+    """Each as early as it can be. Within a layer, those that share no qubit stand together."""
+    free, keyed = [0] * size, []
+    for p, g in turns:
+        if np.abs(g - np.eye(2)).max() > 1e-15:
+            free[p] = free[p + 1] = max(free[p], free[p + 1]) + 1
+            keyed.append(((free[p], p % 4), (p, g)))
+    return [turn for _, turn in sorted(keyed, key=lambda entry: entry[0])]

@@ -1,0 +1,1 @@
+"""Records of random settings, where each setting is one independent draw of Q."""

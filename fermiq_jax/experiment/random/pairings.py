@@ -1,0 +1,85 @@
+"""Points as pairings: Λ(X)|0⟩ = √det(I − n) · exp(½ Σ Z_ij a_i† a_j†)|0⟩."""
+
+import weakref
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from fermiq_jax.common import foreign, limits
+from fermiq_jax.common.arrays import changed, is_traced, matmul, namespace, on_host_if_known
+from fermiq_jax.engine.observable import Origin
+from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.engine.stored import Held, Stored
+from fermiq_jax.experiment.ensembles.majorana import record_points
+from fermiq_jax.experiment.random.shots import Shots
+from fermiq_jax.kernels.matrices.library_calls import each_matrix
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.spaces.coordinates import correlation_parts
+
+# Below this, an eigenvalue of I − n is the rounding of a zero, and the point misses the vacuum.
+_SINGULAR = 1e-6
+_PREPARED: dict[int, "PairShots"] = {}
+
+
+def pairings_of(x: Float[Any, "n n lanes"]) -> Complex[Any, "1+pairs lanes"]:
+    """√det(I − n), and the upper triangle of Z = −(I − nᵀ)⁻¹ m."""
+    xp, modes = namespace(x), len(x) // 2
+    a, b, c, d = (xp.moveaxis(part, -1, 0) for part in correlation_parts(x))
+    holes = np.eye(modes, dtype=x.dtype)[None] / 2 - a + 1j * b
+    levels, axes = np.linalg.eigh(holes) if xp is np else each_matrix(jnp.linalg.eigh, holes)
+    live = levels[:, :1] > _SINGULAR
+    levels, product = xp.where(live, levels, 1), np.matmul if xp is np else matmul
+    z = -product(axes / levels[:, None], product(axes.conj().mT, c + 1j * d))
+    rows, columns = np.triu_indices(modes, 1)
+    return (live * xp.hstack([xp.sqrt(levels).prod(axis=1)[:, None], z[:, rows, columns]])).T
+
+
+class PairShots(Shots):
+    """Its `outcomes` are their pairings, and it needs no rotations."""
+
+    def sample_of(self, tile: Tile, rows: Array, outcomes: Array) -> Sample:
+        return Sample(tile.stage(lambda a, i: a[i].T, jnp.asarray(self.outcomes), outcomes))
+
+
+def prepare_amplitudes(records: Any) -> Stored:
+    """Records with all the work done that does not depend on the determinants.
+
+    `fq.estimate.amplitudes` does this itself, once for each `Records`. Call it to pass them into a
+    compiled function as an argument. It holds M² numbers for each distinct outcome.
+
+    >>> cat = fq.StateVector(np.array([1, 0, 0, 1]) / 2**0.5)
+    >>> len(fq.experiment.prepare_amplitudes(fq.simulate_records(key, cat, 100)))
+    100
+    """
+    if not hasattr(records, "rotations") or not hasattr(records, "origin"):
+        raise foreign.refusal(records, "fq.Records, or a file of them", "records")
+    origin = records.origin._replace(sparse=False, most_grouped=records.held)
+    if is_traced(records):
+        return Held(_pair_shots(records, origin), origin)
+    # Calibrating copies the records, but not their bits.
+    anchor = records.bits
+    if (kept := _PREPARED.get(id(anchor))) is None or kept.rotations is not records.rotations:
+        with jax.ensure_compile_time_eval():
+            kept = _pair_shots(records, origin)
+        _PREPARED[id(anchor)] = kept = changed(kept, rotations=records.rotations)
+        weakref.finalize(anchor, _PREPARED.pop, id(anchor), None)
+    return Held(changed(kept, rotations=None), origin)
+
+
+def _pair_shots(records: Any, origin: Origin) -> PairShots:
+    size = (
+        8 * min(len(records), origin.draws << min(origin.space.modes, 40)) * origin.space.modes**2
+    )
+    limits.require(size, limits.ARRAY_BYTES, "the size in bytes of the prepared records", "records")
+    shots = records.sampler(0, origin.draws)
+    o, bits, layout = jax.tree.map(
+        on_host_if_known, (shots.rotations, shots.outcomes, shots.layout)
+    )
+    xp, rows = namespace(o, bits), np.arange(len(bits)) if layout is None else layout.rows
+    step = len(bits) if xp is jnp else 2**12
+    parts = (slice(start, start + step) for start in range(0, len(bits), step))
+    found = xp.concatenate([pairings_of(record_points(o[rows[p]], bits[p])).T for p in parts])
+    return PairShots(None, *jax.tree.map(jnp.asarray, (found, layout)))

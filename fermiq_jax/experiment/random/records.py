@@ -1,0 +1,259 @@
+"""Measurement records of an unknown state."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from fermiq_jax.common.arguments import as_numpy
+from fermiq_jax.common.arrays import (
+    ArrayLike,
+    changed,
+    is_traced,
+    lanes_first,
+    to_device,
+    unchecked,
+)
+from fermiq_jax.engine.observable import Origin
+from fermiq_jax.engine.stored import Stored
+from fermiq_jax.errors import InputError
+from fermiq_jax.experiment.ensembles.majorana import (
+    check_bits,
+    check_shapes,
+    in_block_order,
+    signed_permutations,
+)
+from fermiq_jax.experiment.ensembles.orbital import as_given, sector_of, unitary_shape
+from fermiq_jax.experiment.random.calibration import Calibration, calibrate
+from fermiq_jax.experiment.random.shots import Layout, Shots, points_in
+from fermiq_jax.experiment.random.survey import Survey
+from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.spaces.slater import SlaterSpace
+
+
+class Facts(NamedTuple):
+    """What a survey found. `shots` is None where each setting has one."""
+
+    discrete: bool
+    fault: str | None = None
+    shots: int | None = None
+    grain: float = 1.0
+    sector: SlaterSpace | None = None
+    dropped: int = 0
+
+    @classmethod
+    def of(cls, survey: Survey) -> "Facts":
+        shots = None if survey.is_plain else survey.shots
+        return cls(
+            survey.discrete, survey.fault, shots, survey.grain, survey.sector, survey.dropped
+        )
+
+    def origin(self, records: Stored, permutations: bool, calibration: Any) -> Origin:
+        if self.fault:
+            raise InputError(self.fault)
+        counts = records.held, records.batch_rows, len(records), self.grain
+        return Origin(records.space, *counts, self.discrete, permutations, calibration)
+
+
+class Records(eqx.Module, Stored):
+    """Measurement records. Each is an orthogonal O and the occupations b of the modes of γ′ = Oγ.
+
+    Its point X = Oᵀ X_b O, with X_b[j, M+j] = 1 − 2b_j, lies in the pure space.
+    `rotations` is (T, 2M, 2M), or (T, 2M) for signed permutations counted from 1: an entry ±q in
+    place p means γ′_p = ±γ_q−1. `order` is "block", or OpenFermion's "interleaved".
+    `bits` is (T, M), or (T, shots, M), or (R, M) beside `setting`, (R,), which gives each outcome's
+    row of `rotations`, and perhaps `counts`, (R,). Equal rotations are one setting, unless chance
+    explains them. `len` counts shots.
+
+    >>> fq.Records([np.eye(2)], [[1]]).points.tolist()
+    [[[0.0, -1.0], [1.0, 0.0]]]
+    """
+
+    rotations: Float[Array, "rows n n"] | Int[Array, "rows n"]
+    bits: Bool[Array, "*shots m"]
+    setting: Int[Array, "outcomes"] | None
+    counts: Int[Array, "outcomes"] | None
+    grouped: tuple[Bool[Array, "distinct m"], Layout] | None
+    facts: Facts = eqx.field(static=True)
+    calibration: Calibration | None = eqx.field(static=True, default=None)
+
+    def __init__(
+        self,
+        rotations: ArrayLike,
+        bits: ArrayLike,
+        order: str = "block",
+        *,
+        setting: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+        first: int = 0,
+    ) -> None:
+        o, bits, setting, counts = _arrays("rotations", rotations, bits, setting, counts)
+        check_shapes(o.shape, bits.shape, indexed=setting is not None)
+        vars(self).update(_fields(o, bits, setting, counts, order, first, None))
+
+    @classmethod
+    def from_unitaries(
+        cls,
+        unitaries: ArrayLike,
+        bits: ArrayLike,
+        electrons: int | Sequence[int] | None = None,
+        *,
+        setting: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+    ) -> Self:
+        """Records in a `SlaterSpace`, where b_j is the occupation of a′_j = Σ u_ji a_i.
+
+        `unitaries` is (T, L, L) for one species, or (T, 2, L, L) with bits in the order
+        2·orbital + spin. Shots that do not have the `electrons`, by default the commonest, are
+        dropped with a warning, and counted in `.dropped`.
+
+        >>> fq.Records.from_unitaries([np.eye(2)], [[0, 1]]).space
+        SlaterSpace(orbitals=2, electrons=1)
+        """
+        u, bits, setting, counts = _arrays("unitaries", unitaries, bits, setting, counts)
+        check_bits(bits.shape, setting is not None)
+        u = u.reshape(unitary_shape(u.shape, bits.shape, setting is not None)) + 0j
+        return unchecked(cls, **_fields(u, bits, setting, counts, "block", 0, electrons))
+
+    @classmethod
+    def from_permutations(
+        cls,
+        permutations: ArrayLike,
+        signs: ArrayLike,
+        bits: ArrayLike,
+        order: str = "block",
+        *,
+        setting: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+    ) -> Self:
+        """Records with γ′_p = signs[p] γ_permutations[p], counted from 0. Both are (T, 2M).
+
+        >>> fq.Records.from_permutations([[1, 0]], [[1, -1]], [[0]]).rotations.tolist()
+        [[2, -1]]
+        """
+        arrays = as_numpy(permutations, "permutations"), as_numpy(signs, "signs")
+        return cls(signed_permutations(*arrays), bits, order, setting=setting, counts=counts)
+
+    def calibrated(self, vacuum_records: Stored) -> Self:
+        """The same records, whose estimates divide by the noisy f_r in place of λ_r.
+
+        The f_r come from records of the vacuum, are kept in `.calibration`, and widen every error.
+
+        >>> vacuum = fq.simulate_records(key, fq.GaussianState.from_occupations([0]), 100)
+        >>> vacuum.calibrated(vacuum).calibration.settings
+        100
+        """
+        return changed(self, calibration=calibrate(self, vacuum_records))
+
+    @property
+    def space(self) -> Any:
+        """The pure space of M modes, or the `SlaterSpace` of orbital rotations."""
+        return self.facts.sector or PhaseSpace.pure(self.bits.shape[-1])
+
+    @property
+    def unitaries(self) -> Complex[Array, "rows ... orbitals orbitals"]:
+        """Those of `from_unitaries`."""
+        if self.facts.sector is None:
+            raise AttributeError("these records have rotations of the Majoranas, not unitaries")
+        return as_given(self.rotations)
+
+    @property
+    def dropped(self) -> int:
+        """The shots that had the wrong number of particles. `len` leaves them out."""
+        return self.facts.dropped
+
+    @property
+    def settings(self) -> int:
+        """The number of independent settings."""
+        return self.held
+
+    @property
+    def points(self) -> Float[Array, "shots n n"]:
+        """X for every shot, or φ in a `SlaterSpace`."""
+        bits = self.bits.reshape(-1, self.bits.shape[-1])
+        lines = jnp.arange(len(bits))
+        lines = lines if self.counts is None else jnp.repeat(lines, self.counts, 0)
+        if self.dropped:
+            counts = self.space.counts
+            numbers = bits[lines].reshape(len(lines), -1, len(counts)).sum(axis=1)
+            lines = lines[(numbers == np.array([counts])).all(axis=1)]
+        each = len(bits) // len(self.rotations)
+        rows = lines // each if self.setting is None else self.setting[lines]
+        return lanes_first(points_in(self.facts.sector)(self.rotations[rows], bits[lines]))
+
+    def __repr__(self) -> str:
+        notes = f", {self.dropped:,} dropped" * bool(self.dropped) + ", calibrated" * bool(
+            self.calibration
+        )
+        return f"Records({len(self):,} shots of {self.held:,} settings{notes}, in {self.space})"
+
+    def __len__(self) -> int:
+        return self.facts.shots or len(self.bits)
+
+    @property
+    def held(self) -> int:
+        return len(self.rotations if self.grouped is None else self.grouped[1].sizes)
+
+    @property
+    def origin(self) -> Origin:
+        return self.facts.origin(self, self.rotations.ndim == 2, self.calibration)
+
+    def sampler(self, start: int, stop: int) -> Shots:
+        outcomes, layout = self.grouped or (self.bits.reshape(len(self.bits), -1), None)
+        return Shots(self.rotations, outcomes, layout, sector=self.facts.sector)
+
+
+def _arrays(name: str, *given: Any) -> list[Any]:
+    names, traced = (name, "bits", "setting", "counts"), is_traced(given)
+    return [
+        None if a is None else jnp.asarray(a) if traced else as_numpy(a, name)
+        for name, a in zip(names, given, strict=True)
+    ]
+
+
+def _fields(
+    o: Any, bits: Any, setting: Any, counts: Any, order: str, first: int, electrons: Any
+) -> dict[str, Any]:
+    if is_traced((o, bits, setting, counts)):
+        grouped, facts = _as_shaped(o, bits, setting is None and counts is None)
+        if o.ndim == 4:
+            if (sector := sector_of(electrons, o.shape[2], o.shape[1])) is None:
+                raise InputError("under jit the bits cannot be counted; give electrons")
+            numbers = bits.reshape(len(o), -1, o.shape[2], o.shape[1]).sum(axis=2)
+            # Nor can a shot be dropped there.
+            valid = (numbers == np.array([[sector.counts]])).all()
+            o, facts = jnp.where(valid, o, jnp.nan), facts._replace(sector=sector)
+    else:
+        survey = Survey(o, bits, setting, counts, order, first, electrons)
+        grouped = None if survey.is_plain else survey.layout(0, survey.settings)
+        grouped, facts = jax.tree.map(jnp.asarray, grouped), Facts.of(survey)
+    o = in_block_order(o, order)
+    setting, counts = (
+        None if a is None else to_device(a.real.astype(int)) for a in (setting, counts)
+    )
+    return {
+        "rotations": to_device(o),
+        "bits": jnp.asarray(bits != 0),
+        "setting": setting,
+        "counts": counts,
+        "grouped": grouped,
+        "facts": facts,
+        "calibration": None,
+    }
+
+
+def _as_shaped(o: Any, bits: Any, regular: bool) -> tuple[Any, Facts]:
+    """Under `jit` only shapes are known, so each row of rotations is taken for a setting."""
+    if not regular:
+        raise InputError("setting and counts need known values; make the records outside jit")
+    if bits.ndim == 2:
+        return None, Facts(o.ndim == 2)
+    settings, each, modes = bits.shape
+    lines = jnp.arange(settings * each + 1, dtype=jnp.int32)
+    sizes, shares = jnp.full(settings, float(each)), jnp.full(settings * each, 1 / each)
+    layout = Layout(lines[::each], sizes, lines[:-1] // each, shares, each)
+    return (bits.reshape(-1, modes) != 0, layout), Facts(o.ndim == 2, None, len(shares), 1 / each)

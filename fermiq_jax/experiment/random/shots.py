@@ -1,0 +1,90 @@
+"""Records as the engine draws them: one setting in each lane, averaged over its shots."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from fermiq_jax.engine.samplers import Sample, Sampler
+from fermiq_jax.experiment.ensembles.majorana import record_points
+from fermiq_jax.experiment.ensembles.orbital import filled_orbitals
+from fermiq_jax.kernels.tile import Out, Tile, rows_of, tile_rows
+from fermiq_jax.spaces.slater import SlaterSpace
+
+
+class Layout(eqx.Module):
+    """Setting g has `sizes[g]` shots, and its distinct outcomes run from `starts[g]` to the next.
+
+    Outcome e followed the rotation `rows[e]`, and was that share of its setting's shots.
+    """
+
+    starts: Int[Any, "settings+1"]
+    sizes: Float[Any, "settings"]
+    rows: Int[Any, "outcomes"]
+    shares: Float[Any, "outcomes"]
+    longest: int = eqx.field(static=True)
+
+
+class Shots(Sampler):
+    """With no layout, each rotation is a setting of one shot. `chosen` may pick some settings."""
+
+    rotations: Any
+    outcomes: Bool[Any, "outcomes m"]
+    layout: Layout | None = None
+    chosen: Int[Any, "some"] | None = None
+    sector: SlaterSpace | None = eqx.field(static=True, default=None)
+
+    def draw(self, tile: Tile) -> Sample:
+        rows = self._settings(tile, len(self.outcomes))
+        return self.sample_of(tile, rows, rows)
+
+    def gather(self, tile: Tile, look: Callable[[Sample], Out]) -> Out:
+        if self.layout is None:
+            return look(self.draw(tile))
+        layout = jax.tree.map(jnp.asarray, self.layout)
+        own = self._settings(tile, len(layout.sizes))
+        first = layout.starts[own]
+        count = jnp.where(tile.wanted, layout.starts[own + 1] - first, 0)
+
+        @jax.jit
+        def part(turn: Array) -> Out:
+            outcome = first + jnp.clip(turn, 0, jnp.maximum(count - 1, 0))
+            share = jnp.where(turn < count, layout.shares[outcome], 0)
+            return look(self.sample_of(tile, layout.rows[outcome], outcome)._replace(weight=share))
+
+        def add(turn: Array, sums: Out) -> Out:
+            return jax.tree.map(jnp.add, sums, part(turn))
+
+        start, turns = jnp.int32(0), count.max()
+        nothing = jax.tree.map(jnp.zeros_like, part.eval_shape(start))
+        if not tile.tiling.differentiable:
+            return lax.fori_loop(start, turns, add, nothing)
+
+        def step(sums: Out, turn: Array) -> tuple[Out, None]:
+            return lax.cond(turn < turns, add, lambda _, sums: sums, turn, sums), None
+
+        return lax.scan(jax.checkpoint(step), nothing, lax.iota(jnp.int32, layout.longest))[0]
+
+    def sizes(self, tile: Tile) -> Float[Array, "lanes"]:
+        if self.layout is None:
+            return super().sizes(tile)
+        return jnp.asarray(self.layout.sizes)[self._settings(tile, len(self.layout.sizes))]
+
+    def _settings(self, tile: Tile, count: int) -> Int[Array, "lanes"]:
+        if self.chosen is None:
+            return tile_rows(tile, count)
+        return rows_of(jnp.asarray(self.chosen), tile)
+
+    def sample_of(self, tile: Tile, rows: Array, outcomes: Array) -> Sample:
+        record = jnp.asarray(self.rotations)[rows], jnp.asarray(self.outcomes)[outcomes]
+        return Sample(tile.stage(points_in(self.sector), *record), record=record)
+
+
+def points_in(sector: SlaterSpace | None) -> Callable[[Any, Any], Any]:
+    """From rotations and outcomes to their points, lanes last."""
+    return record_points if sector is None else functools.partial(filled_orbitals, space=sector)

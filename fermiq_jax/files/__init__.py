@@ -1,1 +1,0 @@
-"""Text, tables and arrays on disk, as people and their programs save them. No JAX, no physics."""

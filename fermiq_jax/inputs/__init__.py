@@ -1,0 +1,1 @@
+"""What users bring: arrays, and the files that hold them, read and checked."""

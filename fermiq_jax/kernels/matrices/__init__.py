@@ -1,0 +1,1 @@
+"""Linear algebra on antisymmetric and orthogonal matrices."""

@@ -1,0 +1,1 @@
+"""Operators and determinants acting on vectors of Fock space."""

@@ -1,0 +1,200 @@
+"""The user's own function of X as an observable."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
+
+from fermiq_jax.common.arrays import concrete, is_traced, lanes_first, lanes_last, real_dtype
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.evaluate import Source, observe, run_job, sample_count
+from fermiq_jax.engine.moments import Moments
+from fermiq_jax.engine.observable import (
+    WEIGHTED_METHODS,
+    Entries,
+    Observable,
+    Origin,
+    Parts,
+    join_parts,
+    with_unseen,
+)
+from fermiq_jax.engine.planner import choose_method, state_job
+from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.errors import InputError, warn
+from fermiq_jax.kernels.matrices.library_calls import each_matrix
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.integrals.mass import check_range
+from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.spaces.space import Space
+
+
+def expectation(
+    key: PRNGKeyArray,
+    space: Space,
+    state: Source,
+    f: Callable[[Float[Array, "n n"]], PyTree],
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """E_Q[f] = ∫ f Q dμ, for f from one X of shape (2M, 2M) to a pytree of arrays.
+
+    >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
+    >>> round(float(fq.estimate.expectation(key, space, state, lambda x: 7 * x[0, 2]).mean), 1)
+    -1.0
+    """
+    return observe(key, space, state, UserFunction(f, space), samples, method=method, mesh=mesh)[
+        "value"
+    ]
+
+
+def integral(
+    key: PRNGKeyArray,
+    space: Space,
+    f: Callable[[Float[Array, "n n"]], PyTree],
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """∫ f S dμ, for f from one X of shape (2M, 2M) to a pytree. By importance or rejection.
+
+    >>> round(float(fq.estimate.integral(key, fq.PhaseSpace(1), lambda x: x[0, 1] ** 2).mean), 1)
+    0.9
+    """
+    method, count = choose_method(method, WEIGHTED_METHODS, "an integral"), sample_count(samples)
+    job = state_job(space, None, {"": UserFunction(f, space)}, method, count)
+    average = run_job(key, job, method, count, mesh)["value"]
+    check_range(space.log_mass, "use expectation at infinite temperature, and space.log_mass")
+    scaled = functools.partial(_times_exp, log=space.log_mass)
+    return average.with_values(*jax.tree.map(scaled, (average.mean, average.error)))
+
+
+def _times_exp(value: Inexact[Array, "*shape"], log: float) -> Inexact[Array, "*shape"]:
+    """value · exp(log). It overflows only where the product does, and 0 stays 0."""
+    if jnp.iscomplexobj(value):
+        return jax.lax.complex(_times_exp(value.real, log), _times_exp(value.imag, log))
+    doublings, rest = divmod(log, math.log(2))
+    return jnp.ldexp(value * math.exp(rest), int(doublings))
+
+
+@dataclass(frozen=True)
+class _Program:
+    """A traced function. Equal fingerprints share one compilation."""
+
+    fingerprint: tuple[Any, ...]
+    outputs: Any
+    calls_lapack: bool
+    jaxpr: Any = field(compare=False)
+
+
+class UserFunction(Observable):
+    """The arrays that f closes over become leaves, so they can change and carry derivatives."""
+
+    program: _Program = eqx.field(static=True)
+    space: Space = eqx.field(static=True)
+    closure: list[Array]
+
+    def __init__(self, f: Callable[[Array], PyTree], space: Space) -> None:
+        if not callable(f):
+            raise InputError(
+                f"f must be a function of one point, of shape {space.point.shape}", "f"
+            )
+        self.space, point = space, space.point
+        traced, shapes = jax.make_jaxpr(lambda x: _real_leaves(f(x)), return_shape=True)(point)
+        self.closure = [jnp.asarray(value) for value in traced.consts]
+        closure = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in self.closure]
+        evaluate = jax.jit(lambda closure, x: jax.core.eval_jaxpr(traced.jaxpr, closure, x))
+        text = evaluate.lower(closure, point).as_text()
+        # Lowered text shows neither a derivative rule nor a callback's body.
+        opaque = "callback" in text or "custom_jvp" in str(traced) or "custom_vjp" in str(traced)
+        identity = (id(f), _Held(f)) if opaque else getattr(f, "__code__", type(f))
+        fingerprint = (identity, text, str(traced.jaxpr))
+        self.program = _Program(
+            fingerprint, jax.tree.structure(shapes), "lapack" in text, traced.jaxpr
+        )
+
+    @property
+    def floats(self) -> int:
+        return sum(variable.aval.size for variable in self.program.jaxpr.outvars)
+
+    def adapted(self, origin: Origin) -> Observable:
+        if origin.calibration:
+            warn("the calibration is not used: it corrects moments, and f may be any function")
+        return self
+
+    def measure(self, sample: Sample, tile: Tile) -> list[Array]:
+        if self.program.calls_lapack:
+            return jax.tree.map(lanes_last, each_matrix(self._evaluate, lanes_first(sample.x)))
+        return tile.stage(jax.vmap(self._evaluate, in_axes=-1, out_axes=-1), sample.x)
+
+    def _evaluate(self, x: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.closure, x)
+
+    def error(self, moments: Moments) -> list[Any]:
+        triples = zip(moments.error, moments.spread, self._unseen_jumps(moments), strict=True)
+        return [with_unseen(error, spread, moments.count, jump) for error, spread, jump in triples]
+
+    def doubts(self, moments: Moments) -> list[str]:
+        if not any(np.any(jump) for jump in self._unseen_jumps(moments)):
+            return []
+        return ["f is not constant, but gave one value in every draw, so its error is a guess"]
+
+    def _unseen_jumps(self, moments: Moments) -> list[Any]:
+        """Where f never varied, its range over the states that pair off the Majoranas."""
+        spreads = [concrete(spread) for spread in moments.spread]
+        flat = [np.False_ if spread is None else spread == 0 for spread in spreads]
+        if (
+            is_traced((self.closure, moments.count))
+            or moments.count < 2
+            or not (isinstance(self.space, PhaseSpace) and any(map(np.any, flat)))
+        ):
+            return [0.0] * len(flat)
+        probes = jnp.asarray(_probes(self.space), self.space.point.dtype)
+        values = (np.nan_to_num(v, posinf=0, neginf=0) for v in each_matrix(self._evaluate, probes))
+        ranges = (
+            np.ptp(v, axis=0) * (np.ptp(v, axis=0) > 1e-4 * abs(v).max(axis=0)) for v in values
+        )
+        return [size * unseen for size, unseen in zip(ranges, flat, strict=True)]
+
+    def finish(self, mean: list[Any], error: list[Any]) -> Entries:
+        trees = (join_parts(self.program.outputs.unflatten(leaves)) for leaves in (mean, error))
+        return {"value": (next(trees), next(trees))}
+
+
+@dataclass(frozen=True)
+class _Held:
+    """Keeps an object alive, so that its id is not reused."""
+
+    value: Any = field(compare=False)
+
+
+def _probes(space: PhaseSpace) -> Float[np.ndarray, "probes n n"]:
+    """Matchings of a round robin, in which every entry of X reaches 1 and −1."""
+    n = 2 * space.modes
+    points = np.zeros((min(n - 1, 32), n, n))
+    for turn, x in enumerate(points):
+        ring = np.append(np.roll(np.arange(n - 1), turn), n - 1)
+        x[ring[: n // 2], ring[: n // 2 - 1 : -1]] = 1
+    points -= points.mT
+    flips = np.where(np.arange(n) == 0, -1, 1)
+    inside = np.zeros((0 if space.is_pure else 1, n, n))
+    return np.concatenate([points, -points, points * np.outer(flips, flips), inside])
+
+
+def _real_leaves(tree: PyTree) -> PyTree:
+    def real(leaf: Any) -> Any:
+        if jnp.iscomplexobj(leaf):
+            return Parts(real(jnp.real(leaf)), real(jnp.imag(leaf)))
+        return jnp.asarray(leaf).astype(real_dtype())
+
+    return jax.tree.map(real, tree)

@@ -1,0 +1,177 @@
+"""The energy. Each draw is reduced to one number, so the error bar is the energy's own."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+
+from fermiq_jax.common.arrays import (
+    Scalar,
+    concrete,
+    einsum,
+    is_traced,
+    matmul,
+    namespace,
+    on_host_if_known,
+)
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.evaluate import Source, observe
+from fermiq_jax.engine.observable import Entries, Observable, Request
+from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.moments.linear import Linear, inverse_factors
+from fermiq_jax.observables.slater.projectors import OnProjectors
+from fermiq_jax.operators.hamiltonians import Hamiltonian, known_majorana_matrix, split_hamiltonian
+from fermiq_jax.spaces.coordinates import correlation_parts, majorana_form
+from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.state import State, modes_of
+
+
+def energy(
+    key: PRNGKeyArray,
+    space: Space,
+    state: Source,
+    hamiltonian: Hamiltonian,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """⟨H⟩, a scalar, for a quadratic or an interacting Hamiltonian.
+
+    >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
+    >>> round(float(fq.estimate.energy(key, space, state, fq.QuadraticHamiltonian(np.eye(2))).mean))
+    2
+    """
+    split_hamiltonian(hamiltonian, space.modes)
+    observable = Energy.build(Request(space, hamiltonian))
+    return observe(key, space, state, observable, samples, method=method, mesh=mesh)["energy"]
+
+
+def exact_energy(state: State, hamiltonian: Hamiltonian) -> Float[Array, ""]:
+    """⟨H⟩, a scalar.
+
+    >>> full = fq.GaussianState.from_occupations([1])
+    >>> float(fq.exact.energy(full, fq.QuadraticHamiltonian([[2]])))
+    2.0
+    """
+    quadratic, two_body = split_hamiltonian(hamiltonian, modes_of(state))
+    h: Any
+    a: Any
+    x: Any = state.covariance
+    given = known_majorana_matrix(quadratic)
+    if given is None or is_traced(x):
+        h, a = quadratic.h, quadratic.majorana_matrix
+    else:
+        h, a, x = concrete(quadratic.h), given[0], concrete(x)
+    # The two terms can cancel, so they meet in float64 where they are known.
+    value = quadratic.constant + (h.trace().real / 2 - (a * x).sum() / 4)
+    return value if two_body is None else value + jnp.sum(two_body * state.rdm_of_order(2)).real
+
+
+class Energy(Linear):
+    """E = constant + linear · x + x · quadratic · x, where x lists the upper triangle of X."""
+
+    name = "energy"
+    constant: Scalar
+    linear: Float[Array | np.ndarray, "entries"]
+    quadratic: Float[Array | np.ndarray, "entries entries"] | None
+
+    def __init__(self, space: Space, hamiltonian: Hamiltonian) -> None:
+        one_body, two_body = split_hamiltonian(hamiltonian, space.modes)
+        h, delta, constant = map(on_host_if_known, (one_body.h, one_body.delta, one_body.constant))
+        constant = constant + h.trace().real / 2
+        linear = -majorana_form(h, delta)[np.triu_indices(2 * space.modes, 1)] / 2
+        self.factors, self.quadratic = inverse_factors(space, 2, self.name), None
+        if two_body is not None:
+            shift, slope, self.quadratic = _expand_two_body(on_host_if_known(two_body))
+            constant, linear = constant + shift, linear + slope
+        self.constant, self.linear = namespace(constant).asarray(constant), linear
+
+    @classmethod
+    def build(cls, request: Request) -> Observable:
+        if request.hamiltonian is None:
+            problem = "energy needs a Hamiltonian, and this state or subsystem has none"
+            raise InputError(f"{problem}; add the key hamiltonian")
+        kind = SlaterEnergy if isinstance(request.space, SlaterSpace) else cls
+        return kind(request.space, request.hamiltonian)
+
+    @staticmethod
+    def exact(request: Request, state: State) -> dict[str, Any]:
+        return {"energy": exact_energy(state, request.hamiltonian)}
+
+    def reach(self, order: int) -> Any:
+        if order == 1:
+            return (self.linear**2).sum()
+        # Each Pfaffian of four indices has six places in the symmetric form, at half its weight.
+        return 0 if self.quadratic is None else ((self.quadratic + self.quadratic.T) ** 2).sum() / 6
+
+    def measure(self, sample: Sample, tile: Tile) -> Float[Array, "lanes"]:
+        x = sample.x[np.triu_indices(len(sample.x), 1)]
+        energy = self.factors[1] * matmul(self.linear, x)
+        if self.quadratic is None:
+            return energy
+        return energy + self.factors[2] * matmul(jnp.ones(len(x)), x * matmul(self.quadratic, x))
+
+    def finish(self, mean: Any, error: Any) -> Entries:
+        return {"energy": (mean + self.constant.astype(mean.dtype), error)}
+
+
+class SlaterEnergy(OnProjectors):
+    """A quadratic form in the packed T. Terms that change a species' number have no mean here."""
+
+    name, exact = Energy.name, staticmethod(Energy.exact)
+    constant: Scalar
+    offset: Scalar
+    linear: Float[Array | np.ndarray, "entries"]
+    quadratic: Float[Array | np.ndarray, "entries entries"] | None
+
+    def __init__(self, space: SlaterSpace, hamiltonian: Hamiltonian) -> None:
+        self.space, (one_body, v) = space, split_hamiltonian(hamiltonian, space.modes)
+        h, constant = map(on_host_if_known, (one_body.h, one_body.constant))
+        (p, s), offset, self.quadratic = np.nonzero(self.same_spin), 0 * constant, None
+        p, s = (index[np.argsort(self.places[p, s])] for index in (p, s))
+
+        def on_packed(c: Any) -> Any:
+            # Σ c_a T_a, with T = (R + Rᵀ) / 2 + i (R − Rᵀ) / 2.
+            return (c * (1 + 1j) + c[self.places[s, p]] * (1 - 1j)) / 2
+
+        slope = (space.orbitals + 1) * h[p, s]
+        constant = constant + (h.diagonal().real * self.fillings).sum()
+        if v is not None:
+            form, diagonal = 2 * on_host_if_known(v)[p[:, None], p, s, s[:, None]], 1.0 * (p == s)
+            both, one, neither, hot = (form * f[np.ix_(p, p)] for f in self.pair_factors)
+            self.quadratic = on_packed(on_packed(both).T).real
+            slope = slope + 2 * einsum("ab,b->a", one, diagonal)
+            offset, shift = (einsum("a,ab,b->", diagonal, f, diagonal).real for f in (neither, hot))
+            constant = constant + shift
+        self.constant, self.offset = (namespace(a).asarray(a) for a in (constant, offset))
+        self.linear = on_packed(slope).real
+
+    def measure(self, sample: Sample, tile: Tile) -> Float[Array, "lanes"]:
+        t = self.packed(sample.x, tile)
+        energy = matmul(self.linear, t) + self.offset
+        if self.quadratic is None:
+            return energy
+        return energy + matmul(jnp.ones(len(t)), t * matmul(self.quadratic, t))
+
+    finish = Energy.finish
+
+
+def _expand_two_body(v: Inexact[Any, "m m m m"]) -> tuple[Array, Array, Array]:
+    """Wick's theorem for an antisymmetrised V, by degree in X."""
+    n = 2 * len(v)
+    rows, columns = np.triu_indices(n, 1)
+    upper = np.zeros((n, n, len(rows)), v.real.dtype)
+    upper[rows, columns, np.arange(len(rows))] = 1
+    a, b, c, d = correlation_parts(upper - upper.swapaxes(0, 1))
+    normal, anomalous, v = a + 1j * b, c + 1j * d, v + 0j
+    mean_field = v.trace(axis1=1, axis2=2)
+    quadratic = 2 * einsum("pqrs,psx,qry->xy", v, normal, normal)
+    quadratic += einsum("pqrs,qpx,rsy->xy", v, anomalous.conj(), anomalous)
+    linear = 2 * einsum("ps,psx->x", mean_field, normal)
+    return mean_field.trace().real / 2, linear.real, quadratic.real

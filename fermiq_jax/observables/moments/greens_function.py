@@ -1,0 +1,200 @@
+"""The two-point functions."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from fermiq_jax.common.arrays import namespace
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.evaluate import Source, observe
+from fermiq_jax.engine.observable import Entries, Observable, Parts, Request, join_parts
+from fermiq_jax.engine.samplers import Direct, Importance, Sample, Sampler
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.moments.linear import Linear, inverse_factors
+from fermiq_jax.observables.slater.projectors import OnProjectors
+from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.covariance.gaussian import GaussianState
+from fermiq_jax.states.covariance.kernels import FramedWeigher, GaussianSampler
+from fermiq_jax.states.state import State
+
+
+class GreensFunction(NamedTuple):
+    """Estimates of ⟨a_i† a_j⟩ and ⟨a_i a_j⟩, (M, M); of X, (2M, 2M); and of ⟨n_j⟩, (M,).
+
+    >>> fq.GreensFunction._fields
+    ('normal', 'anomalous', 'covariance', 'occupations')
+    """
+
+    normal: Estimate
+    anomalous: Estimate
+    covariance: Estimate
+    occupations: Estimate
+
+    def __repr__(self) -> str:
+        title = f"GreensFunction of {len(self.occupations.mean)} modes: {', '.join(self._fields)}"
+        return f"{title}\noccupations: {self.occupations!r}"
+
+
+def greens_function(
+    key: PRNGKeyArray,
+    space: Space,
+    state: Source,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> GreensFunction:
+    """The two-point functions, from (i/2)⟨[γ_p, γ_q]⟩ = E_Q[X_pq] / λ_1. See `GreensFunction`.
+
+    >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
+    >>> round(float(fq.estimate.greens_function(key, space, state).normal.mean[0, 0].real), 1)
+    1.0
+    """
+    return GreensFunction(
+        **observe(
+            key, space, state, TwoPoint.build(Request(space)), samples, method=method, mesh=mesh
+        )
+    )
+
+
+class TwoPoint(Linear):
+    name = "greens_function"
+    modes: int = eqx.field(static=True)
+
+    def __init__(self, space: Space) -> None:
+        self.modes, self.factors = space.modes, inverse_factors(space, 1, self.name)
+
+    @classmethod
+    def build(cls, request: Request) -> Observable:
+        space = request.space
+        return SlaterTwoPoint(space) if isinstance(space, SlaterSpace) else cls(space)
+
+    @staticmethod
+    def exact(request: Request, state: State) -> dict[str, Any]:
+        # The covariance of a large vector is costly, so it is found once.
+        gaussian = GaussianState.unchecked(state.covariance)
+        return {name: getattr(gaussian, name) for name in GreensFunction._fields}
+
+    @property
+    def numbers(self) -> int:
+        return 9 * self.modes**2
+
+    def reach(self, order: int) -> Any:
+        n, (sources, factors, _) = 2 * self.modes, _packing(self.modes)
+        one_string = (sources[0] == sources[1]) | (
+            sources[0] == sources[1] % n * n + sources[1] // n
+        )
+        return (
+            np.where(one_string, abs(factors).sum(0) ** 2, (factors**2).sum(0))
+            / self.factors[1] ** 2
+        )
+
+    def measure(self, sample: Sample, tile: Tile) -> Float[Array, "distinct lanes"]:
+        x, packing = sample.x.reshape(-1, tile.lanes), _packing(self.modes)
+        factors = packing.factors.astype(x.dtype)[..., None]
+        return factors[0] * x[packing.sources[0]] + factors[1] * x[packing.sources[1]]
+
+    def fused(self, sampler: Sampler) -> Any:
+        framed = isinstance(sampler, Importance) and isinstance(sampler.weigher, FramedWeigher)
+        direct = isinstance(sampler, Direct) and isinstance(sampler.state, GaussianSampler)
+        return _summed_natively if framed or direct else None
+
+    def finish(self, mean: PyTree, error: PyTree) -> Entries:
+        def named(packed: Any, is_mean: bool) -> dict[str, Any]:
+            x, a, b, c, d = (
+                packed[place] * (sign if is_mean else abs(sign)) * float(self.factors[1])
+                for place, sign in _packing(self.modes).matrices
+            )
+            a = a + is_mean / 2 * np.eye(self.modes, dtype=a.dtype)
+            normal, anomalous = join_parts((Parts(a, b), Parts(c, d)))
+            return dict(normal=normal, anomalous=anomalous, covariance=x, occupations=a.diagonal())  # noqa: C408
+
+        errors = named(error, False)
+        return {name: (value, errors[name]) for name, value in named(mean, True).items()}
+
+
+class SlaterTwoPoint(OnProjectors):
+    """normal = E_Q[(L + 1) P − N I]. What would change a species' number is 0, with no error."""
+
+    name, exact, numbers = (
+        TwoPoint.name,
+        staticmethod(TwoPoint.exact),
+        property(lambda self: 9 * self.space.modes**2),
+    )
+
+    def measure(self, sample: Sample, tile: Tile) -> Float[Array, "entries lanes"]:
+        real, imag = self.parts(sample.x, tile)
+        upper = np.tile(np.tri(self.space.orbitals, dtype=bool).T.ravel(), len(self.space.counts))
+        return jnp.where(upper[:, None], real, imag)
+
+    def finish(self, mean: PyTree, error: PyTree) -> Entries:
+        places, order = self.places, np.arange(self.space.modes)
+        scale = ((self.space.orbitals + 1) * self.same_spin).astype(mean.dtype)
+        below, xp = np.sign(order[:, None] - order).astype(mean.dtype), namespace(mean)
+
+        def named(packed: Any, is_mean: bool) -> dict[str, Any]:
+            a = scale * packed[np.minimum(places, places.T)]
+            b = scale * packed[np.maximum(places, places.T)] * (below if is_mean else abs(below))
+            if is_mean:
+                a = a + np.diag(self.fillings).astype(a.dtype)
+                corner = np.eye(len(a), dtype=a.dtype) - 2 * a
+            x = xp.block([[-2 * b, corner], [-corner, -2 * b]] if is_mean else [[b, a], [a, b]])
+            normal = join_parts(Parts(a, b))
+            values = normal, xp.zeros_like(normal), x if is_mean else 2 * x, a.diagonal()
+            return dict(zip(GreensFunction._fields, values, strict=True))
+
+        errors = named(error, False)
+        return {name: (value, errors[name]) for name, value in named(mean, True).items()}
+
+
+def _summed_natively(tile: Tile, sampler: Any) -> tuple[Array, Array, Array]:
+    law, direct = sampler.law, isinstance(sampler, Direct)
+    frame, couplings = (
+        (sampler.state if direct else sampler.weigher).frame,
+        law.couplings(tile, logs=False)[0],
+    )
+    n, dtype, (sources, factors, _) = 2 * law.modes, couplings.dtype, _packing(law.modes)
+    # The kernel's triangle counts its rows and columns from the far corner.
+    i, j = (n - 1 - index for index in np.divmod(sources, n))
+    row = np.maximum(i, j)
+    places = (row * (row - 1) // 2 + np.minimum(i, j)).astype(np.int32)
+    (mean, spread), tally = tile.call(
+        "two_point",
+        [(sources.shape, dtype), ((3,), dtype)],
+        *(tile.packed, couplings, law.largest_reflection, True),
+        *(*frame.packed(dtype), direct, places.T, (factors * np.sign(i - j)).T.astype(dtype)),
+    )
+    return mean, spread, tally
+
+
+class _Packing(NamedTuple):
+    """The distinct entries of X and of its `correlation_parts`, each made of two entries of X."""
+
+    sources: Int[np.ndarray, "2 distinct"]
+    factors: Float[np.ndarray, "2 distinct"]
+    matrices: list[tuple[np.ndarray, np.ndarray]]  # Each entry's place among them, and its sign.
+
+
+@functools.lru_cache(maxsize=8)
+def _packing(m: int) -> _Packing:
+    x = np.arange(4 * m * m, dtype=np.int32).reshape(2 * m, 2 * m)
+    a, b, c, d = x[:m, :m], x[:m, m:], x[m:, :m], x[m:, m:]
+    recipes = (x, x, 2, 2), (c, b, 1, -1), (a, d, -1, -1), (b, c, -1, -1), (d, a, 1, -1)
+    sources: list[np.ndarray] = []
+    factors, matrices = [], []
+    for which, (first, second, *quarters) in enumerate(recipes):
+        symmetric = which == 1
+        upper = np.triu_indices(len(first), 0 if symmetric else 1)
+        place, sign = np.zeros(first.shape, np.int32), np.zeros(first.shape, np.int8)
+        place[upper] = place.T[upper] = sum(s.shape[1] for s in sources) + np.arange(len(upper[0]))
+        sign.T[upper], sign[upper] = 1 if symmetric else -1, 1
+        sources.append(np.stack([first[upper], second[upper]]))
+        factors.append(np.outer(quarters, np.full(len(upper[0]), 0.25)))
+        matrices.append((place, sign))
+    return _Packing(np.hstack(sources), np.hstack(factors), matrices)

@@ -1,0 +1,205 @@
+"""What the observables of the moment formula, ⟨i^r γ_S⟩ = E_Q[Pf X_S] / λ_r, have in common."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from fermiq_jax.common.arrays import Scalar, changed, is_traced, namespace
+from fermiq_jax.engine.moments import Moments
+from fermiq_jax.engine.observable import (
+    Entries,
+    Observable,
+    Origin,
+    Parts,
+    Request,
+    join_parts,
+    widened,
+    with_unseen,
+)
+from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.errors import warn
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.spaces.phase_space import PhaseSpace, require_gaussian
+from fermiq_jax.spaces.space import Space
+
+Factors = Float[Array | np.ndarray, "orders"]
+_FEWEST_HITS = 10
+
+
+class Linear(Observable):
+    """Linear in the moments, with `factors[r]` on all that is of order r."""
+
+    factors: Factors
+
+    @classmethod
+    def build(cls, request: Request) -> Observable:
+        return cls(request.space)
+
+    @abc.abstractmethod
+    def reach(self, order: int) -> PyTree:
+        """Σ c_S² over the strings of that order, where `measure` estimates Σ c_S ⟨i^r γ_S⟩.
+
+        It is shaped like one draw's values, or 0 if there are no such strings.
+        """
+
+    def adapted(self, origin: Origin) -> Observable:
+        top = (
+            origin.space.modes
+            if origin.space.is_pure and isinstance(origin.space, PhaseSpace)
+            else 0
+        )
+        orders = range(1, min(len(self.factors) - 1, origin.space.modes) + 1)
+        rare = tuple(r for r in orders if origin.discrete and r != top)
+        top = top if top in orders else 0
+        if not (rare or top or origin.calibration):
+            return self
+        chances = np.array([origin.space.moment_factor(r) for r in rare])
+        gains, shifts = np.ones(len(self.factors)), []
+        if origin.calibration:
+            gains, shifts = origin.calibration.gains([r for r in orders if self.has(r)], len(gains))
+        central, *moved = (changed(self, factors=self.factors * g) for g in (gains, *shifts))
+        return Guarded(self, central, moved, gains, chances, np.array(origin.grain), rare, top)
+
+    def has(self, order: int) -> bool:
+        return any(is_traced(a) or np.any(a) for a in jax.tree.leaves(self.reach(order)))
+
+
+class Guarded(Observable):
+    """A linear observable whose errors count more than the scatter that was seen.
+
+    A permutation measures a string of the `rare` orders only with the given chance. Parity, the
+    `top` order of the pure space, takes two values. A calibration multiplies each order by a gain,
+    and each of the `shifts` measures what one independent error of those gains does.
+    """
+
+    plain: Linear
+    central: Linear
+    shifts: list[Linear]
+    gains: Factors
+    chances: Float[Array | np.ndarray, "rare"]
+    grain: Scalar
+    rare: tuple[int, ...] = eqx.field(static=True)
+    top: int = eqx.field(static=True)
+
+    name = property(lambda self: self.plain.name)
+    exact = property(lambda self: self.plain.exact)
+    reads_records = property(lambda self: self.plain.reads_records)
+    numbers = property(lambda self: self.plain.numbers)
+    group = property(lambda self: self.plain.group)
+    floats = property(lambda self: self.plain.floats)
+    work = property(lambda self: self.plain.work * (1 + len(self.shifts)))
+
+    def measure(self, sample: Sample, tile: Tile) -> PyTree:
+        return self.central.measure(sample, tile)
+
+    def group_means(self, sample: Sample, tile: Tile) -> PyTree:
+        return [o.group_means(sample, tile) for o in (self.central, *self.shifts)]
+
+    def gathered(self, means: PyTree) -> PyTree:
+        return [o.gathered(m) for o, m in zip((self.central, *self.shifts), means, strict=True)]
+
+    def error(self, moments: Moments) -> PyTree:
+        on_host = namespace(moments) is np
+        return self._error(moments) if on_host else eqx.filter_jit(Guarded._error)(self, moments)
+
+    def _error(self, moments: Moments) -> PyTree:
+        count, (error, *others) = moments.count, moments.error
+        reaches = [self._reach(order, error) for order in self.rare]
+
+        def bounded(error: Any, *reaches: Any) -> Any:
+            xp, bound, added, inflation = namespace(error), 0, 0, 1
+            for reach, hits in zip(reaches, count * self.chances, strict=True):
+                bound += reach / hits
+                added += xp.where(hits < _FEWEST_HITS, xp.minimum(2 / hits, 1), 0) * reach / hits
+                # The variance of a few hits is itself uncertain.
+                more = xp.where((reach > 0) & (hits >= _FEWEST_HITS), 3 / hits - 0.1, 0)
+                inflation = xp.maximum(inflation, 1 + more)
+            error = error * inflation**0.5
+            return widened(error, xp.where(error == 0, bound, xp.minimum(added, bound - error**2)))
+
+        if self.rare:
+            error = jax.tree.map(bounded, error, *reaches)
+        if self.top:
+            error = jax.tree.map(
+                lambda e, spread, reach: with_unseen(e, spread, count, 2 * self.grain * reach**0.5),
+                error,
+                moments.spread[0],
+                self._reach(self.top, error),
+            )
+        return [error, *others]
+
+    def doubts(self, moments: Moments) -> list[str]:
+        needed = [(c, r) for r, c in zip(self.rare, self.chances, strict=True) if self.plain.has(r)]
+        return scarcity(self.name, needed, moments.count)
+
+    def judge(self, entries: Entries, count: int, unit: str) -> None:
+        self.plain.judge(entries, count, unit)
+
+    def finish(self, mean: PyTree, error: PyTree) -> Entries:
+        entries, zero = (
+            self.central.finish(mean[0], error[0]),
+            jax.tree.map(lambda a: 0 * a, mean[0]),
+        )
+        for shift, moved in zip(self.shifts, mean[1:], strict=True):
+            start, end = (shift.finish(a, zero) for a in (zero, moved))
+            entries = {
+                name: (value, _in_quadrature(width, end[name][0] - start[name][0]))
+                for name, (value, width) in entries.items()
+            }
+        return entries
+
+    def _reach(self, order: int, like: PyTree) -> PyTree:
+        reach = self.plain.reach(order)
+        reach = (
+            jax.tree.map(lambda a: np.zeros(a.shape), like)
+            if np.isscalar(reach) and not reach
+            else reach
+        )
+        return jax.tree.map(lambda a, b: (self.gains[order] ** 2 * a).astype(b.dtype), reach, like)
+
+
+def scarcity(name: str, chances: list[tuple[float, int]], count: int) -> list[str]:
+    """The doubt that permutations leave, given the chance of each order that is needed."""
+    chance, order = min(chances, default=(math.inf, 0))
+    if count * chance >= _FEWEST_HITS:
+        return []
+    return [
+        f"{name} needs strings of {2 * order} Majoranas, and {count:,} permutation settings "
+        f"measure each about {count * chance:.2g} times, so its errors are bounds; use "
+        f"{_rounded_count(_FEWEST_HITS / chance)} settings or more"
+    ]
+
+
+def warn_if_useless(
+    name: str, error: Any, span: float, count: int, unit: str, fast: Any = 0
+) -> None:
+    """`span` is the quantity's range, and `fast` the part of error² that falls as 1 / count²."""
+    if is_traced((error, fast)) or not span / 4 < error < math.inf:
+        return
+    wanted, slow = (span / 20) ** 2, float(error) ** 2 - float(fast)
+    more = (slow + math.sqrt(slow**2 + 4 * wanted * float(fast))) / (2 * wanted)
+    warn(
+        f"{name} lies between 0 and {span:g}, so an error of {error:.2g} says little; one of "
+        f"{span / 20:g} would need about {_rounded_count(float(f'{count * more:.1e}'))} {unit}"
+    )
+
+
+def _rounded_count(count: float) -> str:
+    return f"{math.ceil(count):,}" if count < 1e12 else f"{count:.1e}"
+
+
+def _in_quadrature(error: Any, shift: Any) -> Any:
+    if not np.iscomplexobj(error):
+        return widened(error, shift**2)
+    return join_parts(Parts(widened(error.real, shift.real**2), widened(error.imag, shift.imag**2)))
+
+
+def inverse_factors(space: Space, highest: int, name: str) -> Float[np.ndarray, "highest+1"]:
+    """1 / λ_r for r = 0 … highest. There are no strings with r > M, and those entries are 0."""
+    log = require_gaussian(space, name).log_moment_factor
+    return np.exp([-log(r) if r <= space.modes else -np.inf for r in range(highest + 1)])

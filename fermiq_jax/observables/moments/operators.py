@@ -1,0 +1,87 @@
+"""Operators that a config names."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import PyTree
+
+from fermiq_jax.common import registry
+from fermiq_jax.common.arrays import changed
+from fermiq_jax.engine.moments import Moments
+from fermiq_jax.engine.observable import Entries, Observable, Origin, Request
+from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.moments.greens_function import GreensFunction
+from fermiq_jax.observables.moments.strings import exact_correlation, operators_on
+from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.state import State
+
+# The entries of other estimates, and the key that a history keeps for itself.
+_TAKEN = (
+    *GreensFunction._fields,
+    "relative_entropy",
+    "excess_entropy",
+    "log_volume",
+    "log_normalization",
+    "samples",
+)
+
+
+class NamedOperators(Observable):
+    """One entry for each of the operators that `listed` estimates."""
+
+    name = "operators"
+    listed: Observable
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    floats = property(lambda self: self.listed.floats)
+    work = property(lambda self: self.listed.work)
+
+    @classmethod
+    def build(cls, request: Request) -> Observable:
+        if not request.operators:
+            raise InputError('name them under the key operators, such as {hop: "0^ 1"}')
+        return cls(
+            operators_on(request.space, [*request.operators.values()]), (*request.operators,)
+        )
+
+    @staticmethod
+    def exact(request: Request, state: State) -> dict[str, Any]:
+        operators = request.operators or {}
+        values = np.asarray(exact_correlation(state, list(operators.values())))
+        return dict(zip(operators, values, strict=True))
+
+    @property
+    def numbers(self) -> int:
+        return 2 * len(self.names)
+
+    def adapted(self, origin: Origin) -> Observable:
+        return changed(self, listed=self.listed.adapted(origin))
+
+    def measure(self, sample: Sample, tile: Tile) -> PyTree:
+        return self.listed.measure(sample, tile)
+
+    def group_means(self, sample: Sample, tile: Tile) -> PyTree:
+        return self.listed.group_means(sample, tile)
+
+    def error(self, moments: Moments) -> PyTree:
+        return self.listed.error(moments)
+
+    def doubts(self, moments: Moments) -> list[str]:
+        return self.listed.doubts(moments)
+
+    def finish(self, mean: PyTree, error: PyTree) -> Entries:
+        means, errors = self.listed.finish(mean, error)[self.name]
+        return dict(zip(self.names, zip(means, errors, strict=True), strict=True))
+
+
+def check_operators(operators: dict[str, str], space: Space) -> None:
+    for name, text in operators.items():
+        if name.lower() in (*_TAKEN, *registry.OBSERVABLES):
+            raise InputError("a built-in entry has this name; choose another", "operators", name)
+        try:
+            operators_on(space, [text])
+        except InputError as error:
+            raise InputError(str(error), "operators", name) from None

@@ -1,0 +1,52 @@
+"""The parity of the number of particles."""
+
+from typing import Any
+
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.evaluate import Source, observe
+from fermiq_jax.engine.observable import Request
+from fermiq_jax.observables.moments.strings import MajoranaStrings, exact_majorana
+from fermiq_jax.spaces.coordinates import pair_order
+from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.state import State, modes_of
+
+
+def parity(
+    key: PRNGKeyArray,
+    space: Space,
+    state: Source,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """⟨(−1)^N⟩ = ±E_Q[Pf X] / λ_M, a scalar. Outside the pure space its error grows fast with M.
+
+    >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
+    >>> round(float(fq.estimate.parity(key, space, state).mean))
+    1
+    """
+    return observe(key, space, state, Parity(space), samples, method=method, mesh=mesh)["parity"]
+
+
+def exact_parity(state: State) -> Float[Array, ""]:
+    """⟨(−1)^N⟩, a scalar.
+
+    >>> float(fq.exact.parity(fq.GaussianState.from_occupations([1, 0])))
+    -1.0
+    """
+    return exact_majorana(state, pair_order(modes_of(state)))
+
+
+class Parity(MajoranaStrings):
+    name = "parity"
+
+    def __init__(self, space: Space) -> None:
+        super().__init__(space, pair_order(space.modes))
+
+    @staticmethod
+    def exact(request: Request, state: State) -> dict[str, Any]:
+        return {"parity": exact_parity(state)}

@@ -1,0 +1,286 @@
+"""Reduced density matrices."""
+
+import functools
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
+
+from fermiq_jax.common.arrays import changed, einsum, namespace, total
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.evaluate import Source, observe
+from fermiq_jax.engine.observable import (
+    Entries,
+    Observable,
+    Origin,
+    Parts,
+    Request,
+    group_sizes,
+    join_parts,
+)
+from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.moments.greens_function import greens_function
+from fermiq_jax.observables.moments.linear import Linear, inverse_factors
+from fermiq_jax.observables.moments.sparse_rdm import (
+    count_strings,
+    entry_table,
+    sparse_group,
+    string_sums,
+)
+from fermiq_jax.observables.moments.strings import Operators
+from fermiq_jax.observables.slater.minors import SlaterOperators
+from fermiq_jax.observables.slater.projectors import OnProjectors
+from fermiq_jax.operators.normal_order import rdm_terms
+from fermiq_jax.operators.strings import check_rdm_size, rdm_polynomial, spread_rdm
+from fermiq_jax.spaces.coordinates import correlation_parts
+from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.state import State, modes_of
+
+# Groups of draws make the 2-RDM a matrix product, but leave too few for an error in short runs.
+_GROUP, _FEWEST_GROUPS = 16, 256
+
+
+def rdm(
+    key: PRNGKeyArray,
+    space: Space,
+    state: Source,
+    order: int = 2,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """⟨a†_p1 … a†_pr a_q1 … a_qr⟩ for r = `order`: complex, with 2r axes of length M.
+
+    >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
+    >>> round(float(fq.estimate.rdm(key, space, state, order=2).mean[0, 1, 1, 0].real), 1)
+    1.0
+    """
+    check_rdm_size(space.modes, order)
+    if order == 1:
+        return greens_function(key, space, state, samples, method=method, mesh=mesh).normal
+    if order == 2:
+        pairs = Rdm2.build(Request(space))
+        return observe(key, space, state, pairs, samples, method=method, mesh=mesh)["rdm2"]
+    if isinstance(space, SlaterSpace):
+        operators: Observable = SlaterOperators(space, rdm_terms(space.modes, order))
+    else:
+        operators = Operators(space, rdm_polynomial(space.modes, order))
+    ascending = observe(key, space, state, operators, samples, method=method, mesh=mesh)[
+        "operators"
+    ]
+    return ascending.with_values(
+        *spread_estimate(ascending.mean, ascending.error, space.modes, order)
+    )
+
+
+def exact_rdm(state: State, order: int = 2) -> Complex[Array, "..."]:
+    """⟨a†_p1 … a†_pr a_q1 … a_qr⟩, with 2r axes of length M.
+
+    >>> float(fq.exact.rdm(fq.GaussianState.from_occupations([1, 1]))[0, 1, 1, 0].real)
+    1.0
+    """
+    check_rdm_size(modes_of(state), order)
+    return state.normal if order == 1 else state.rdm_of_order(order)
+
+
+class Rdm2(Linear):
+    """Wick's theorem on each draw, with each degree in X divided by its own λ_r."""
+
+    name = "rdm2"
+    modes: int = eqx.field(static=True)
+    group: int = eqx.field(static=True, default=1)
+
+    def __init__(self, space: Space) -> None:
+        check_rdm_size(space.modes, 2)
+        self.modes, self.factors = space.modes, inverse_factors(space, 2, self.name)
+
+    @classmethod
+    def build(cls, request: Request) -> Observable:
+        space = request.space
+        return SlaterRdm2(space) if isinstance(space, SlaterSpace) else cls(space)
+
+    @staticmethod
+    def exact(request: Request, state: State) -> dict[str, Any]:
+        return {"rdm2": exact_rdm(state)}
+
+    def adapted(self, origin: Origin) -> Observable:
+        if group := sparse_group(origin):
+            return Linear.adapted(SparseRdm2(origin.space, group), origin)
+        return Linear.adapted(_grouped(self, origin), origin)
+
+    def reach(self, order: int) -> Parts:
+        pairs = np.eye(self.modes, dtype=np.float32)[np.stack(np.triu_indices(self.modes, 1))].sum(
+            0
+        )
+        shared = (pairs @ pairs.T).astype(int)
+        real = [0, 1 / 32, 1 / 8] if order == 1 else [1 / 32, 1 / 32, 1 / 16]
+        return Parts(np.array(real)[shared], np.array([*real[:2], 0])[shared])
+
+    @property
+    def numbers(self) -> int:
+        return 2 * self.modes**4
+
+    @property
+    def floats(self) -> int:
+        return 4 * self.modes**4 // self.group
+
+    def measure(self, sample: Sample, tile: Tile) -> Parts:
+        return self._sums(sample.x, jnp.ones((tile.lanes, 1)), tile)
+
+    def group_means(self, sample: Sample, tile: Tile) -> Parts:
+        if self.group == 1:
+            return super().group_means(sample, tile)
+        return self._sums(sample.x, _shares(sample, tile, self.group), tile)
+
+    def _sums(self, x: Array, shares: Float[Array, "groups size"], tile: Tile) -> Parts:
+        m = self.modes
+        p, q = np.triu_indices(m, 1)
+        a, b, c, d = (part.reshape(m * m, *shares.shape) for part in correlation_parts(x))
+        normal, pairs = jax.lax.complex(a, b), jax.lax.complex(c, d)[p * m + q]
+        weighted = normal * shares[None]
+        products = einsum("agl,bgl->abg", weighted, normal) * self.factors[2].astype(normal.dtype)
+        single = weighted.sum(axis=-1) * (self.factors[1] / 2).astype(normal.dtype)
+        delta = np.eye(m, dtype=normal.dtype).reshape(-1, 1, 1)
+        products = tile.stage(
+            lambda: products + delta * single[None] + single[:, None] * delta[:, 0]
+        )
+        exchange = (
+            products[np.add.outer(p * m, q), np.add.outer(q * m, p)]
+            - products[np.add.outer(p * m, p), np.add.outer(q * m, q)]
+        )
+        pairing = einsum("agl,bgl->abg", pairs.conj() * shares[None], pairs)
+        values = exchange - pairing * self.factors[2].astype(normal.dtype)
+        return tile.stage(lambda: Parts(values.real, values.imag))
+
+    def finish(self, mean: Parts, error: Parts) -> Entries:
+        # The diagonal is real, and what rounding leaves there is no estimate.
+        diagonal = np.eye(len(mean.real), dtype=mean.real.dtype)
+        mean = Parts(mean.real - diagonal / 4, mean.imag * (1 - diagonal))
+        xp = namespace(error.imag)
+        error = Parts(error.real, xp.where(diagonal > 0, 0, error.imag))
+        return {"rdm2": spread_estimate(join_parts(mean), join_parts(error), self.modes, 2)}
+
+
+class SparseRdm2(Rdm2):
+    """It keeps one triangle of the matrix of pairs, which is Hermitian."""
+
+    reads_records = True
+    table: tuple[Any, Any] = ()  # type: ignore[assignment]
+
+    def __init__(self, space: Space, group: int) -> None:
+        super().__init__(space)
+        self.group, self.table = group, entry_table(space.modes)
+
+    def reach(self, order: int) -> Parts:
+        return Parts(*(a[np.triu_indices(len(a))] for a in super().reach(order)))
+
+    @property
+    def floats(self) -> int:
+        return max(count_strings(self.modes) // self.group, self.modes**2)
+
+    def group_means(self, sample: Sample, tile: Tile) -> Any:
+        assert sample.record is not None
+        weights = _shares(sample, tile, self.group)
+        return string_sums(*sample.record, weights, jnp.asarray(self.factors), tile)
+
+    def gathered(self, means: Float[Array, "groups strings"]) -> Parts:
+        terms = zip(*self.table, strict=True)
+        take = functools.partial(jnp.take, means.T, axis=0, mode="clip")
+        return Parts(*total(take(place) * c[..., None] for place, c in terms))
+
+    def finish(self, mean: Parts, error: Parts) -> Entries:
+        upper = np.triu_indices(pairs := math.comb(self.modes, 2))
+        place = np.zeros((pairs, pairs), np.int32)
+        place[upper] = place.T[upper] = np.arange(len(upper[0]))
+        sign = np.sign(np.arange(pairs) - np.arange(pairs)[:, None]).astype(mean.real.dtype)
+        whole = Parts(mean.real[place], mean.imag[place] * sign)
+        return super().finish(whole, Parts(error.real[place], error.imag[place]))
+
+
+class SlaterRdm2(OnProjectors):
+    """It keeps the entries that conserve each species, in one triangle of the matrix of pairs."""
+
+    name, exact = Rdm2.name, staticmethod(Rdm2.exact)
+    group: int = eqx.field(static=True, default=1)
+
+    def __check_init__(self) -> None:
+        check_rdm_size(self.space.modes, 2)
+
+    def adapted(self, origin: Origin) -> Observable:
+        return _grouped(self, origin)
+
+    @property
+    def numbers(self) -> int:
+        return 2 * self.space.modes**4
+
+    @property
+    def floats(self) -> int:
+        return max(2 * (self.space.modes * self.space.orbitals) ** 2 // self.group, super().floats)
+
+    def _entries(self) -> tuple[np.ndarray, ...]:
+        """Their rows and columns among the pairs, and then p, q, r and s."""
+        low, high = np.triu_indices(self.space.modes, 1)
+        spin = low % len(self.space.counts) + high % len(self.space.counts)
+        rows, columns = np.nonzero(np.triu(np.equal.outer(spin, spin)))
+        return rows, columns, low[rows], high[rows], low[columns], high[columns]
+
+    def measure(self, sample: Sample, tile: Tile) -> Parts:
+        return self._sums(sample.x, jnp.ones((tile.lanes, 1)), tile)
+
+    def group_means(self, sample: Sample, tile: Tile) -> Parts:
+        return self._sums(sample.x, _shares(sample, tile, self.group), tile)
+
+    def _sums(self, x: Array, shares: Float[Array, "groups size"], tile: Tile) -> Parts:
+        t = jax.lax.complex(*self.parts(x, tile)).reshape(-1, *shares.shape)
+        weighted, (both, one, neither, _) = t * shares[None], self.pair_factors
+        products = tile.stage(functools.partial(einsum, "agl,bgl->abg"), weighted, t)
+        single, places = tile.stage(lambda: weighted.sum(axis=-1)), self.places
+
+        def term(p: np.ndarray, s: np.ndarray, q: np.ndarray, r: np.ndarray) -> Array:
+            a, b, kept = places[p, s], places[q, r], self.same_spin[p, s] & self.same_spin[q, r]
+            left, right = p == s, q == r
+            factors = both[p, q], one[p, q] * right, one[q, p] * left, neither[p, q] * left * right
+            values = products[a, b], single[a], single[b], shares.sum(axis=1)[None]
+            pairs = zip(factors, values, strict=True)
+            return total((f * kept)[:, None].astype(shares.dtype) * value for f, value in pairs)
+
+        _, _, p, q, r, s = self._entries()
+        values = term(p, s, q, r) - term(p, r, q, s)
+        return tile.stage(lambda: Parts(values.real, values.imag))
+
+    def finish(self, mean: Parts, error: Parts) -> Entries:
+        (rows, columns, p, q, _, _), modes = self._entries(), self.space.modes
+        place, sign = np.zeros((2, math.comb(modes, 2), math.comb(modes, 2)), np.int32)
+        place[rows, columns] = place[columns, rows] = 1 + np.arange(len(rows))
+        sign[columns, rows], sign[rows, columns] = -1, rows < columns
+        hot = (self.pair_factors.hot[p, q] * (rows == columns)).astype(mean.real.dtype)
+
+        def whole(real: Any, imag: Any, sign: np.ndarray) -> Any:
+            real, imag = (namespace(a).pad(a, (1, 0))[place] for a in (real, imag))
+            return join_parts(Parts(real, imag * sign.astype(imag.dtype)))
+
+        values = whole(mean.real - hot, mean.imag, sign), whole(*error, abs(sign))
+        return {"rdm2": spread_estimate(*values, modes, 2)}
+
+
+def _grouped(observable: Any, origin: Origin) -> Any:
+    enough = origin.draws >= _GROUP * _FEWEST_GROUPS and origin.most_grouped >= _GROUP
+    return changed(observable, group=_GROUP if enough else 1)
+
+
+def _shares(sample: Sample, tile: Tile, group: int) -> Float[Array, "groups size"]:
+    sizes = jnp.maximum(group_sizes(tile, group), 1)[:, None]
+    return sample.weights(tile).reshape(-1, group) / sizes
+
+
+def spread_estimate(mean: Any, error: Any, modes: int, order: int) -> tuple[Any, Any]:
+    parts = (spread_rdm(e.ravel(), modes, order, signed=False) for e in (error.real, error.imag))
+    return spread_rdm(mean.ravel(), modes, order), join_parts(Parts(*parts))

@@ -1,0 +1,170 @@
+"""Products of Majorana and ladder operators, of any order."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
+
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.evaluate import Source, observe
+from fermiq_jax.engine.observable import Entries, Observable, Parts, join_parts
+from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.moments.linear import Factors, Linear
+from fermiq_jax.observables.slater.minors import SlaterOperators, conserving
+from fermiq_jax.operators.strings import Polynomial, as_list, checked_indices, parse_operators
+from fermiq_jax.spaces.phase_space import require_gaussian
+from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.covariance.kernels import minors
+from fermiq_jax.states.state import State, modes_of
+
+
+def majorana(
+    key: PRNGKeyArray,
+    space: Space,
+    state: Source,
+    indices: Any,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """⟨i^r γ_S⟩ = E_Q[Pf X_S] / λ_r, for rows S of 2r distinct indices: (..., 2r) → (...).
+
+    >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
+    >>> round(float(fq.estimate.majorana(key, space, state, [0, 2]).mean), 1)
+    -1.0
+    """
+    strings = MajoranaStrings(space, checked_indices(indices, space.modes))
+    return observe(key, space, state, strings, samples, method=method, mesh=mesh)["majorana"]
+
+
+def correlation(
+    key: PRNGKeyArray,
+    space: Space,
+    state: Source,
+    operator: Any,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """⟨operator⟩ for any product of ladder and Majorana operators: a complex scalar.
+
+    Write "3^" for a†_3, "3" for a_3 and "g3" for γ_3. A sum is "0.5 [0^ 1] - 1j [1^ 0]".
+    OpenFermion's term tuples, FermionOperator and MajoranaOperator serve too. A list of K operators
+    gives shape (K,). Odd products give 0. In a `SlaterSpace` they must conserve the numbers.
+
+    >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
+    >>> round(float(fq.estimate.correlation(key, space, state, "0^ 1^ 1 0").mean.real), 1)
+    1.0
+    """
+    listed, many = as_list(operator)
+    operators = operators_on(space, listed)
+    values = observe(key, space, state, operators, samples, method=method, mesh=mesh)["operators"]
+    return values if many else values.with_values(values.mean[0], values.error[0])
+
+
+def operators_on(space: Space, operators: Sequence[Any]) -> Observable:
+    if isinstance(space, SlaterSpace):
+        return SlaterOperators(space, tuple(conserving(o, space) for o in operators))
+    return Operators(space, parse_operators(list(operators), space.modes)[0])
+
+
+def exact_majorana(state: State, indices: Any) -> Float[Array, "*batch"]:
+    """⟨i^r γ_S⟩ for rows S of 2r distinct indices: (..., 2r) → (...).
+
+    >>> float(fq.exact.majorana(fq.GaussianState.from_occupations([0.25]), [0, 1]))
+    0.5
+    """
+    indices = checked_indices(indices, modes_of(state))
+    return state.majorana_moments(indices.reshape(-1, indices.shape[-1])).real.reshape(
+        indices.shape[:-1]
+    )
+
+
+def exact_correlation(state: State, operator: Any) -> Complex[Array, "*count"]:
+    """⟨operator⟩, a scalar, or (K,) for a list. See `fq.estimate.correlation` for the forms.
+
+    >>> float(fq.exact.correlation(fq.GaussianState.from_occupations([0.25]), "0^ 0").real)
+    0.25
+    """
+    polynomial, many = parse_operators(operator, modes_of(state))
+    values = polynomial.expectation(state.majorana_moments)
+    return values if many else values[0]
+
+
+class _Strings(Linear):
+    """Scaling X by `roots`, λ_r^(−1/r), keeps high orders within float32's range."""
+
+    roots: Factors
+
+    def __init__(self, space: Space, highest: int) -> None:
+        log = require_gaussian(space, self.name).log_moment_factor
+        self.roots = np.exp([-log(r) / max(r, 1) for r in range(highest + 1)])
+        self.factors = np.ones(highest + 1)
+
+    def moments(self, x: Array, indices: np.ndarray, tile: Tile) -> Float[Array, "count lanes"]:
+        r = indices.shape[1] // 2
+        return tile.stage(lambda: self.factors[r] * minors(x * self.roots[r], indices))
+
+
+class MajoranaStrings(_Strings):
+    name = "majorana"
+    indices: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, space: Space, indices: Int[np.ndarray, "*batch size"]) -> None:
+        super().__init__(space, indices.shape[-1] // 2)
+        self.shape = indices.shape[:-1]
+        self.indices = tuple(map(tuple, indices.reshape(math.prod(self.shape), -1).tolist()))
+
+    @property
+    def floats(self) -> int:
+        return len(self.indices) * len(self.indices[0]) ** 2
+
+    def reach(self, order: int) -> Any:
+        return np.ones(len(self.indices)) if 2 * order == len(self.indices[0]) else 0
+
+    def measure(self, sample: Sample, tile: Tile) -> Float[Array, "count lanes"]:
+        return self.moments(sample.x, np.array(self.indices), tile)
+
+    def finish(self, mean: Any, error: Any) -> Entries:
+        return {self.name: (mean.reshape(self.shape), error.reshape(self.shape))}
+
+
+class Operators(_Strings):
+    name = "operators"
+    polynomial: Polynomial = eqx.field(static=True)
+
+    def __init__(self, space: Space, polynomial: Polynomial) -> None:
+        super().__init__(space, len(polynomial.strings[-1]) // 2)
+        self.polynomial = polynomial
+
+    @property
+    def floats(self) -> int:
+        return self.polynomial.size
+
+    def reach(self, order: int) -> Parts:
+        strings, rows = self.polynomial.strings, self.polynomial.terms
+        chosen = [np.array([c for s, c in row if len(strings[s]) == 2 * order]) for row in rows]
+        return Parts(
+            *(np.array([part(c) @ part(c) for c in chosen]) for part in (np.real, np.imag))
+        )
+
+    def measure(self, sample: Sample, tile: Tile) -> Parts:
+        moments = functools.partial(self.moments, sample.x, tile=tile)
+        values = self.polynomial.expectation(moments, identity=jnp.zeros(tile.lanes))
+        return tile.stage(lambda: Parts(values.real, values.imag))
+
+    def finish(self, mean: Parts, error: Parts) -> Entries:
+        value = join_parts(mean)
+        constants = self.polynomial.constants.astype(value.dtype)
+        return {self.name: (value + constants, join_parts(error))}

@@ -1,0 +1,1 @@
+"""Overlaps of the state with a target, or with itself."""

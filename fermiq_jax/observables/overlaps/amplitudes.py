@@ -1,0 +1,211 @@
+"""Overlaps with determinants, phase included, as auxiliary-field Monte Carlo needs them."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Complex, Inexact, PRNGKeyArray
+
+from fermiq_jax.common.arrays import (
+    ArrayLike,
+    Scalar,
+    as_inexact,
+    changed,
+    einsum,
+    is_traced,
+    matmul,
+)
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.evaluate import Source, observe
+from fermiq_jax.engine.moments import Moments
+from fermiq_jax.engine.observable import (
+    Entries,
+    Observable,
+    Origin,
+    Parts,
+    join_parts,
+    widened,
+    with_unseen,
+)
+from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.errors import InputError
+from fermiq_jax.experiment.random.pairings import pairings_of, prepare_amplitudes
+from fermiq_jax.inputs import checks
+from fermiq_jax.kernels.matrices.library_calls import each_matrix
+from fermiq_jax.kernels.matrices.pfaffian import pfaffian, pfaffian_expander
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.spaces.phase_space import require_gaussian
+from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.fock.vector import StateVector
+from fermiq_jax.states.fock_matrix import dense_matrix
+from fermiq_jax.states.state import State, modes_of
+
+_LARGEST_EXPANDED = 8
+
+
+def amplitudes(
+    key: PRNGKeyArray,
+    space: Space,
+    state: Source,
+    determinants: Inexact[ArrayLike, "*batch m particles"],
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """⟨φ|ψ⟩ = 2 E_Q[⟨φ|Λ(X)|0⟩] / c, for determinants φ: (..., M, N) → complex (...).
+
+    The state that was measured must be (|0⟩ + |ψ⟩)/√2, where ψ has N particles and N is even.
+    |φ⟩ = b_1† … b_N† |0⟩, with b_a† = Σ_i φ_ia a_i†. The space must be the pure one. It works under
+    `jit` and `grad`, and records are processed once for all calls.
+
+    >>> cat = fq.StateVector(np.array([1, 0, 0, 1j]) / 2**0.5)
+    >>> found = fq.estimate.amplitudes(key, fq.PhaseSpace.pure(2), cat, np.eye(2))
+    >>> round(float(found.mean.imag), 1)
+    1.0
+    """
+    observable = Amplitudes(space, determinants)
+    if hasattr(state, "rotations"):
+        state = prepare_amplitudes(state)
+    elif isinstance(state, StateVector) and not is_traced(state):
+        _judge_form(state)
+    return observe(key, space, state, observable, samples, method=method, mesh=mesh)["amplitudes"]
+
+
+def exact_amplitudes(
+    state: State, determinants: Inexact[ArrayLike, "*batch m particles"]
+) -> Complex[Array, "*batch"]:
+    """2⟨φ|ρ|0⟩, which is ⟨φ|ψ⟩ in the state (|0⟩ + |ψ⟩)/√2: (..., M, N) → (...).
+
+    >>> cat = fq.StateVector(np.array([1, 0, 0, 1j]) / 2**0.5)
+    >>> round(float(fq.exact.amplitudes(cat, np.eye(2)).imag), 3)
+    1.0
+    """
+    phi = _checked(determinants, modes := modes_of(state))
+    if isinstance(state, StateVector):
+        column = state.amplitudes * state.amplitudes[0].conj()
+    else:
+        column = dense_matrix(state)[:, 0]
+    filled = np.array(list(itertools.combinations(range(modes), phi.shape[-1])))
+    minors = each_matrix(jnp.linalg.det, phi[..., filled, :].conj())
+    return 2 * matmul(minors, column[(1 << modes - 1 - filled).sum(axis=1)])
+
+
+def _checked(determinants: ArrayLike, modes: int) -> Complex[Array, "*batch m particles"]:
+    phi = as_inexact(checks.numbers(determinants, "determinants")) + 0j
+    if phi.ndim < 2 or phi.shape[-2] != modes or not 0 < phi.shape[-1] <= modes or not phi.size:
+        problem = f"determinants must have shape (..., {modes}, N), with N from 2 to {modes}"
+        raise InputError(f"{problem}, not {phi.shape}", "determinants")
+    if phi.shape[-1] % 2:
+        problem = "an odd number of particles has no coherence with the vacuum"
+        raise InputError(f"{problem}; add a filled mode to ψ and to each φ", "determinants")
+    return phi
+
+
+def _judge_form(state: StateVector) -> None:
+    empty = abs(np.asarray(state.amplitudes)[0]) ** 2
+    if abs(empty - 0.5) > 1e-3:
+        problem = f"the vacuum has weight {empty:.3g} in this state, and must have 0.5"
+        raise InputError(f"{problem}; pass (|0⟩ + |ψ⟩)/√2", "state")
+
+
+class Amplitudes(Observable):
+    name = "amplitudes"
+    conjugates: Complex[Array, "count m particles"]
+    # 2 / c, its relative error, and the size of one permutation's rare contribution.
+    scale: Scalar
+    doubt: Scalar
+    jump: Scalar
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, space: Space, determinants: ArrayLike) -> None:
+        if not require_gaussian(space, self.name).is_pure:
+            raise InputError("amplitudes need the pure space; use fq.PhaseSpace.pure", "space")
+        phi = _checked(determinants, space.modes)
+        self.shape, self.conjugates = phi.shape[:-2], phi.reshape(-1, *phi.shape[-2:]).conj()
+        self.scale = self.doubt = self.jump = np.zeros(())
+
+    def adapted(self, origin: Origin) -> Observable:
+        modes, particles = self.conjugates.shape[1:]
+        terms, spare = np.zeros(modes), modes - particles
+        for j in range(spare + 1):
+            order = particles // 2 + j
+            terms[order - 1] = math.comb(spare, j) / 2**spare * origin.space.moment_factor(order)
+        c, error = terms.sum(), 0.0
+        if calibration := origin.calibration:
+            error = max(terms @ np.array(calibration.covariance) @ terms, 0) ** 0.5
+            calibration.require(terms @ calibration.means / c, error / c, "the amplitudes' scale")
+            c = terms @ calibration.means
+        jump = origin.discrete * origin.grain * 0.5 ** (particles / 2)
+        return changed(self, scale=np.array(2 / c), doubt=np.array(error / c), jump=np.array(jump))
+
+    @property
+    def floats(self) -> int:
+        count, modes, particles = self.conjugates.shape
+        return count * particles * (particles if particles <= _LARGEST_EXPANDED else 2 * modes)
+
+    def measure(self, sample: Sample, tile: Tile) -> Parts:
+        pairs = sample.x if sample.x.ndim == 2 else tile.stage(pairings_of, sample.x)
+        phi, (count, modes, particles) = self.conjugates, self.conjugates.shape
+        (i, j), (a, b) = np.triu_indices(modes, 1), np.triu_indices(particles, 1)
+        if particles > _LARGEST_EXPANDED:
+            z = jnp.zeros((modes, modes, tile.lanes), pairs.dtype).at[i, j].set(pairs[1:])
+            half = einsum("kia,ijl,kjb->klab", phi, z, phi)
+            values = pairs[:1] * pfaffian(half - half.mT)
+            return Parts(values.real, values.imag)
+        # φ† Z φ* is one real matrix product for all determinants, with their 2 × 2 minors.
+        first, second = (jnp.moveaxis(phi[:, rows], -1, 0) for rows in (i, j))
+        minors = first[a] * second[b] - first[b] * second[a]
+        left = jnp.stack([jnp.concatenate([m.real, -m.imag], -1) for m in (minors, -1j * minors)])
+        right = jnp.concatenate([pairs[1:].real, pairs[1:].imag])
+        entries = matmul(left.reshape(-1, len(right)), right).reshape(2, len(a), count, -1)
+        place = {
+            pair: index for index, pair in enumerate(itertools.combinations(range(particles), 2))
+        }
+
+        def expand(entries: Array, root: Array) -> Parts:
+            minor = pfaffian_expander(lambda p, q: _Split(*entries[:, place[p, q]]))
+            value = minor(tuple(range(particles))) * _Split(root, 0 * root)
+            return Parts(value.real, value.imag)
+
+        return tile.stage(expand, entries, pairs[:1].real)
+
+    def error(self, moments: Moments) -> Parts:
+        sizes = jnp.sqrt(jnp.prod(jnp.sum(jnp.abs(self.conjugates) ** 2, axis=1), axis=1))
+        jump = self.jump * jax.lax.stop_gradient(sizes)
+        errors = zip(moments.error, moments.spread, moments.mean, strict=True)
+        return Parts(
+            *(
+                widened(with_unseen(e, s, moments.count, jump), (m * self.doubt) ** 2)
+                for e, s, m in errors
+            )
+        )
+
+    def finish(self, mean: Parts, error: Parts) -> Entries:
+        first, second = (
+            join_parts(a).reshape(self.shape) * float(self.scale) for a in (mean, error)
+        )
+        return {self.name: (first, second)}
+
+
+@dataclass
+class _Split:
+    """Complex numbers as two arrays, which a CPU vectorises as it does not its own kind."""
+
+    real: Array
+    imag: Array
+
+    def __add__(self, other: "_Split") -> "_Split":
+        return _Split(self.real + other.real, self.imag + other.imag)
+
+    def __sub__(self, other: "_Split") -> "_Split":
+        return _Split(self.real - other.real, self.imag - other.imag)
+
+    def __mul__(self, other: "_Split") -> "_Split":
+        real = self.real * other.real - self.imag * other.imag
+        return _Split(real, self.real * other.imag + self.imag * other.real)

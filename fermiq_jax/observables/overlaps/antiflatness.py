@@ -1,0 +1,53 @@
+"""The fermionic antiflatness, which is 0 just for pure Gaussian states."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.evaluate import Source, observe
+from fermiq_jax.engine.observable import Request
+from fermiq_jax.observables.overlaps.squares import Squares
+from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.state import State, modes_of
+
+
+def antiflatness(
+    key: PRNGKeyArray,
+    space: Space,
+    state: Source,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """M − Σ_p<q X_pq², an unbiased scalar.
+
+    >>> hot = fq.GaussianState.infinite_temperature(2)
+    >>> round(float(fq.estimate.antiflatness(key, fq.PhaseSpace.pure(2), hot).mean), 2)
+    2.0
+    """
+    found = observe(key, space, state, Antiflatness(space), samples, method=method, mesh=mesh)
+    return found["antiflatness"]
+
+
+def exact_antiflatness(state: State) -> Float[Array, ""]:
+    """M − Σ_p<q X_pq², a scalar.
+
+    >>> float(fq.exact.antiflatness(fq.GaussianState.from_occupations([0, 1])))
+    0.0
+    """
+    return modes_of(state) - jnp.sum(state.covariance**2) / 2
+
+
+class Antiflatness(Squares):
+    name = "antiflatness"
+
+    def __init__(self, space: Space) -> None:
+        super().__init__(space, 1, offset=space.modes, scale=-1, span=space.modes)
+
+    @staticmethod
+    def exact(request: Request, state: State) -> dict[str, Any]:
+        return {"antiflatness": exact_antiflatness(state)}

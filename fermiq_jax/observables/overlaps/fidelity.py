@@ -1,0 +1,110 @@
+"""The fidelity to a Gaussian target."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from fermiq_jax.common import foreign
+from fermiq_jax.common.arrays import matmul, namespace, on_host_if_known
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.evaluate import Source, observe
+from fermiq_jax.engine.observable import Entries, Observable, Request
+from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.moments.linear import Linear, warn_if_useless
+from fermiq_jax.spaces.phase_space import require_gaussian
+from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.covariance.gaussian import GaussianState
+from fermiq_jax.states.covariance.kernels import overlap_orders
+from fermiq_jax.states.q_function import overlap
+from fermiq_jax.states.state import State
+
+
+def fidelity(
+    key: PRNGKeyArray,
+    space: Space,
+    state: Source,
+    target: GaussianState,
+    samples: int | None = None,
+    *,
+    method: str = "auto",
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """Tr[ρ ρ_target] = 2^−M Σ_r E_Q[c_r] / λ_r, a scalar. The pure space has the least error.
+
+    >>> space, state = fq.PhaseSpace.pure(2), fq.GaussianState.from_occupations([1, 1])
+    >>> round(float(fq.estimate.fidelity(key, space, state, state).mean), 1)
+    1.0
+    """
+    observable = Fidelity(space, target)
+    return observe(key, space, state, observable, samples, method=method, mesh=mesh)["fidelity"]
+
+
+def exact_fidelity(state: State, target: GaussianState) -> Float[Array, ""]:
+    """Tr[ρ ρ_target], a scalar.
+
+    >>> hot = fq.GaussianState.infinite_temperature(1)
+    >>> float(fq.exact.fidelity(hot, fq.GaussianState.from_occupations([0])))
+    0.5
+    """
+    return overlap(state, target)
+
+
+class Fidelity(Linear):
+    name = "fidelity"
+    covariance: Float[Array | np.ndarray, "n n"]
+
+    def __init__(self, space: Space, target: GaussianState) -> None:
+        if not isinstance(target, GaussianState):
+            raise foreign.refusal(target, "the target to be a fq.GaussianState", "target")
+        if target.covariance.shape != (2 * space.modes,) * 2:
+            sizes = f"the target has {target.modes} modes, and the state {space.modes}"
+            raise InputError(f"{sizes}; make them equal", "target")
+        log, orders = require_gaussian(space, self.name).log_moment_factor, range(space.modes + 1)
+        self.factors = np.exp([-log(r) - space.modes * math.log(2) for r in orders])
+        self.covariance = on_host_if_known(target.covariance)
+
+    @classmethod
+    def build(cls, request: Request) -> Observable:
+        if request.target is None:
+            raise InputError("fidelity needs a Gaussian state to compare with; add the key target")
+        return cls(request.space, request.target)
+
+    @staticmethod
+    def exact(request: Request, state: State) -> dict[str, Any]:
+        return {"fidelity": exact_fidelity(state, request.target)}
+
+    @property
+    def floats(self) -> int:
+        return 4 * self.covariance.size
+
+    @property
+    def work(self) -> int:
+        return self.covariance.size**2 // 4
+
+    def reach(self, order: int) -> Any:
+        xp = namespace(self.covariance)
+        x = self.covariance if xp is np else jax.lax.stop_gradient(self.covariance)
+        return _orders(xp.linalg.svd(x, compute_uv=False)[::2] ** 2)[order]
+
+    def measure(self, sample: Sample, tile: Tile) -> Float[Array, "lanes"]:
+        return matmul(self.factors[1:], tile.stage(overlap_orders, self.covariance, sample.x))
+
+    def finish(self, mean: Any, error: Any) -> Entries:
+        return {self.name: (mean + 0.5 ** (len(self.factors) - 1), error)}
+
+    def judge(self, entries: Entries, count: int, unit: str) -> None:
+        warn_if_useless(self.name, entries[self.name][1], 1, count, unit)
+
+
+def _orders(squares: Float[Any, "m"]) -> Float[Any, "m+1"]:
+    """4^−M Σ_S g_S² by order, for a Gaussian state with those z²."""
+    xp, sums = namespace(squares), np.ones(1, squares.dtype)
+    for square in squares:
+        sums = (xp.append(sums, 0) + square * xp.append(0, sums)) / 4
+    return sums

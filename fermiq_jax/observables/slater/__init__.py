@@ -1,0 +1,1 @@
+"""The correlations again, by the moment formula of the Slater space."""

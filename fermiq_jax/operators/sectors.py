@@ -1,0 +1,171 @@
+"""A two-body Hamiltonian in a sector of fixed particle number, as a sparse operator."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Inexact, Int
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from fermiq_jax.common.arrays import concrete
+from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.vectors.occupations import by_rest, filled, strings
+from fermiq_jax.operators.hamiltonians import Hamiltonian, split_hamiltonian
+from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.states.slater.ci_vector import fock_places
+
+
+def sector_basis(modes: int, electrons: int | tuple[int, int]) -> Int[np.ndarray, "support"]:
+    """The ascending basis states with that many particles, or that many (up, down)."""
+    states = np.arange(2**modes)
+    if isinstance(electrons, int):
+        return states[np.bitwise_count(states) == electrons]
+    up = sum(1 << modes - 1 - j for j in range(0, modes, 2))
+    counts = np.bitwise_count(states & up), np.bitwise_count(states & ~up)
+    return states[(counts[0] == electrons[0]) & (counts[1] == electrons[1])]
+
+
+@dataclass(frozen=True)
+class _Term:
+    """Σ c_PQ (a_P)† a_Q over sets of modes. `lower` stacks the a_Q, so H is never formed."""
+
+    couplings: Inexact[np.ndarray, "sets sets"]
+    lower: sparse.csr_array
+
+    def apply(self, vector: np.ndarray) -> np.ndarray:
+        lowered = (self.lower @ vector).reshape(len(self.couplings), -1)
+        return self.lower.T @ (self.couplings @ lowered).ravel()
+
+    def matrix(self) -> sparse.csr_array:
+        identity = sparse.eye_array(self.lower.shape[0] // len(self.couplings))
+        spread = sparse.kron(sparse.csr_array(self.couplings), identity, format="csr")
+        return self.lower.T @ (spread @ self.lower)
+
+
+class SectorHamiltonian(LinearOperator):
+    """Σ h a†a + Σ V a†a†aa on `basis`, for V antisymmetrised. Each basis state may have a sign."""
+
+    def __init__(
+        self, h: np.ndarray, two_body: np.ndarray, basis: np.ndarray, signs: Any = 1
+    ) -> None:
+        super().__init__(np.result_type(h, two_body, float), (len(basis),) * 2)
+        modes = len(h)
+        pairs = np.array(list(itertools.combinations(range(modes), 2)), int).reshape(-1, 2)
+        p, q = pairs.T
+        parts = (h, np.arange(modes)[:, None]), (-4 * two_body[p, q][:, p, q], pairs)
+        terms = (_term(couplings, sets, basis, modes) for couplings, sets in parts)
+        flips = sparse.diags_array(np.ones(len(basis)) * signs)
+        self.terms = [_Term(term.couplings, term.lower @ flips) for term in terms if term]
+
+    def _matvec(self, vector: np.ndarray) -> np.ndarray:
+        vector = vector.ravel()
+        return sum((term.apply(vector) for term in self.terms), np.zeros(len(vector), self.dtype))
+
+    def matrix(self) -> sparse.csr_array:
+        nothing = sparse.csr_array(self.shape, dtype=self.dtype)
+        return sparse.csr_array(sum((term.matrix() for term in self.terms), nothing))
+
+
+class TwoSpeciesHamiltonian(LinearOperator):
+    """H on a matrix of up strings by down strings. It holds nothing larger than a few of those."""
+
+    def __init__(self, h: np.ndarray, two_body: np.ndarray, space: SlaterSpace) -> None:
+        super().__init__(np.result_type(h, two_body, float), (space.states,) * 2)
+        self.size, self.across = space.orbitals, across_spins(two_body)
+        self.own, self.lower, self.diagonal = [], [], None
+        for spin, count in enumerate(space.counts):
+            # A string has its first orbital last.
+            modes = np.arange(spin, space.modes, 2)[::-1]
+            own_h, own_v = (a[np.ix_(*[modes] * a.ndim)] for a in (h, two_body))
+            basis = strings(self.size, count).astype(int)
+            self.own.append(SectorHamiltonian(own_h, own_v, basis).matrix())
+        if is_on_densities(self.across) or not all(space.counts):
+            up, down = (filled(self.size, count) for count in space.counts)
+            self.diagonal = up @ np.einsum("ppqq->pq", self.across).real @ down.T
+            return
+        for count, own in zip(space.counts, self.own, strict=True):
+            part, rest, whole, sign = (a.ravel() for a in by_rest(self.size, count, 1))
+            shape = (rest[-1] + 1) * self.size, own.shape[0]
+            self.lower.append(
+                sparse.csr_array((sign + 0.0, (rest * self.size + part, whole)), shape)
+            )
+
+    def _matvec(self, vector: np.ndarray) -> np.ndarray:
+        (up, down), size = self.own, self.size
+        psi = vector.reshape(up.shape[0], -1)
+        result = up @ psi
+        for rows in _slices(len(psi), 2**16 // psi.shape[1]):
+            result[rows] += (down @ np.ascontiguousarray(psi[rows].T)).T
+            if self.diagonal is not None:
+                result[rows] += self.diagonal[rows] * psi[rows]
+        if self.diagonal is not None:
+            return result.ravel()
+        up, down = self.lower
+        for rows in _slices(up.shape[0], size * max(2**20 // (size * down.shape[0]), 1)):
+            both = (down @ (up[rows] @ psi).T).reshape(down.shape[0] // size, size, -1, size)
+            moved = np.einsum("psqr,bras->bqap", self.across, both, optimize=True)
+            reached = np.unique(up[rows].indices)
+            result[reached] += (
+                up[rows][:, reached].T @ (down.T @ moved.reshape(down.shape[0], -1)).T
+            )
+        return result.ravel()
+
+
+def across_spins(two_body: np.ndarray) -> Inexact[np.ndarray, "p s q r"]:
+    """The coefficients of a†_p↑ a_s↑ a†_q↓ a_r↓, which for a molecule are (ps|qr)."""
+    return 4 * two_body[::2, 1::2, 1::2, ::2].transpose(0, 3, 1, 2)
+
+
+def is_on_densities(across: np.ndarray) -> bool:
+    return np.count_nonzero(across) == np.count_nonzero(np.einsum("ppqq->pq", across))
+
+
+def on_ci_vectors(h: np.ndarray, two_body: np.ndarray, space: SlaterSpace, small: bool) -> Any:
+    """H in PySCF's layout. A `small` one has its `matrix`."""
+    if small or len(space.counts) == 1:
+        return SectorHamiltonian(h, two_body, *fock_places(space))
+    return TwoSpeciesHamiltonian(h, two_body, space)
+
+
+def couplings_of(hamiltonian: Hamiltonian) -> tuple[np.ndarray, np.ndarray]:
+    """h and V in double precision, and real if they can be."""
+    quadratic, two_body = split_hamiltonian(hamiltonian, hamiltonian.modes)
+    h = concrete(quadratic.h)
+    v = np.zeros((hamiltonian.modes,) * 4) if two_body is None else concrete(two_body)
+    if h is None or v is None:
+        raise InputError("this runs in SciPy, not under jit or grad; call it first, outside")
+    return tuple(a.astype(complex) if a.imag.any() else a.real.astype(float) for a in (h, v))  # type: ignore[return-value]
+
+
+def conserves_spin(h: np.ndarray, two_body: np.ndarray) -> bool:
+    spin = np.arange(len(h)) % 2
+    pair = np.add.outer(spin, spin)
+    return not (h[spin[:, None] != spin].any() or two_body[np.not_equal.outer(pair, pair)].any())
+
+
+def _slices(length: int, step: int) -> list[slice]:
+    return [slice(start, start + max(step, 1)) for start in range(0, length, max(step, 1))]
+
+
+def _term(couplings: np.ndarray, sets: np.ndarray, basis: np.ndarray, modes: int) -> _Term | None:
+    used = np.flatnonzero(couplings.any(axis=0))
+    entries = []
+    for block, members in enumerate(sets[used]):
+        mask = sum(1 << modes - 1 - int(j) for j in members)
+        sources = np.flatnonzero(basis & mask == mask)
+        states, crossings = basis[sources], np.zeros(len(sources), int)
+        for j in members[::-1]:
+            crossings += np.bitwise_count(states >> modes - j)
+        entries.append((np.full(len(sources), block), states ^ mask, sources, (-1.0) ** crossings))
+    if not any(len(entry[0]) for entry in entries):
+        return None
+    blocks, targets, sources, signs = map(np.concatenate, zip(*entries, strict=True))
+    reached, rows = np.unique(targets, return_inverse=True)
+    shape = (len(used) * len(reached), len(basis))
+    lower = sparse.csr_array((signs, (blocks * len(reached) + rows, sources)), shape=shape)
+    return _Term(couplings[np.ix_(used, used)], lower)
+
+
+LARGEST_DENSE = 1000

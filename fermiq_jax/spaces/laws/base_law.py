@@ -1,0 +1,97 @@
+"""Exact draws from the base law p = S / (2^M 𝒩), as rotations of tridiagonal matrices."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from fermiq_jax.common.arrays import inverse_root, real_dtype, total
+from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.beta import BetaTable
+from fermiq_jax.kernels.matrices.rotation import rotated
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.spaces.laws.radial import radial_law
+from fermiq_jax.spaces.laws.spectrum import SpectrumSampler
+from fermiq_jax.spaces.space import Law, Points
+
+
+class BaseLaw(Law):
+    """k and s enter through arrays only, so new values do not recompile.
+
+    `betas` serves s = 0, `spectrum` serves any s, and the pure space needs neither.
+    """
+
+    modes: int = eqx.field(static=True)
+    betas: BetaTable | None
+    spectrum: SpectrumSampler | None
+
+    @property
+    def largest_reflection(self) -> int:
+        return 2 * self.modes - (self.betas is not None)
+
+    def draw(self, tile: Tile) -> Points:
+        couplings, log_det = self.couplings(tile)
+        return Points(rotated(tile, couplings, self.largest_reflection, orient=True), log_det)
+
+    def couplings(
+        self, tile: Tile, logs: bool = True
+    ) -> tuple[Float[Array, "n-1 lanes"], Float[Array, "lanes"]]:
+        """Those of the tridiagonal matrix, up to their signs, and with `logs` ln det(I + X²)."""
+        if self.betas is not None:
+            return tile.either(
+                functools.partial(_native_couplings, logs), _beta_couplings, self.betas
+            )
+        zeta, log_det = self.eigenvalues(tile)
+        return paired_couplings(zeta), log_det
+
+    def eigenvalues(self, tile: Tile) -> tuple[Float[Array, "m lanes"], Float[Array, "lanes"]]:
+        """|ζ_j|, and ln det(I + X²), which is left at 0 in the pure space."""
+        if self.spectrum is None and self.betas is not None:
+            problem = (
+                "this sampler asks for eigenvalues, but its needs_eigenvalues says it does not"
+            )
+            raise InputError(f"{problem}; leave that member out")
+        if self.spectrum is None:
+            return jnp.ones((self.modes, tile.lanes)), jnp.zeros(tile.lanes)
+        logits = self.spectrum.logits(tile).astype(real_dtype())
+        zeta = tile.stage(lambda y: jnp.sqrt(jax.nn.sigmoid(y)), logits)
+        return zeta, -2 * total(jax.nn.softplus(logits))
+
+
+def paired_couplings(zeta: Float[Array, "m lanes"]) -> Float[Array, "2*m-1 lanes"]:
+    """ζ_0, 0, ζ_1, 0, …: the couplings of a matrix in its normal form."""
+    return jnp.stack([zeta, jnp.zeros_like(zeta)], axis=1).reshape(2 * len(zeta), -1)[:-1]
+
+
+def _beta_couplings(tile: Tile, betas: BetaTable) -> tuple[Array, Array]:
+    def coupling(logit: Array, before: Array) -> Array:
+        """t_p² = b_p (1 − b_{p−1})."""
+        return inverse_root((1 + jnp.exp(-logit)) * (1 + jnp.exp(before)))
+
+    logits = tile.each_row(lambda y: y.astype(real_dtype()), betas.logits(tile))
+    before = jnp.concatenate([logits[1:], jnp.full_like(logits[:1], -jnp.inf)])
+    log_det = -2 * total(tile.each_row(jax.nn.softplus, logits))
+    rows = tile.each_row(coupling, logits, before)
+    return jnp.stack(list(rows)[::-1]) if tile.tiling.unrolled else rows[::-1], log_det
+
+
+def _native_couplings(logs: bool, tile: Tile, betas: BetaTable) -> tuple[Array, Array]:
+    shapes = (betas.series.shape[1], tile.lanes), (tile.lanes,)
+    results = [(shape, real_dtype()) for shape in shapes]
+    couplings, log_det = tile.call("couplings", results, tile.packed, *betas.packed, logs)
+    return couplings, log_det
+
+
+@functools.lru_cache(maxsize=64)
+def column_betas(columns: int, k: float) -> BetaTable:
+    """Row m − 1 is Beta(m/2, (m + 1)/2 + k), for the column that has m entries."""
+    m = np.arange(1, columns + 1)
+    return BetaTable.build(m / 2, (m + 1) / 2 + k)
+
+
+@functools.lru_cache(maxsize=64)
+def spectrum_sampler(modes: int, k: float, s: float) -> SpectrumSampler:
+    return SpectrumSampler.build(radial_law(modes, k, s))

@@ -1,0 +1,103 @@
+"""The paper's proposal: entries uniform on (−1, 1), tested for positivity."""
+
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Float32, Int32, UInt32
+
+from fermiq_jax.common.arrays import Scalar, lanes_first, real_dtype, total
+from fermiq_jax.kernels.matrices.pfaffian import pfaffian_expander
+from fermiq_jax.kernels.tile import Stream, Tile
+from fermiq_jax.spaces.coordinates import in_domain, log_det
+from fermiq_jax.spaces.space import Points, Proposal
+
+_LARGEST_POLYNOMIAL_TEST = 4
+_SIEVED_ENTRIES = 16
+
+
+class CubeDraws(NamedTuple):
+    x: Float[Array, "n n lanes"]
+    accepted: Bool[Array, "lanes"]
+    log_det: Float[Array, "lanes"]
+    half_norm: Float[Array, "lanes"]  # Σ ζ_j² = −Tr X² / 2
+
+
+def _entries(tile: Tile, count: int) -> Float32[Array, "count lanes"]:
+    """Odd multiples of 2⁻²³. The first four bits of the sizes of 16 come from one counter."""
+
+    def joined(bits: Array, entry: Array) -> Array:
+        bits, entry, first, second = jnp.broadcast_arrays(bits, entry, *sieve)
+        sieved = jnp.where(entry < 8, first, second) >> 4 * (entry % 8)
+        leading = jnp.where(entry < _SIEVED_ENTRIES, sieved, bits) & 15
+        size = (leading << 19 | bits >> 12 & 2**19 - 1 | 1).astype(jnp.int32)
+        return jnp.where(bits >> 31 == 0, size, -size).astype(jnp.float32) * 2.0**-23
+
+    sieve = tile.words(Stream.SIEVE, np.uint32(0))
+    entries = np.arange(count, dtype=np.uint32)[:, None]
+    return tile.each_row(joined, tile.bits(Stream.CUBE, count), entries)
+
+
+def _from_triangle(entries: Float[Array, "pairs lanes"]) -> Float[Array, "n n lanes"]:
+    """The matrices with this upper triangle, row by row."""
+    n = math.isqrt(2 * len(entries)) + 1
+    place = np.zeros((n, n), np.int32)
+    place[np.triu_indices(n, 1)] = np.arange(len(entries))
+    sign = np.sign(np.arange(n) - np.arange(n)[:, None]).astype(entries.dtype)
+    return entries[place + place.T] * sign[..., None]
+
+
+def draw_cube(modes: int, tile: Tile) -> CubeDraws:
+    n = 2 * modes
+    place = {pair: index for index, pair in enumerate(itertools.combinations(range(n), 2))}
+    entries = _entries(tile, len(place)).astype(real_dtype())
+    x = _from_triangle(entries)
+    if modes > _LARGEST_POLYNOMIAL_TEST:
+        batch = lanes_first(x)
+        return CubeDraws(x, in_domain(batch, 0), log_det(batch), jnp.sum(entries**2, axis=0))
+
+    def symmetric_functions(entries: Array) -> list[Array]:
+        """e_r(ζ²) = Σ Pf(X_S)² over the subsets S of size 2r."""
+        minor = pfaffian_expander(lambda p, q: entries[place[p, q]])
+        subsets = (itertools.combinations(range(n), 2 * r) for r in range(1, modes + 1))
+        return [total(minor(subset) ** 2 for subset in level) for level in subsets]
+
+    e = tile.stage(symmetric_functions, entries)
+    # Every 1 − ζ_j² is positive exactly when all their symmetric functions are.
+    gaps = [
+        math.comb(modes, r)
+        + total((-1) ** j * math.comb(modes - j, r - j) * e[j - 1] for j in range(1, r + 1))
+        for r in range(1, modes + 1)
+    ]
+    accepted = functools.reduce(jnp.minimum, gaps) > 0
+    return CubeDraws(x, accepted, 2 * jnp.log(jnp.where(accepted, gaps[-1], 1)), e[0])
+
+
+class Cube(Proposal):
+    """Cube draws, with weight exp(log_scale) S inside the domain."""
+
+    modes: int = eqx.field(static=True)
+    k: Scalar
+    s: Scalar
+    log_scale: Scalar
+
+    @property
+    def has_sieve(self) -> bool:
+        # With fewer modes it would pass too many to pay.
+        return self.modes in (3, 4)
+
+    def sieve(self, tile: Tile) -> tuple[UInt32[Array, "lanes"], Int32[Array, "2"]]:
+        results = [((tile.lanes,), jnp.uint32), ((2,), jnp.int32)]
+        return tile.call("sieve", results, tile.packed, self.modes)
+
+    def draw(self, tile: Tile) -> tuple[Points, Float[Array, "lanes"], Bool[Array, "lanes"]]:
+        x, accepted, log_det, half_norm = draw_cube(self.modes, tile)
+        # Rejected draws count for nothing. Shrinking them into the domain keeps f(x) finite.
+        x = x * jnp.where(accepted, 1, 0.5 / self.modes).astype(x.dtype)
+        log_weight = (self.k * log_det - self.s * half_norm) / 2 + self.log_scale
+        weight = tile.stage(lambda: jnp.where(accepted, jnp.exp(log_weight), 0))
+        return Points(x, log_det), weight, accepted

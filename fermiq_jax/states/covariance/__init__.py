@@ -1,0 +1,1 @@
+"""States given by covariance matrices: Gaussian states, and P-functions."""

@@ -1,0 +1,229 @@
+"""Weights, moments and direct draws for a Gaussian state of covariance X′."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+
+from fermiq_jax.common.arrays import (
+    einsum,
+    lanes_first,
+    lanes_last,
+    matmul,
+    namespace,
+    scanned,
+    skew,
+    total,
+)
+from fermiq_jax.kernels.matrices.elimination import conjugate, eliminate, multiply, root_determinant
+from fermiq_jax.kernels.matrices.normal_form import factor_orthogonal, normal_form
+from fermiq_jax.kernels.matrices.pfaffian import LARGEST_EXPANDED, pfaffian, pfaffian_expander
+from fermiq_jax.kernels.tile import Stream, Tile
+from fermiq_jax.kernels.tiling import LARGEST_UNROLLED, current_platform, native_build
+from fermiq_jax.spaces.coordinates import correlation_parts, pair_order
+from fermiq_jax.spaces.laws.base_law import BaseLaw
+from fermiq_jax.spaces.space import Points
+from fermiq_jax.states.state import QSampler, Weigher
+
+_LARGEST_BY_EXPANSION = 6
+
+
+def pfaffian_weight(
+    covariance: Inexact[Array, "*batch n n"], x: Inexact[Array, "*batch n n"], shift: Any = None
+) -> Inexact[Array, "*batch"]:
+    """w = (−1)^M Pf [[X′, I], [−I, −X]], a polynomial that holds for complex X′ too.
+
+    With a `shift`, it gives w exp(−shift), which need not overflow where w does.
+    """
+    covariance, x = jnp.broadcast_arrays(covariance, x.astype(jnp.result_type(covariance, x)))
+    identity = jnp.broadcast_to(jnp.eye(x.shape[-1], dtype=x.dtype), x.shape)
+    joined = jnp.block([[skew(covariance), identity], [-identity, -skew(x)]])
+    if shift is not None:
+        joined *= jnp.exp(-jnp.broadcast_to(shift, x.shape[:-2]) / x.shape[-1])[..., None, None]
+    return (-1) ** (x.shape[-1] // 2) * pfaffian(joined)
+
+
+class Frame(NamedTuple):
+    """X′ = O B Oᵀ with B[2j, 2j+1] = z[j], where O is the reflections times diag(signs)."""
+
+    mirrors: Float[Array, "n-1 n"]
+    signs: Float[Array, "n"]
+    z: Float[Array, "m"]
+
+    def packed(self, dtype: np.dtype) -> list[Array]:
+        return [part.astype(dtype) for part in self]
+
+
+@jax.jit
+def _frame_of(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Frame]:
+    o, z = normal_form(jax.lax.stop_gradient(covariance))
+    return o, Frame(*factor_orthogonal(o), jnp.minimum(z, 1))
+
+
+class FramedWeigher(eqx.Module):
+    """It has a native kernel, which works in the state's frame. Derivatives come from the twin."""
+
+    frame: Frame
+    twin: Weigher
+
+    def __call__(self, x: Float[Array, "n n lanes"], tile: Tile) -> Float[Array, "lanes"]:
+        def native(tile: Tile, weigher: FramedWeigher, x: Array) -> Array:
+            return tile.call("weigh", [(x.shape[2:], x.dtype)], x, *weigher.frame.packed(x.dtype))[
+                0
+            ]
+
+        return tile.either(native, lambda tile, weigher, x: weigher.twin(x, tile), self, x)
+
+
+def gaussian_weigher(covariance: Float[Array, "n n"], on_edge: bool) -> Weigher:
+    twin = Partial(_edge_weight if on_edge else _determinant_weight, covariance)
+    if len(covariance) <= (
+        LARGEST_UNROLLED if current_platform() == "gpu" else _LARGEST_BY_EXPANSION
+    ):
+        twin = Partial(_expanded_weight, _stacked_minors(covariance))
+    return FramedWeigher(_frame_of(covariance)[1], twin) if native_build() else twin
+
+
+def _even_minors(x: Array) -> list[Array]:
+    n, minor = len(x), pfaffian_expander(lambda p, q: x[p, q])
+    return [minor(s) for size in range(2, n + 1, 2) for s in itertools.combinations(range(n), size)]
+
+
+@jax.jit
+def _stacked_minors(covariance: Float[Array, "n n"]) -> Float[Array, "subsets"]:
+    return jnp.stack(_even_minors(covariance))
+
+
+def _expanded_weight(coefficients: Float[Array, "subsets"], x: Array, tile: Tile) -> Array:
+    """w = Σ_S Pf X′_S Pf X_S."""
+    if len(x) > _LARGEST_BY_EXPANSION:
+        return 1 + jnp.sum(
+            coefficients[:, None].astype(x.dtype) * jnp.stack(_even_minors(x)), axis=0
+        )
+    terms = zip(coefficients.astype(x.dtype), _even_minors(x), strict=True)
+    return 1 + total(theirs * ours for theirs, ours in terms)
+
+
+def _determinant_weight(covariance: Array, x: Array, tile: Tile) -> Array:
+    """w = √det(I − X′X), in the user's basis, so that it is smooth in X′."""
+    identity, covariance = np.eye(len(x), dtype=x.dtype)[..., None], covariance.astype(x.dtype)
+    if tile.tiling.platform == "gpu" and tile.tiling.sweeps_lanes(len(x)):
+        # Written as a sum, the product is never stored before the factorisation's own copy.
+        terms = covariance[None, :, :, None] * lanes_first(x)[:, None]
+        return root_determinant(tile, identity - lanes_last(jnp.sum(terms, axis=2)))
+    return root_determinant(tile, identity - multiply(covariance, x))
+
+
+def _edge_weight(covariance: Array, x: Array, tile: Tile) -> Array:
+    """Half of all pure points are zeros of a pure state's w, where the root has a kink."""
+
+    def polynomial(covariance: Array, x: Array) -> Array:
+        return pfaffian_weight(covariance, lanes_first(x))
+
+    @jax.custom_jvp
+    def with_slope(value: Array, covariance: Array, x: Array) -> Array:
+        return value
+
+    @with_slope.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        return with_slope(*primals), jax.jvp(polynomial, primals[1:], tangents[1:])[1]
+
+    value = _determinant_weight(*jax.lax.stop_gradient((covariance, x)), tile)
+    return with_slope(value, covariance.astype(x.dtype), x)
+
+
+def overlap_orders(
+    covariance: Float[Any, "n n"], x: Float[Any, "n n lanes"]
+) -> Float[Any, "m lanes"]:
+    """c_r = Σ Pf X′_S Pf X_S over |S| = 2r, for r = 1 … M.
+
+    They are the symmetric functions of the eigenvalues of −X′X, by Newton's identities. For random
+    points both they and the traces of powers stay near 1, so little cancels at any M.
+    """
+    modes, xp = len(x) // 2, namespace(x)
+    product = np.matmul if xp is np else matmul
+    a = -product(covariance.astype(x.dtype), xp.moveaxis(x, -1, 0))
+
+    def two_traces(power: Any, _: Any) -> tuple[Any, Any]:
+        higher = product(power, a)
+        return higher, xp.stack([(higher * p.mT).sum(axis=(1, 2)) / 2 for p in (power, higher)])
+
+    def newton(earlier: Any, order: Any) -> tuple[Any, Any]:
+        latest = (signed * earlier).sum(axis=0) / order
+        return xp.concatenate([latest[None], earlier[:-1]]), latest
+
+    identity = xp.broadcast_to(xp.eye(len(x), dtype=x.dtype), a.shape)
+    traces = scanned(two_traces, identity, np.arange((modes + 1) // 2))
+    signed = traces.reshape(-1, len(a))[:modes] * np.resize([1, -1], (modes, 1)).astype(x.dtype)
+    start = xp.zeros_like(signed) + np.eye(modes, 1, dtype=x.dtype)
+    return scanned(newton, start, np.arange(1, modes + 1, dtype=x.dtype))
+
+
+def minors(
+    x: Inexact[Array, "n n *lanes"], indices: Int[np.ndarray, "count size"]
+) -> Inexact[Array, "count *lanes"]:
+    """Pf X_S for each row S: Wick's theorem for ⟨i^r γ_S⟩."""
+    size = indices.shape[1]
+    if size <= LARGEST_EXPANDED:
+        return pfaffian_expander(lambda p, q: x[indices[:, p], indices[:, q]])(tuple(range(size)))
+    return pfaffian(jnp.moveaxis(x[indices[:, :, None], indices[:, None]], (1, 2), (-2, -1)))
+
+
+def wick_rdm2(covariance: Inexact[Array, "n n"]) -> Complex[Array, "m m m m"]:
+    a, b, c, d = correlation_parts(covariance)
+    normal = jnp.eye(len(a)) / 2 + a + 1j * b
+    exchange = einsum("ps,qr->pqrs", normal, normal)
+    return exchange - exchange.swapaxes(2, 3) + einsum("qp,rs->pqrs", c - 1j * d, c + 1j * d)
+
+
+class GaussianSampler(QSampler):
+    covariance: Float[Array, "n n"]
+    rotation: Float[Array, "n n"]
+    frame: Frame
+
+    def __init__(self, covariance: Float[Array, "n n"]) -> None:
+        self.covariance, (self.rotation, self.frame) = covariance, _frame_of(covariance)
+
+    @property
+    def needs_eigenvalues(self) -> bool:
+        return False
+
+    def draw(self, law: BaseLaw, tile: Tile) -> Points:
+        def native(tile: Tile, state: GaussianSampler, x: Array) -> Array:
+            frame = state.frame.packed(x.dtype)
+            return tile.call("redraw", [(x.shape, x.dtype)], tile.packed, x, *frame)[0]
+
+        def twin(tile: Tile, state: GaussianSampler, x: Array) -> Array:
+            flips = _sample_signs(tile, x, state.frame.z.astype(x.dtype))
+            signs = jnp.stack([flips, jnp.ones_like(flips)], axis=1).reshape(len(x), -1)
+            flipped = tile.stage(lambda x, s: x * s * s[:, None], x, signs)
+            return conjugate(tile, state.rotation.astype(x.dtype), flipped)
+
+        x, log_det = law.draw(tile)
+        return Points(tile.either(native, twin, self, x), log_det)
+
+    def measure(self, rotations: Float[Array, "n n lanes"], tile: Tile) -> Bool[Array, "m lanes"]:
+        rotations = rotations[pair_order(len(self.frame.z))]
+        state = jnp.broadcast_to(self.covariance[..., None], rotations.shape)
+        rotated = conjugate(tile, rotations, state.astype(rotations.dtype))
+        return _sample_signs(tile, rotated, jnp.ones(len(self.frame.z), rotated.dtype)) < 0
+
+
+def _sample_signs(
+    tile: Tile, x: Float[Array, "n n lanes"], z: Float[Array, "m"]
+) -> Float[Array, "m lanes"]:
+    """Signs σ_j with probability 2^−M w, for x against the state ⊕ σ_j z_j, mode by mode."""
+    thresholds = tile.symmetric_uniform(Stream.MEASUREMENT, len(z))
+
+    def choose(block: Array, j: Array) -> tuple[Array, Array]:
+        bias = z[j] * block[0, 1]
+        sign = jnp.where(thresholds[j] < bias, 1, -1).astype(x.dtype)
+        gain = sign * z[j] / (1 + sign * bias)
+        return np.array([[0, -1], [1, 0]], x.dtype)[..., None] * gain, sign
+
+    return eliminate(tile, x, choose)

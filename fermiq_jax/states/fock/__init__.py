@@ -1,0 +1,1 @@
+"""States given on Fock space: vectors and density matrices."""

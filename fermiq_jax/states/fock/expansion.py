@@ -1,0 +1,55 @@
+"""Between density matrices and the expansion ρ = 2^−M Σ_S ⟨i^r γ_S⟩ i^r γ_S."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float, Inexact
+
+from fermiq_jax.common import limits
+from fermiq_jax.common.arrays import ArrayLike
+from fermiq_jax.kernels.matrices.subsets import all_pfaffians
+from fermiq_jax.kernels.vectors.fock import all_strings, walsh
+from fermiq_jax.spaces.coordinates import as_points
+
+
+@jax.jit
+def coefficients_of(rho: Inexact[Array, "states states"]) -> Float[Array, "subsets"]:
+    """⟨i^r γ_S⟩ for every even subset S, and 0 for the odd ones."""
+    state = lax.iota(jnp.int32, len(rho))
+    traces = walsh(rho[state[:, None], state[:, None] ^ state])
+    strings, even = all_strings(len(rho).bit_length() - 1)
+    return jnp.where(even, (strings.phase * traces[strings.signs, strings.flips]).real, 0)
+
+
+@jax.jit
+def operator_of(coefficients: Inexact[Array, "subsets"]) -> Complex[Array, "states states"]:
+    modes = len(coefficients).bit_length() // 2
+    strings, _ = all_strings(modes)
+    values = strings.phase * coefficients / 2**modes
+    table = jnp.zeros((2**modes,) * 2, values.dtype).at[strings.signs, strings.flips].set(values)
+    state = lax.iota(jnp.int32, 2**modes)
+    return walsh(table)[state, state[:, None] ^ state]
+
+
+def gaussian_operator(x: Inexact[ArrayLike, "*batch n n"]) -> Complex[Array, "*batch d d"]:
+    """Λ(X) = 2^−M Σ_S Pf(X_S) i^(|S|/2) γ_S as a dense matrix: (..., 2M, 2M) → (..., 2^M, 2^M).
+
+    >>> fq.gaussian_operator([[0, 0.5], [-0.5, 0]]).real.diagonal().tolist()
+    [0.75, 0.25]
+    """
+    x = as_points(x)
+    limits.require(x.shape[-1] // 2, limits.DENSITY_MODES, "the modes of a dense operator")
+    return _gaussian_operator(x)
+
+
+@jax.jit
+@functools.partial(jnp.vectorize, signature="(n,n)->(d,d)")
+def _gaussian_operator(x: Array) -> Array:
+    return operator_of(all_pfaffians(x))
+
+
+def odd_states(dimension: int) -> np.ndarray:
+    return np.bitwise_count(np.arange(dimension)) % 2 == 1

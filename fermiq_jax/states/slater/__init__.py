@@ -1,0 +1,1 @@
+"""States with fixed numbers of particles, and what the Slater space asks of them."""

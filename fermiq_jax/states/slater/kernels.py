@@ -1,0 +1,248 @@
+"""Weights and direct draws in the Slater space, for CI vectors, matrices and determinants."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+
+from fermiq_jax.common.arrays import einsum, matmul, namespace, on_host_if_known
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.kernels.vectors.determinants import (
+    Split,
+    joined,
+    minors,
+    orthonormalise,
+    peel,
+    peel_determinant,
+    product,
+    split,
+    widest,
+)
+from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.spaces.space import Points
+from fermiq_jax.states.fock.kernels import choose_component
+from fermiq_jax.states.slater.moments import both_counts, ci_shape
+from fermiq_jax.states.state import QSampler, State, Weigher
+
+Unitaries = Complex[Array, "species orbitals orbitals lanes"]
+# A product this wide reaches the machine's rate, even from a matrix that is not in cache.
+_PRODUCT_LANES, _CACHED_ENTRIES = 128, 2**14
+
+
+class Conjugate(eqx.Module):
+    """A matrix whose conjugate is applied, in two parts. A real one costs half."""
+
+    real: Float[Array, "*rows columns"]
+    imag: Float[Array, "*rows columns"] | None
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Conjugate":
+        return cls(matrix.real, matrix.imag) if np.iscomplexobj(matrix) else cls(matrix, None)
+
+    def times(self, b: Split, tile: Tile) -> Split:
+        def part(a: Array) -> Split:
+            flat = matmul(a.astype(b.dtype).reshape(-1, len(b)), b.reshape(len(b), -1))
+            return flat.reshape(-1, *b.shape[1:])
+
+        if self.imag is None:
+            return tile.stage(part, self.real)
+        real, imag = tile.stage(part, self.real), tile.stage(part, self.imag)
+        return real + jnp.stack([imag[:, 1], -imag[:, 0]], axis=1)
+
+    def take(self, index: Any) -> Complex[Array, "..."]:
+        return self.real[index] + (0j if self.imag is None else 1j * self.imag[index])
+
+
+def _summed(a: Float[Array, "rows ..."]) -> Float[Array, "..."]:
+    # On a CPU a product vectorises over the lanes, and a reduction does not.
+    return matmul(jnp.ones(len(a), a.dtype), a.reshape(len(a), -1)).reshape(a.shape[1:])
+
+
+def _minors(space: SlaterSpace, x: Array, tile: Tile) -> list[Split]:
+    blocks = [x[: space.orbitals, :0], *space.species(x)][-2:]
+    return [minors(tile, tile.stage(split, block)) for block in blocks]
+
+
+def _outer(up: Split, down: Split) -> Split:
+    return product(up[:, None], down[None]).reshape(-1, *up.shape[1:])
+
+
+def _few(shape: tuple[int, ...]) -> bool:
+    """Whether to apply the vectors to one species first, which then needs less room."""
+    return shape[0] <= shape[2]
+
+
+class _VectorWeigher(eqx.Module):
+    psi: Conjugate
+    space: SlaterSpace = eqx.field(static=True)
+
+    def __call__(self, x: Array, tile: Tile) -> Float[Array, "lanes"]:
+        (up, down), shape = _minors(self.space, x, tile), self.psi.real.shape
+        if _few(shape):
+            half = self.psi.times(down, tile).reshape(shape[0], *up.shape).swapaxes(0, 1)
+            overlaps = _summed(tile.stage(product, half, up[:, None]))
+        else:
+            overlaps = self.psi.times(tile.stage(_outer, up, down), tile)
+        return self.space.states * _summed(overlaps.reshape(-1, tile.lanes) ** 2)
+
+
+class _MatrixWeigher(eqx.Module):
+    rho: Conjugate
+    space: SlaterSpace = eqx.field(static=True)
+
+    def __call__(self, x: Array, tile: Tile) -> Float[Array, "lanes"]:
+        phi = tile.stage(_outer, *_minors(self.space, x, tile))
+        return self.space.states * _summed(
+            (phi * self.rho.times(phi, tile)).reshape(-1, tile.lanes)
+        )
+
+
+class _DeterminantWeigher(eqx.Module):
+    """|⟨φ|ψ⟩|² is the squared volume of φ's orbitals, projected onto those of ψ."""
+
+    projectors: Inexact[Array, "species orbitals orbitals"]
+    space: SlaterSpace = eqx.field(static=True)
+
+    def __call__(self, x: Array, tile: Tile) -> Float[Array, "lanes"]:
+        log_w = jnp.full(tile.lanes, self.space.log_mass, x.real.dtype)
+        for projector, phi in zip(self.projectors, self.space.species(x), strict=True):
+            if phi.shape[1]:
+                inside = einsum("ij,jal->ial", projector.astype(x.dtype), phi)
+                log_w += _summed(jnp.log(orthonormalise(tile, split(inside))[1]))
+        return jnp.exp(log_w)
+
+
+class _Peeling(QSampler):
+    space: SlaterSpace = eqx.field(static=True)
+
+    def orbitals(self, tile: Tile, u: Callable[[int], Any]) -> list[Split]:
+        raise NotImplementedError
+
+    def draw(self, law: Any, tile: Tile) -> Points:
+        blocks = self.orbitals(tile, lambda spin: None)
+        return Points(tile.stage(self.space.assemble, blocks), jnp.zeros(tile.lanes))
+
+    def measure(self, rotations: Unitaries, tile: Tile) -> Bool[Array, "m lanes"]:
+        blocks = map(joined, self.orbitals(tile, rotations.__getitem__))
+        turned = (einsum("jil,ial->jal", *pair) for pair in zip(rotations, blocks, strict=True))
+        bits = jnp.stack([jnp.sum(abs(a) ** 2, axis=1) > 0.5 for a in turned], axis=1)
+        return bits.reshape(-1, tile.lanes)
+
+
+class _VectorSampler(_Peeling):
+    """Draw the down orbitals from one row of ψ, and the up ones from what they leave of ψ."""
+
+    psi: Conjugate
+    chances: Float[Array, "rows"]
+
+    def orbitals(self, tile: Tile, u: Callable[[int], Any]) -> list[Split]:
+        size, (ups, downs), shape = (
+            self.space.orbitals,
+            both_counts(self.space),
+            self.psi.real.shape,
+        )
+        vector, row = jnp.divmod(choose_component(tile, self.chances), shape[1])
+        start = tile.stage(lambda: split(self.psi.take((vector, row)).T).astype(float))
+        down = peel(tile.fork(1), start, size, downs, u(-1))
+        if len(self.space.counts) == 1:
+            return [down]
+        b = minors(tile, down)
+        if _few(shape):
+            every = self.psi.times(b, tile).reshape(*shape[:2], 2, -1)
+            left = jnp.take_along_axis(every, vector[None, None, None], axis=0, mode="clip")[0]
+        else:
+            left = split(einsum("lab,bl->al", self.psi.take(vector).conj(), joined(b)))
+        left = left.astype(b.dtype) * np.array([[[1], [-1]]], b.dtype)
+        return [peel(tile.fork(0), left, size, ups, u(0)), down]
+
+
+class _DeterminantSampler(_Peeling):
+    projectors: Inexact[Array, "species orbitals orbitals"]
+
+    def orbitals(self, tile: Tile, u: Callable[[int], Any]) -> list[Split]:
+        return [
+            peel_determinant(tile.fork(spin), self.projectors[spin], count, u(spin))
+            if count
+            else jnp.zeros((self.space.orbitals, 0, 2, tile.lanes))
+            for spin, count in enumerate(self.space.counts)
+        ]
+
+
+class OnSlater(State):
+    """A state that lies in the sector, as the Slater space sees it."""
+
+    given: State
+    space: SlaterSpace = eqx.field(static=True)
+    values: Inexact[Array, "..."]
+
+    @property
+    def modes(self) -> int:
+        return self.space.modes
+
+    @property
+    def parts(self) -> list[State]:
+        # Its costs are those of the sector, and not of the state as it was given.
+        return []
+
+    @property
+    def covariance(self) -> Float[Array, "n n"]:
+        return self.given.covariance
+
+    def majorana_moments(self, indices: Int[np.ndarray, "count size"]) -> Array:
+        return self.given.majorana_moments(indices)
+
+
+class VectorsOnSlater(OnSlater):
+    def make_weigher(self, on_edge: bool) -> Weigher:
+        return _VectorWeigher(Conjugate.of(self.values), self.space)
+
+    def make_sampler(self) -> QSampler:
+        return _sampler(self.values, self.space)
+
+    def draw_floats(self, weighing: bool) -> int:
+        return _floats(self.values.shape, self.space)
+
+    def draw_work(self, weighing: bool) -> int:
+        return self.values.size // 4 + self.draw_floats(weighing) * self.modes
+
+    @property
+    def fewest_lanes(self) -> int:
+        return _PRODUCT_LANES * (self.values.size > _CACHED_ENTRIES)
+
+
+class MatrixOnSlater(VectorsOnSlater):
+    """Its weight is linear in ρ, so derivatives hold where levels meet."""
+
+    def make_weigher(self, on_edge: bool) -> Weigher:
+        return _MatrixWeigher(Conjugate.of(self.values.T), self.space)
+
+    def make_sampler(self) -> QSampler:
+        rho = on_host_if_known(self.values)
+        levels, vectors = namespace(rho).linalg.eigh(rho)
+        scaled = vectors.T * levels.clip(0)[:, None] ** 0.5
+        return _sampler(jnp.asarray(scaled).reshape(-1, *ci_shape(self.space)), self.space)
+
+    def draw_floats(self, weighing: bool) -> int:
+        return _floats((len(self.values), *ci_shape(self.space)), self.space)
+
+
+class DeterminantOnSlater(OnSlater):
+    def make_weigher(self, on_edge: bool) -> Weigher:
+        return _DeterminantWeigher(self.values, self.space)
+
+    def make_sampler(self) -> QSampler:
+        return _DeterminantSampler(self.space, self.values)
+
+
+def _sampler(psi: Array, space: SlaterSpace) -> QSampler:
+    chances = einsum("kab,kab->ka", psi, psi.conj()).real.ravel()
+    return _VectorSampler(space, Conjugate.of(psi), chances)
+
+
+def _floats(shape: tuple[int, ...], space: SlaterSpace) -> int:
+    held = math.prod(shape[:2]) if _few(shape) else shape[0] + space.states
+    return 2 * max(held, *(widest(space.orbitals, count) for count in space.counts))
