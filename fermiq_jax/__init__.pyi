@@ -17,6 +17,7 @@ from fermiq_jax.engine.samplers import Sampler as Sampler
 from fermiq_jax.engine.stored import Draws as Draws
 from fermiq_jax.errors import FermiqWarning as FermiqWarning
 from fermiq_jax.errors import InputError as InputError
+from fermiq_jax.experiment.ensembles.ensemble import Ensemble as Ensemble
 from fermiq_jax.experiment.random.records import Records as Records
 from fermiq_jax.experiment.simulate import simulate_records as simulate_records
 from fermiq_jax.interop.fcidump import read_fcidump as read_fcidump
@@ -29,8 +30,8 @@ from fermiq_jax.operators.hamiltonians import InteractingHamiltonian as Interact
 from fermiq_jax.operators.hamiltonians import QuadraticHamiltonian as QuadraticHamiltonian
 from fermiq_jax.runs.runner import run as run
 from fermiq_jax.solvers.diagonalise import solve as solve
-from fermiq_jax.solvers.evolution import evolve as evolve
-from fermiq_jax.solvers.subsystems import subsystem as subsystem
+from fermiq_jax.solvers.transformations import evolve as evolve
+from fermiq_jax.solvers.transformations import subsystem as subsystem
 from fermiq_jax.spaces import closed_forms as closed_forms
 from fermiq_jax.spaces.coordinates import correlations_from_x as correlations_from_x
 from fermiq_jax.spaces.coordinates import from_interleaved as from_interleaved

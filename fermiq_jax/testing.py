@@ -26,8 +26,8 @@ from fermiq_jax.experiment.simulate import simulate_records
 from fermiq_jax.observables.integrals.expectation import expectation
 from fermiq_jax.observables.moments.greens_function import greens_function
 from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
-from fermiq_jax.states.admission import space_for
 from fermiq_jax.states.covariance.kernels import minors
 from fermiq_jax.states.state import State, covariance_from_moments, modes_of
 
@@ -213,7 +213,7 @@ def _check_closed_forms(state: State, key: PRNGKeyArray, faults: dict[str, str])
 
 def _check_slater_space(state: State, key: PRNGKeyArray) -> None:
     try:
-        space = space_for(state)
+        space = SlaterSpace.of_state(state)
     except InputError:
         return
     for method in ("importance", "direct"):

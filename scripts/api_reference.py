@@ -91,7 +91,7 @@ TOPICS = {
     "extending": (
         "Extending fermiq",
         r"\mathrm{E}_Q[f] \approx \frac{1}{T} \sum_{t=1}^{T} w_t\, f(x_t)",
-        "Space State StateSection Observable Sampler Sample estimate.observe register testing kernels_for",
+        "Space State Ensemble StateSection Observable Sampler Sample estimate.observe register testing kernels_for",
     ),
 }
 

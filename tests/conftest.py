@@ -47,7 +47,7 @@ def pytest_unconfigure():
 @pytest.fixture(autouse=True)
 def own_names(monkeypatch):
     """What a test registers ends with it."""
-    for table in ("OBSERVABLES", "STATES"):
+    for table in ("OBSERVABLES", "STATES", "SPACES", "ENSEMBLES"):
         monkeypatch.setattr(registry, table, dict(getattr(registry, table)))
 
 

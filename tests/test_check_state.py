@@ -12,7 +12,7 @@ OTHER = fq.Mixture([1], [fq.StateVector([0.8, 0, 0, 0.6])])
 class Hidden(Depolarised):
     """It says nothing of its parts, and denies every flag."""
 
-    parts = property(lambda self: [])
+    inner_states = staticmethod(list)
     needs_eigenvalues = False
 
 

@@ -26,7 +26,7 @@ app = typer.Typer(
 )
 
 ConfigPath = Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML file.")]
-Settings = Annotated[
+Overriding = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a key, such as state.beta=2."),
 ]
@@ -54,7 +54,7 @@ def run(
     out: Annotated[
         str | None, typer.Option(metavar="DIR", help="By default a new folder under runs/.")
     ] = None,
-    settings: Settings = None,
+    settings: Overriding = None,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print result.json, not a table.")
     ] = False,
@@ -109,7 +109,7 @@ def run(
 @process.with_exit_status
 def check(
     config: ConfigPath,
-    settings: Settings = None,
+    settings: Overriding = None,
     out: Annotated[str, typer.Option(metavar="DIR", help="Where the run would write.")] = "runs",
 ) -> None:
     """Validate a config, and show its runs, methods, memory and disk."""

@@ -14,9 +14,12 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from fermiq_jax.common.arguments import as_numpy
+from fermiq_jax.common.foreign import Unchecked
 
 # An array, nested lists, a sparse matrix or a data frame; for a matrix, often a path too.
-ArrayLike: TypeAlias = Any
+ArrayLike: TypeAlias = Unchecked
+# An array on the host, which keeps all its digits, or one of JAX's, which may be traced.
+Numbers: TypeAlias = Array | np.ndarray
 # Accelerators multiply float32 at reduced precision unless told otherwise.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
@@ -37,14 +40,20 @@ def real_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
-def in_precision(array: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
-    """A JAX array in the precision that JAX is set to, whichever it was stored in.
+def in_precision(tree: Module) -> Module:
+    """With its JAX arrays in the precision that JAX is set to, whichever they were made in.
 
     An array on the host keeps its digits.
     """
-    if not isinstance(array, jax.Array):
-        return array
-    return array.astype(complex if jnp.iscomplexobj(array) else float)
+
+    def converted(leaf: Unchecked) -> Unchecked:
+        if not isinstance(leaf, jax.Array) or not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return leaf
+        kind = complex if jnp.iscomplexobj(leaf) else float
+        right = leaf.dtype == jax.dtypes.canonicalize_dtype(kind)
+        return leaf if right else to_device(on_host_if_known(leaf).astype(kind))
+
+    return jax.tree.map(converted, tree)
 
 
 @contextmanager

@@ -1,8 +1,11 @@
 """Objects of other libraries, known by their types. None of those libraries is imported."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from fermiq_jax.errors import InputError
+
+# What a user passed, or a file held, before it has been checked.
+Unchecked: TypeAlias = Any
 
 _TO_FERMIONS = "apply openfermion.reverse_jordan_wigner, if that is the encoding that made it"
 _BY_TERMS = "write its terms as a FermionOperator of OpenFermion, in fermiq's order of modes"

@@ -1,14 +1,18 @@
 """The names that a config may use. Each line says where its class lives, to load when named."""
 
 import importlib
-from typing import Any, TypeVar, get_args
+from collections.abc import Mapping
+from typing import TypeVar, get_args
 
 from fermiq_jax.common import foreign
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError
 
 Kind = TypeVar("Kind", bound=type)
+# A class, or where it lives, as "module:Class".
+Entry = type | str
 
-OBSERVABLES: dict[str, Any] = {
+OBSERVABLES: dict[str, Entry] = {
     "volume": "observables.integrals.mass:Mass",
     "normalization": "observables.integrals.mass:Mass",
     "q_norm": "observables.integrals.q_norm:Norm",
@@ -23,7 +27,7 @@ OBSERVABLES: dict[str, Any] = {
     "purity": "observables.overlaps.purity:Purity",
     "antiflatness": "observables.overlaps.antiflatness:Antiflatness",
 }
-STATES: dict[str, Any] = {
+STATES: dict[str, Entry] = {
     "infinite_temperature": "config.states:InfiniteTemperature",
     "occupations": "config.states:Occupations",
     "quadratic": "config.models:Quadratic",
@@ -40,11 +44,25 @@ STATES: dict[str, Any] = {
     "records": "config.states:Records",
 }
 
+SPACES: dict[str, Entry] = {
+    "gaussian": "spaces.phase_space:PhaseSpace",
+    "slater": "spaces.slater:SlaterSpace",
+}
 
-def lookup(table: dict[str, Any], name: str) -> Any:
-    if not isinstance(table[name], str):
-        return table[name]
-    module, kind = table[name].split(":")
+ENSEMBLES: dict[str, Entry] = {
+    "permutations": "experiment.ensembles.built_in:Permutations",
+    "haar": "experiment.ensembles.built_in:Haar",
+    "orbitals": "experiment.ensembles.built_in:Orbitals",
+    "spin-orbitals": "experiment.ensembles.built_in:SpinOrbitals",
+}
+
+
+def lookup(table: Mapping[str, Entry], name: str) -> Unchecked:
+    """The class of that name, which is imported now if it has not been."""
+    entry = table[name]
+    if not isinstance(entry, str):
+        return entry
+    module, kind = entry.split(":")
     return getattr(importlib.import_module(f"fermiq_jax.{module}"), kind)
 
 
@@ -60,13 +78,17 @@ def register(kind: Kind) -> Kind:
     1.0
     """
     bases = {base.__name__ for base in getattr(kind, "__mro__", ())}
-    described: Any = kind
-    if "Observable" in bases:
-        table, names = OBSERVABLES, [described.name]
-    elif "StateSection" in bases:
-        table, names = STATES, [*get_args(described.model_fields["type"].annotation)]
-    else:
-        raise foreign.refusal(kind, "a subclass of fq.Observable or of fq.StateSection")
+    tables = {
+        "Observable": OBSERVABLES,
+        "StateSection": STATES,
+        "Space": SPACES,
+        "Ensemble": ENSEMBLES,
+    }
+    table = next((table for base, table in tables.items() if base in bases), None)
+    if table is None:
+        raise foreign.refusal(kind, f"a subclass of one of fq.{', fq.'.join(tables)}")
+    fields = getattr(kind, "model_fields", None)
+    names = get_args(fields["type"].annotation) if fields else [getattr(kind, "name", "")]
     if not names or not all(name.isidentifier() and name.islower() for name in names):
         raise InputError('give it a name in lower case, as name = "…" or type: Literal["…"]')
     for name in names:

@@ -46,8 +46,9 @@ class QuadraticModel(Model):
         if self.beta != "inf":
             raise InputError("an eigenstate has no temperature; leave this out", "beta")
         hamiltonian, _ = self.model()
-        state = fq.GaussianState.eigenstate(hamiltonian, self.filled, self.parity)
-        return System(state, lambda: state, hamiltonian)
+        return System.of(
+            fq.GaussianState.eigenstate(hamiltonian, self.filled, self.parity), hamiltonian
+        )
 
 
 class Quadratic(QuadraticModel):
@@ -98,7 +99,7 @@ class Hubbard(Model):
     interaction: v.Real
     mu: v.RealOrReals = 0.0
     periodic: v.FlagOrFlags = False
-    electrons: v.Electrons | None = None
+    electrons: v.ElectronList | None = None
 
     def model(self) -> tuple[Any, Any]:
         couplings = v.array(self.hopping), self.interaction, self.mu

@@ -7,26 +7,27 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
+
+import numpy as np
 
 from fermiq_jax.common import registry
 from fermiq_jax.common.arrays import on_host
 from fermiq_jax.config.schema import Config, Evolve
 from fermiq_jax.config.section import System
 from fermiq_jax.config.sweep import Run, Sweep
-from fermiq_jax.config.tasks import Task, plan_tasks, streams_to_save
+from fermiq_jax.config.tasks import streams_to_save, tasks_of
 from fermiq_jax.config.values import FilePath
 from fermiq_jax.engine.observable import Request
 from fermiq_jax.engine.stored import Stored
+from fermiq_jax.engine.tasks import RECORDS, Task
 from fermiq_jax.errors import InputError, collect_warnings, under_key, warn
 from fermiq_jax.observables.moments.operators import check_operators
 from fermiq_jax.operators.hamiltonians import split_hamiltonian
-from fermiq_jax.solvers.subsystems import subsystem
-from fermiq_jax.spaces.phase_space import PhaseSpace
-from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.solvers.transformations import subsystem
 from fermiq_jax.spaces.space import Space
-from fermiq_jax.states.admission import admit, space_for
 from fermiq_jax.states.covariance.gaussian import GaussianState
+from fermiq_jax.states.state import State, admit
 
 _SYSTEM_KEYS = ("modes", "space", "electrons", "state", "hamiltonian", "evolve", "subsystem")
 # These change neither the draws nor where a run stops, except that `samples` may extend it.
@@ -87,9 +88,9 @@ def make_plan(sweep: Sweep) -> Plan:
         with run.locating(), on_host(), collect_warnings(warnings := list[str]()):
             runs.append(_plan_run(run, second(run.config, first(run.config)), warnings))
     inferred = (
-        p.request.space for p, r in zip(runs, sweep.runs, strict=True) if not r.config.electrons
+        p.parameters for p, r in zip(runs, sweep.runs, strict=True) if not r.config.electrons
     )
-    if len({len(space.counts) for space in inferred if isinstance(space, SlaterSpace)}) > 1:
+    if len({np.size(named["electrons"]) for named in inferred if "electrons" in named}) > 1:
         runs[0].warnings.append(
             "some runs have one species and some two, so their entropies cannot be compared; give "
             "electrons as one number"
@@ -118,9 +119,7 @@ def build_system(config: Config, start: System | None = None) -> System:
             system = dataclasses.replace(system.then(part), hamiltonian=None)
         except InputError as error:
             raise InputError(str(error), "subsystem") from None
-    if config.space == "slater" and not isinstance(system.outline, Stored):
-        with under_key("subsystem" if config.subsystem else "state"):
-            system = _in_a_sector(system, config.electrons)
+
     if config.hamiltonian is None:
         return system
     with under_key("hamiltonian"):
@@ -132,48 +131,43 @@ def build_system(config: Config, start: System | None = None) -> System:
 def _later(system: System, keys: Evolve) -> System:
     # SciPy's sparse solvers are slow to load.
     from fermiq_jax.dynamics.motion import Motion
-    from fermiq_jax.solvers.evolution import evolved
 
     with under_key("hamiltonian"):
         hamiltonian = keys.hamiltonian.model()[0] if keys.hamiltonian else system.hamiltonian
         if hamiltonian is None:
             raise InputError("this state has no Hamiltonian of its own; add this key")
 
-    def step(state: Any, rehearsal: bool = False) -> Any:
-        return evolved(
-            state,
-            Motion(system.modes, hamiltonian, float(keys.time), keys.loss, keys.gain, rehearsal),
+    def step(state: State | Stored, rehearsal: bool = False) -> State | Stored:
+        motion = Motion(
+            system.modes, hamiltonian, float(keys.time), keys.loss, keys.gain, rehearsal
         )
+        return state.evolved_by(motion)
 
     later = system.then(step, functools.partial(step, rehearsal=True))
     return dataclasses.replace(later, hamiltonian=system.hamiltonian or hamiltonian)
 
 
-def _in_a_sector(system: System, electrons: list[int] | None) -> System:
-    """Where the config names no sector that is sure to hold the state, it is solved at once."""
-    try:
-        asked = None if electrons is None else SlaterSpace.on_modes(system.modes, electrons)
-    except InputError as error:
-        raise InputError(str(error)) from None
-    if isinstance(system.sector, SlaterSpace) and asked in (None, system.sector):
-        return system
-    state = system.solve()
-    if asked is not None:
-        admit(asked, state)
-    return System(state, lambda: state, system.hamiltonian, asked or space_for(state))
-
-
 def _space(config: Config, system: System) -> Space:
-    if not isinstance(system.outline, Stored):
-        slater = config.space == "slater"
-        return system.sector if slater else PhaseSpace(system.modes, config.k, config.s)
-    space = system.outline.space
-    own = "slater" if isinstance(space, SlaterSpace) else "gaussian"
-    if config.space not in (None, own):
-        raise InputError(f"these records lie in the space {own}; write that, or nothing", "space")
+    if isinstance(system.outline, Stored):
+        return _space_of_records(config, system.outline)
+    space = registry.lookup(registry.SPACES, config.space or "gaussian").from_config(config, system)
+    with under_key("subsystem" if config.subsystem else "state"):
+        admit(space, system.outline)
+    return space
+
+
+def _space_of_records(config: Config, records: Stored) -> Space:
+    with under_key("state", "path"):
+        space = records.origin.space
+    if records.origin.draws != records.held:
+        raise InputError("a batch run cannot take draws by rejection; use fq.estimate", "state")
+    if config.space not in (None, space.name):
+        raise InputError(
+            f"these records lie in the space {space.name}; write that, or nothing", "space"
+        )
     if config.s:
         raise InputError("records fix their own space; leave s out", "s")
-    if config.electrons is not None and tuple(config.electrons) != space.counts:
+    if config.electrons not in (None, np.ravel(space.parameters.get("electrons", [])).tolist()):
         raise InputError("for records, move this key under state", "electrons")
     return space
 
@@ -189,25 +183,22 @@ def _target(config: Config, modes: int) -> GaussianState | None:
             )
         if system.modes != modes:
             raise InputError(f"it has {system.modes} modes, and the state {modes}; make them equal")
-        return system.solve()
+        return cast(GaussianState, system.solve())
 
 
 def _plan_run(run: Run, system: System, warnings: list[str]) -> RunPlan:
     config = run.config
-    space, source = _space(config, system), system.outline
-    if not isinstance(source, Stored):
-        with under_key("state"):
-            source = admit(space, source)
-    _warn_of_idle_keys(config, isinstance(source, Stored))
+    space = _space(config, system)
     check_operators(config.operators or {}, space)
     request = Request(space, system.hamiltonian, _target(config, space.modes), config.operators)
-    tasks = plan_tasks(config, request, source)
+    tasks = tasks_of(config, request, system.outline)
+    _warn_of_idle_keys(config, space, tasks)
     return RunPlan(
         parameters=space.parameters | run.swept,
         request=request,
         system=system,
         tasks=tasks,
-        saved_streams=streams_to_save(tasks, space, source) if config.save_samples else [],
+        saved_streams=streams_to_save(tasks, system.outline) if config.save_samples else [],
         samples=config.samples,
         target_error=config.target_error,
         seed=config.seed,
@@ -218,7 +209,7 @@ def _plan_run(run: Run, system: System, warnings: list[str]) -> RunPlan:
     )
 
 
-def _warn_of_idle_keys(config: Config, stored: bool) -> None:
+def _warn_of_idle_keys(config: Config, space: Space, tasks: list[Task]) -> None:
     """A key that has no effect is never taken in silence."""
     idle = {}
     # Any key may serve an observable of the user's own.
@@ -229,7 +220,8 @@ def _warn_of_idle_keys(config: Config, stored: bool) -> None:
             for k, name in readers.items()
             if name not in config.estimate
         }
-    if stored and not {"volume", "normalization"} & set(config.estimate):
+    idle |= {key: f"{space} has none" for key in ("k", "s") if key not in space.parameters}
+    if all(task.method == RECORDS for task in tasks):
         idle |= dict.fromkeys(("samples", "target_error", "seed"), "all the records are used")
     for key, reason in idle.items():
         if getattr(config, key) != Config.model_fields[key].default:

@@ -45,7 +45,9 @@ Precision = Annotated[
     str, v.named("auto", "float32", "float64", single="float32", double="float64")
 ]
 Platform = Annotated[str, v.named("auto", "cpu", "gpu", "tpu", cuda="gpu")]
-SpaceName = Annotated[str, v.named("gaussian", "slater")]
+SpaceName = Annotated[
+    str, v.Checked(lambda name: v.choice(*registry.SPACES)(name), {"enum": list(registry.SPACES)})
+]
 Kernels = Annotated[str, v.named("auto", "native", "jax")]
 
 
@@ -63,7 +65,7 @@ class Config(Section):
 
     modes: v.Modes | None = Field(None, description="M. Optional where the state fixes it.")
     space: SpaceName | None = Field(None, description="gaussian by default, or slater.")
-    electrons: v.Electrons | None = Field(
+    electrons: v.ElectronList | None = Field(
         None, description="The sector of space: slater. By default the state's own."
     )
     k: Power = Field(0.0, description="The power of the determinant in S, or pure.")

@@ -2,47 +2,72 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, cast
 
 from pydantic import BaseModel, ConfigDict, ValidationInfo, model_validator
 
 from fermiq_jax.common import registry
 from fermiq_jax.config import values as v
 from fermiq_jax.config.symbols import meant
-from fermiq_jax.errors import InputError, under_key
+from fermiq_jax.errors import InputError, collect_warnings, under_key, warn
 
 _SYNONYMS = {"state_vector": "statevector", "ci_vector": "ci"}
 
 
-@dataclass(frozen=True, eq=False)
-class System:
-    """`outline` is a state of the right kind and size, for planning. `solve` gives the real one.
+if TYPE_CHECKING:
+    from fermiq_jax.engine.stored import Stored
+    from fermiq_jax.operators.hamiltonians import Hamiltonian
+    from fermiq_jax.spaces.slater import SlaterSpace
+    from fermiq_jax.states.state import State
 
+Subject: TypeAlias = "State | Stored"
+Step: TypeAlias = Callable[[Subject], Subject]
+
+
+@dataclass(eq=False)
+class System:
+    """What a run measures, before the slow work of finding it.
+
+    `outline` is a state of the right kind and size, for planning. `solve` gives the real one.
     `sector` is the `SlaterSpace` that both lie in, if the section names one.
     """
 
-    outline: Any
-    solve: Callable[[], Any]
-    hamiltonian: Any = None
-    sector: Any = None
+    outline: Subject
+    solve: Callable[[], Subject]
+    hamiltonian: "Hamiltonian | None" = None
+    sector: "SlaterSpace | None" = None
     # The system that this one is made from, which a sweep need solve only once, and how.
-    origin: "tuple[System, Callable[[Any], Any]] | None" = None
+    origin: "tuple[System, Step] | None" = None
+    # What solving it warned of, once it is settled.
+    warnings: list[str] | None = None
+
+    @classmethod
+    def of(cls, state: Subject, hamiltonian: "Hamiltonian | None" = None) -> "System":
+        """For a state that is at hand."""
+        return cls(state, lambda: state, hamiltonian, state.own_sector())
 
     @property
     def modes(self) -> int:
-        return getattr(self.outline, "space", self.outline).modes
+        return self.outline.modes
 
-    def then(
-        self, step: Callable[[Any], Any], rehearse: Callable[[Any], Any] | None = None
-    ) -> "System":
+    def then(self, step: Step, rehearse: Step | None = None) -> "System":
         """After a step, for which `rehearse` may stand in planning."""
-        (root, earlier), outline = (
-            self.origin or (self, lambda state: state),
-            (rehearse or step)(self.outline),
-        )
+        root, earlier = self.origin or (self, lambda state: state)
+        outline = (rehearse or step)(self.outline)
         origin = root, lambda state: step(earlier(state))
-        sector = getattr(outline, "space", None)
-        return System(outline, lambda: step(self.solve()), self.hamiltonian, sector, origin)
+        return System(
+            outline, lambda: step(self.solve()), self.hamiltonian, outline.own_sector(), origin
+        )
+
+    def settle(self) -> "State":
+        """Solve it now and keep the state, for a plan that depends on more than its outline."""
+        if self.warnings is None:
+            with collect_warnings(said := list[str]()):
+                state = self.solve()
+            vars(self).update(outline=state, solve=lambda: state, origin=None, warnings=said)
+        for message in self.warnings or ():
+            warn(message)
+        return cast("State", self.outline)
 
 
 class Section(BaseModel):
@@ -83,8 +108,7 @@ class StateSection(Section):
 
     def system(self, modes: int | None) -> System:
         # Building is quick, and makes every check. What is slow waits in `solve`.
-        state = self.state(modes)
-        return System(state, lambda: state, sector=getattr(state, "space", None))
+        return System.of(self.state(modes))
 
 
 def _by_type(only_models: bool) -> v.Checked:

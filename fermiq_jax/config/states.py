@@ -101,7 +101,7 @@ class Ci(StateSection):
     type: Literal["ci"]
     path: v.File
     orbitals: v.Modes
-    electrons: v.Electrons
+    electrons: v.ElectronList
 
     def state(self, modes: int | None) -> Any:
         try:
@@ -117,7 +117,7 @@ class Records(StateSection):
     path: v.File
     order: Annotated[str, v.named("block", "interleaved")] = "block"
     calibration: v.File | None = None
-    electrons: v.Electrons | None = None
+    electrons: v.ElectronList | None = None
 
     def state(self, modes: int | None) -> Any:
         with under_key("path"):

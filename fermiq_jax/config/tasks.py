@@ -1,95 +1,49 @@
-"""A run as tasks: the estimates that share one stream of draws, and the method of each stream."""
+"""From a config's `estimate` to observables, and through the planner to tasks."""
 
-import collections
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from fermiq_jax.common import registry
 from fermiq_jax.config.schema import Config
-from fermiq_jax.engine.evaluate import adapt_to_stored
-from fermiq_jax.engine.loop import Job
-from fermiq_jax.engine.observable import STATE_METHODS, Observable, Origin, Request
-from fermiq_jax.engine.planner import (
-    Cost,
-    choose_method,
-    draw_cost,
-    needs_weights,
-    state_job,
-    stored_cost,
-)
-from fermiq_jax.engine.samplers import Sampler
+from fermiq_jax.engine.observable import STATE_METHODS, Request
+from fermiq_jax.engine.planner import plan_tasks
 from fermiq_jax.engine.stored import Stored
-from fermiq_jax.errors import InputError, under_key, warn
-from fermiq_jax.kernels.tiling import Tiling
-from fermiq_jax.observables.integrals.mass import Mass, mass_parts
-from fermiq_jax.spaces.space import Space
+from fermiq_jax.engine.tasks import Observables, Task
+from fermiq_jax.errors import InputError, warn
+from fermiq_jax.observables.integrals.mass import Mass
+from fermiq_jax.observables.integrals.q_norm import Norm
 from fermiq_jax.states.state import State
 
-RECORDS = "records"
+MASSES = ("volume", "normalization")
 
 
-@dataclass(frozen=True)
-class Task:
-    """`sampler` is set where the draws need no state."""
+def tasks_of(config: Config, request: Request, source: State | Stored) -> list[Task]:
+    """A batch run takes no derivative, so `auto` may choose direct draws."""
 
-    names: tuple[str, ...]
-    method: str
-    samples: int
-    observables: dict[str, Observable]
-    cost: Cost
-    sampler: Sampler | None = None
-    shots: int | None = None
-
-    @property
-    def label(self) -> str:
-        return f"{', '.join(self.names)} by {self.method}"
-
-    def job(self, space: Space, source: Any, tiling: Tiling) -> Job:
-        """With the state, once it is solved, or with the first batch of stored draws."""
-        if self.sampler is not None:
-            return Job(self.sampler, self.observables, tiling)
-        if isinstance(source, Stored):
-            first = source.sampler(0, min(source.held, source.batch_rows))
-            return Job(first, self.observables, tiling)
-        job = state_job(space, source, self.observables, self.method, self.samples)
-        return Job(job.sampler, job.observables, tiling)
-
-
-def plan_tasks(config: Config, request: Request, source: State | Stored) -> list[Task]:
-    """Every refusal that needs no draw is made here."""
-    kinds = {name: registry.lookup(registry.OBSERVABLES, name) for name in config.estimate}
-    space, streams = request.space, collections.defaultdict[str, dict[str, Observable]](dict)
-    tasks = _mass_tasks([name for name in kinds if kinds[name] is Mass], config, space)
-    if isinstance(source, Stored):
-        with under_key("state", "path"):
-            _ = source.origin
-    for index, (name, kind) in enumerate(kinds.items()):
-        if kind is Mass:
-            continue
+    @contextmanager
+    def blame(name: str) -> Iterator[None]:
         try:
-            observable = kind.build(request)
-            if isinstance(source, Stored):
-                observable, able, best = adapt_to_stored(observable, source), [RECORDS], RECORDS
-            else:
-                observable = observable.adapted(Origin(space, config.samples))
-                able, best = _able_methods(observable, space, source)
+            yield
         except InputError as error:
-            raise InputError(str(error), "estimate", index) from None
-        streams[choose_method(config.method, able, name, best)][name] = observable
-    samples = source.held if isinstance(source, Stored) else config.samples
-    for method, observables in streams.items():
-        if method == "rejection":
-            space.proposal(samples)
-        if isinstance(source, Stored):
-            cost, shots = stored_cost(source.origin, observables), len(source)
-        else:
-            cost, shots = draw_cost(space, source, observables, method), None
-        tasks.append(Task(tuple(observables), method, samples, observables, cost, None, shots))
-    return tasks
+            raise InputError(str(error), "estimate", config.estimate.index(name)) from None
+
+    masses = [name for name in config.estimate if name in MASSES]
+    # At k = s = 0 the volume and the normalisation are one integral.
+    shared = len(masses) == 2 and (config.k, config.s) == (0, 0)
+    groups = [MASSES] if shared else [(name,) for name in masses]
+    observables: Observables = {", ".join(names): Mass(names, request.space) for names in groups}
+    for name in (name for name in config.estimate if name not in MASSES):
+        with blame(name):
+            observables[name] = registry.lookup(registry.OBSERVABLES, name).build(request)
+    return plan_tasks(
+        request.space, source, observables, config.method, config.samples, False, blame
+    )
 
 
-def streams_to_save(tasks: list[Task], space: Space, source: State | Stored) -> list[str]:
+def streams_to_save(tasks: list[Task], source: State | Stored) -> list[str]:
+    """The methods whose points `save_samples` will write."""
     streams = sorted({task.method for task in tasks} & set(STATE_METHODS))
+    space = tasks[0].space
     if not streams:
         warn("save_samples saved nothing, as only rejection, importance and direct draw points")
     elif not space.point.size:
@@ -97,32 +51,10 @@ def streams_to_save(tasks: list[Task], space: Space, source: State | Stored) -> 
             "with no particles there is nothing to save; leave this out", "save_samples"
         )
     if "rejection" in streams:
-        if isinstance(source, Stored):
-            raise InputError("records have no weights to save; leave this out", "save_samples")
-        source.draw_floats(weighing=True)
-        space.proposal(tasks[0].samples)
+        try:
+            plan_tasks(
+                space, source, {"save_samples": Norm()}, "rejection", tasks[0].samples, False
+            )
+        except InputError as error:
+            raise InputError(str(error), "save_samples") from None
     return streams
-
-
-def _mass_tasks(names: list[str], config: Config, space: Space) -> list[Task]:
-    """At k = s = 0 the volume and the normalisation are one integral."""
-    shared, tasks = len(names) == 2 and (config.k, config.s) == (0, 0), []
-    for group in [("volume", "normalization")] if shared else [(name,) for name in names]:
-        method = choose_method(config.method, Mass.methods, " and ".join(group))
-        sampler, mass, cost = mass_parts(group, space, method, config.samples)
-        tasks.append(Task(group, method, config.samples, {"mass": mass}, cost, sampler))
-    return tasks
-
-
-def _able_methods(observable: Observable, space: Space, state: State) -> tuple[list[str], str]:
-    """The methods that can serve, and the one that `auto` takes."""
-    try:
-        state.draw_floats(weighing=True)
-    except InputError:
-        if needs_weights(observable):
-            raise
-        return ["direct"], "direct"
-    able = [m for m in observable.methods if m != "direct" or state.has_direct_draws]
-    # Weights cost most in Fock space.
-    prefers_direct = space.prefers_direct or state.needs_eigenvalues
-    return able, "direct" if prefers_direct and "direct" in able else able[0]

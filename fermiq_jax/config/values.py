@@ -283,7 +283,9 @@ Matrices = Annotated[Any, Checked(matrices, {"type": ["array", "string"], "items
 WHOLE = {"type": "integer", "minimum": 1}
 Modes = Annotated[int, Checked(whole(1, limits.MODES), WHOLE | {"maximum": limits.MODES})]
 Sides = Annotated[list[int], list_of(whole(1, limits.TWO_BODY_MODES), WHOLE)]
-Electrons = Annotated[list[int], list_of(whole(0, limits.MODES), {"type": "integer", "minimum": 0})]
+ElectronList = Annotated[
+    list[int], list_of(whole(0, limits.MODES), {"type": "integer", "minimum": 0})
+]
 ModeList = Annotated[list[int], list_of(whole(0, limits.MODES), {"type": "integer", "minimum": 0})]
 
 

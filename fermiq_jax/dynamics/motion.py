@@ -7,14 +7,33 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Array, Complex, Inexact
 
+from fermiq_jax.common import limits
 from fermiq_jax.common.arguments import as_numpy
-from fermiq_jax.common.arrays import ArrayLike, concrete, is_traced, namespace, on_host_if_known
+from fermiq_jax.common.arrays import (
+    ArrayLike,
+    Numbers,
+    concrete,
+    is_traced,
+    namespace,
+    on_host_if_known,
+)
 from fermiq_jax.dynamics.propagator import MOST_DOUBLINGS, Propagator, fastest_rate, propagator
+from fermiq_jax.dynamics.unitary import prefers_dense, propagate
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.inputs import checks
+from fermiq_jax.kernels.vectors.turns import turn_majoranas, turn_orbitals
 from fermiq_jax.operators.hamiltonians import Hamiltonian, known_majorana_matrix, split_hamiltonian
+from fermiq_jax.operators.sectors import (
+    SectorHamiltonian,
+    conserves_spin,
+    couplings_of,
+    on_ci_vectors,
+    sector_basis,
+)
+from fermiq_jax.spaces.ci_layout import fock_places, spin_masks
+from fermiq_jax.spaces.slater import SlaterSpace
 
 _FORGOTTEN = 1e-6
 
@@ -94,6 +113,99 @@ class Motion:
             return None
         r = self.propagator.rotation
         return r[: len(h), : len(h)] - 1j * r[len(h) :, : len(h)]
+
+    @property
+    def conserves_spin(self) -> bool:
+        """Whether H keeps the numbers of up and of down particles."""
+        return conserves_spin(*couplings_of(self.hamiltonian))
+
+    def refuse_jumps(self, what: str) -> None:
+        """For a state that has no way to follow loss or gain."""
+        if self.jumps:
+            key = "loss" if is_traced(self.loss) or self.loss.any() else "gain"
+            fix = "leave them out, or start from a Gaussian state or a mixture of those"
+            raise InputError(f"{what} cannot evolve with loss or gain; {fix}", key)
+
+    def require_modes(self, modes: int, limit: int, what: str) -> None:
+        """For a state that must go to Fock space to feel the interaction."""
+        if modes > limit:
+            problem = f"under an interacting Hamiltonian {what} may have {limit} modes, not {modes}"
+            raise InputError(f"{problem}; use fewer, or a quadratic Hamiltonian", "hamiltonian")
+
+    def known(self, values: Numbers) -> np.ndarray:
+        """A state's array on the host, where vectors and matrices evolve."""
+        known = concrete(values)
+        if known is None or is_traced((self.hamiltonian, self.time)):
+            raise InputError("this state evolves in NumPy, not under jit or grad; evolve it first")
+        return known
+
+    def on_vector(self, amplitudes: Inexact[Array, "states"]) -> np.ndarray:
+        """U ψ, up to a phase. An interacting H moves each sector by itself."""
+        psi = self.known(amplitudes) + 0j
+        if self.rehearsal:
+            return psi
+        if not self.interacts:
+            return turn_majoranas(psi, np.asarray(self.propagator.rotation))
+        modes = self.quadratic.modes
+        masks = spin_masks(modes, 2 if not modes % 2 and self.conserves_spin else 1)
+        for counts in np.unique(np.bitwise_count(np.flatnonzero(psi)[:, None] & masks), axis=0):
+            space = SlaterSpace.on_modes(modes, counts)
+            place, sign = fock_places(space)
+            psi[place] = sign * self.on_ci_vectors((sign * psi[place])[None], space)[0]
+        return psi
+
+    def on_ci_vectors(
+        self, vectors: Inexact[Numbers, "count ..."], space: SlaterSpace
+    ) -> np.ndarray:
+        """U ψ for each CI vector of a sector that H conserves."""
+        psi = self.known(vectors)
+        if self.rehearsal:
+            return psi
+        if self.interacts:
+            dense = prefers_dense(space.states, len(psi))
+            operator = on_ci_vectors(*couplings_of(self.hamiltonian), space, dense)
+            return propagate(operator, psi.reshape(len(psi), -1), self.time)
+        species = len(space.counts)
+        u = np.asarray(self.orbital_rotation(species))
+        for spin, count in enumerate(space.counts):
+            turned = turn_orbitals(
+                np.moveaxis(psi, spin - species, 0), u[spin::species, spin::species], count
+            )
+            psi = np.moveaxis(turned, 0, spin - species)
+        return psi
+
+    def on_matrix(self, matrix: Inexact[Array, "states states"]) -> np.ndarray:
+        """U ρ U† for a quadratic H."""
+        rho = self.known(matrix)
+        for _ in range(0 if self.rehearsal else 2):
+            rho = turn_majoranas(rho, np.asarray(self.propagator.rotation)).conj().T
+        return rho
+
+    def on_sectors(self, block: Array, support: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """U ρ U† for an interacting H, on the basis states of all the sectors that ρ reaches."""
+        given = self.known(block)
+        modes = self.quadratic.modes
+        masks = spin_masks(modes, 2 if self.conserves_spin else 1)
+        sectors = np.unique(
+            np.bitwise_count(support[given.any(axis=0), None] & masks), axis=0
+        ).tolist()
+        bases = [
+            sector_basis(modes, counts[0] if len(counts) == 1 else counts) for counts in sectors
+        ]
+        basis = np.sort(np.concatenate(bases))
+        limits.require(
+            len(basis), limits.THERMAL_SECTOR, "the number of states to mix", "hamiltonian"
+        )
+        rho = np.zeros((len(basis),) * 2, complex)
+        inside = np.isin(support, basis)
+        rho[np.ix_(*[np.searchsorted(basis, support[inside])] * 2)] = given[inside][:, inside]
+        for own in [] if self.rehearsal else bases:
+            operator = SectorHamiltonian(*couplings_of(self.hamiltonian), own)
+            u = propagate(operator, np.eye(len(own)), self.time).T
+            rows = np.searchsorted(basis, own)
+            rho[rows] = u @ rho[rows]
+            rho[:, rows] = rho[:, rows] @ u.conj().T
+        return rho, basis
 
 
 def _horizon(k: Any, loss: Any, gain: Any, resolution: float) -> Any:

@@ -1,6 +1,5 @@
-"""exp(−iHt) on vectors, on the host: by turns of neighbouring modes, or by Lanczos' method."""
+"""exp(−iHt) on vectors, on the host: by diagonalising H, or by Lanczos' method."""
 
-import cmath
 import math
 from typing import Any
 
@@ -9,41 +8,9 @@ from jaxtyping import Complex, Float
 
 from fermiq_jax.common import limits
 from fermiq_jax.errors import InputError, report_progress
-from fermiq_jax.kernels.matrices.givens import on_a_line, wall
-from fermiq_jax.kernels.vectors.occupations import filled
 from fermiq_jax.operators.sectors import LARGEST_DENSE
 
 _KRYLOV_BYTES, _TOLERANCE = 2**30, 1e-13
-
-
-def turn_majoranas(
-    psi: Complex[np.ndarray, "states ..."], o: Float[np.ndarray, "n n"]
-) -> np.ndarray:
-    """U ψ along the first axis, up to one phase, where U† γ U = O γ and det O = 1."""
-    psi, (signs, turns) = np.array(psi, complex, order="C"), wall(on_a_line(o))
-    # Half turns make up the signs.
-    angles = [(p, math.pi) for p in np.flatnonzero(np.cumprod(np.sign(signs)) < 0)]
-    for p, angle in angles + [(p, math.atan2(g[1, 0], g[0, 0])) for p, g in turns]:
-        if p % 2 == 0:
-            psi.reshape(2 ** (p // 2), 2, -1)[:, 1] *= cmath.exp(1j * angle)
-        elif angle:
-            pair = psi.reshape(2 ** (p // 2), 4, -1)
-            flipped = pair[:, ::-1] * (-1j * math.sin(angle / 2))
-            pair *= math.cos(angle / 2)
-            pair += flipped
-    return psi
-
-
-def turn_orbitals(psi: Complex[np.ndarray, "strings ..."], u: np.ndarray, count: int) -> np.ndarray:
-    """U ψ along an axis of strings, where U† a U = u a."""
-    (phases, turns), bits = wall(u), filled(len(u), count)
-    psi = np.ascontiguousarray(psi.T * np.where(bits, phases, 1).prod(axis=1)).T.copy()
-    for p, g in turns:
-        # Moving a particle to the next orbital passes no other, and keeps the strings in order.
-        low, high = bits[:, p] > bits[:, p + 1], bits[:, p] < bits[:, p + 1]
-        a, b = psi[low], psi[high]
-        psi[low], psi[high] = g[0, 0] * a + g[0, 1] * b, g[1, 0] * a + g[1, 1] * b
-    return psi
 
 
 def prefers_dense(states: int, vectors: int) -> bool:

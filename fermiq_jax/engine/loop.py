@@ -12,8 +12,9 @@ from jaxtyping import Array, Float, Int32, PyTree, UInt32
 
 from fermiq_jax.common.arrays import changed
 from fermiq_jax.engine.moments import Moments, Totals
-from fermiq_jax.engine.observable import Observable, group_sizes
+from fermiq_jax.engine.observable import Observable
 from fermiq_jax.engine.samplers import Rejection, Sample, Sampler
+from fermiq_jax.engine.summation import group_sizes
 from fermiq_jax.engine.tables import tabulate, untabulate
 from fermiq_jax.kernels.tile import Tile, Words
 from fermiq_jax.kernels.tiling import Tiling

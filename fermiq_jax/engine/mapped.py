@@ -6,16 +6,14 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
-from fermiq_jax.common.arrays import einsum
+from fermiq_jax.common.arrays import Numbers, einsum, lanes_first, lanes_last
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.samplers import Sample, Sampler
 from fermiq_jax.engine.stored import Stored
-from fermiq_jax.kernels.matrices.elimination import conjugate, multiply
-from fermiq_jax.kernels.tile import Out, Tile
-from fermiq_jax.spaces.marginal import marginal
-from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.kernels.tile import Out, Tile, plain_tile
 from fermiq_jax.spaces.space import Space
 
 
@@ -33,9 +31,9 @@ class Mapped(eqx.Module, Stored):
 
     @property
     def space(self) -> Space:
-        if isinstance(self.whole.space, SlaterSpace):
-            return self.whole.space
-        return marginal(self.whole.space, len(self.matrix) // 2)
+        whole = self.whole.space
+        rows, columns = self.matrix.shape
+        return whole if rows == columns else whole.subspace(rows // 2)
 
     @property
     def held(self) -> int:
@@ -61,10 +59,20 @@ class Mapped(eqx.Module, Stored):
         return getattr(self.whole, "dropped", 0)
 
     @property
-    def points(self) -> Float[Array, "shots kept kept"]:
-        if isinstance(self.space, SlaterSpace):
-            return einsum("ap,tpq->taq", self.matrix, jnp.asarray(self.whole.points))  # type: ignore[attr-defined]
-        return einsum("ap,tpq,bq->tab", self.matrix, jnp.asarray(self.whole.points), self.matrix)  # type: ignore[attr-defined]
+    def points(self) -> Inexact[Array, "shots *point"]:
+        """X for every shot, or φ in a `SlaterSpace`."""
+        x = lanes_last(jnp.asarray(self.whole.points))  # type: ignore[attr-defined]
+        return lanes_first(
+            self.whole.space.transform(
+                jnp.asarray(self.matrix, x.dtype), x, plain_tile(x.shape[-1])
+            )
+        )
+
+    def remarks(self) -> dict[str, Unchecked]:
+        return self.whole.remarks()
+
+    def mapped(self, matrix: Inexact[Numbers, "kept n"]) -> Stored:
+        return Mapped(self.whole, einsum("ab,bc->ac", matrix, self.matrix))
 
     def calibrated(self, vacuum_records: Stored) -> "Mapped":
         """By records of all the modes, or by the same part of those."""
@@ -72,12 +80,14 @@ class Mapped(eqx.Module, Stored):
         return Mapped(self.whole.calibrated(whole), self.matrix)  # type: ignore[attr-defined]
 
     def sampler(self, start: int, stop: int) -> Sampler:
-        return _Mapping(self.whole.sampler(start, stop), self.matrix)
+        return _Mapping(self.whole.sampler(start, stop), self.matrix, self.whole.space)
 
 
 class _Mapping(Sampler):
     inner: Sampler
     matrix: Float[Array | np.ndarray, "kept n"]
+
+    space: Space = eqx.field(static=True)
 
     def draw(self, tile: Tile) -> Sample:
         return self._mapped(self.inner.draw(tile), tile)
@@ -89,12 +99,5 @@ class _Mapping(Sampler):
         return self.inner.sizes(tile)
 
     def _mapped(self, sample: Sample, tile: Tile) -> Sample:
-        a = jnp.asarray(self.matrix, sample.x.dtype)
-        x = multiply(a, sample.x) if jnp.iscomplexobj(a) else conjugate(tile, a, sample.x)
+        x = self.space.transform(jnp.asarray(self.matrix, sample.x.dtype), sample.x, tile)
         return Sample(x, None, sample.weight)
-
-
-def mapped(stored: Stored, matrix: Float[Any, "kept n"]) -> Mapped:
-    if isinstance(stored, Mapped):
-        return Mapped(stored.whole, einsum("ab,bc->ac", matrix, stored.matrix))
-    return Mapped(stored, matrix)

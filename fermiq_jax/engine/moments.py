@@ -85,6 +85,10 @@ class Totals(NamedTuple):
     def merge(self, other: "Totals") -> "Totals":
         return jax.tree.map(lambda a, b: a + b, self, self.increment(other))
 
+    def on_host(self) -> "Totals":
+        """In NumPy and in float64, where long runs are merged."""
+        return jax.tree.map(lambda a: np.asarray(a, np.float64), self)
+
     @property
     def flat(self) -> Float[np.ndarray, "leaves"]:
         return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self)])

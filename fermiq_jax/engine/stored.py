@@ -7,16 +7,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
 from fermiq_jax.common.arguments import whole_number
-from fermiq_jax.common.arrays import ArrayLike, as_inexact, concrete, in_precision
+from fermiq_jax.common.arrays import ArrayLike, Numbers, as_inexact, concrete, in_precision
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.samplers import Sample, Sampler
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.inputs import checks
 from fermiq_jax.kernels.tile import Tile, rows_of
+from fermiq_jax.spaces.coordinates import majoranas_of
 from fermiq_jax.spaces.space import Space
+
+if TYPE_CHECKING:
+    from fermiq_jax.dynamics.motion import Motion
 
 
 class Stored(abc.ABC):
@@ -25,7 +30,7 @@ class Stored(abc.ABC):
     if TYPE_CHECKING:
 
         @property
-        def space(self) -> Any: ...
+        def space(self) -> Space: ...
 
     @abc.abstractmethod
     def __len__(self) -> int: ...
@@ -50,6 +55,41 @@ class Stored(abc.ABC):
         # It counts the draws of weight 0 that were left out, too.
         return Origin(self.space, self.held)
 
+    @property
+    def modes(self) -> int:
+        """M."""
+        return self.space.modes
+
+    def own_sector(self) -> None:
+        """They fix their own space, so a config need not infer one."""
+
+    def remarks(self) -> dict[str, Unchecked]:
+        """What a batch run writes of them, beside its estimates."""
+        return {}
+
+    def mapped(self, matrix: Inexact[Numbers, "kept n"]) -> "Stored":
+        """The same draws, under a matrix whose rows are orthonormal."""
+        from fermiq_jax.engine.mapped import Mapped
+
+        return Mapped(self, matrix)
+
+    def reduced_to(self, kept: Int[np.ndarray, "kept"]) -> "Stored":
+        """The draws of some modes, as `fq.subsystem` gives them."""
+        self.space.subspace(len(kept))
+        return self.mapped(np.eye(2 * self.modes)[majoranas_of(kept, self.modes)])
+
+    def evolved_by(self, motion: "Motion") -> "Stored":
+        """The draws at a later time, as `fq.evolve` gives them."""
+        motion.refuse_jumps("records")
+        if motion.interacts:
+            problem = "records cannot evolve under an interacting Hamiltonian"
+            raise InputError(f"{problem}; use a quadratic one", "hamiltonian")
+        return self.mapped(self.space.rotation_by(motion))
+
+    def bytes_to_prepare(self, space: Space, devices: int, solved: bool) -> float:
+        """They are read a batch at a time."""
+        return 0
+
 
 class Held(eqx.Module, Stored):
     """Any sampler that holds its draws in memory."""
@@ -64,7 +104,7 @@ class Held(eqx.Module, Stored):
         return self.draws
 
     @property
-    def space(self) -> Any:
+    def space(self) -> Space:
         return self.facts.space
 
     @property
@@ -86,7 +126,7 @@ class Replay(Sampler):
 
     @property
     def arrays(self) -> tuple[Any, Any]:
-        return jax.tree.map(lambda a: in_precision(jnp.asarray(a)), (self.points, self.weights))
+        return in_precision(jax.tree.map(jnp.asarray, (self.points, self.weights)))
 
 
 class Draws(eqx.Module, Stored):

@@ -1,25 +1,19 @@
 """Simulated measurement records."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from fermiq_jax.common import limits
 from fermiq_jax.common.arguments import whole_number
-from fermiq_jax.common.arrays import lanes_first, lanes_last, real_dtype
-from fermiq_jax.experiment.designs import SPECIES, checked_ensemble, haar, orbitals_of
-from fermiq_jax.experiment.ensembles.majorana import dense_rotations
+from fermiq_jax.common.arrays import lanes_last
+from fermiq_jax.experiment.ensembles.ensemble import Ensemble, ensemble_named
 from fermiq_jax.experiment.random.records import Records
-from fermiq_jax.kernels.tile import Stream, Tile, Words, key_words, map_tiles
+from fermiq_jax.kernels.tile import Tile, Words, key_words, map_tiles, tile_rows
 from fermiq_jax.kernels.tiling import Tiling
-from fermiq_jax.kernels.vectors.determinants import complex_normals, joined
-from fermiq_jax.spaces.phase_space import PhaseSpace
-from fermiq_jax.states.admission import admit, space_for
 from fermiq_jax.states.q_function import prepare_sampler
-from fermiq_jax.states.state import QSampler, State, modes_of
+from fermiq_jax.states.state import QSampler, State, admit, modes_of
 
 
 def simulate_records(
@@ -35,50 +29,27 @@ def simulate_records(
     >>> fq.simulate_records(key, fq.GaussianState.from_occupations([0, 1]), 8).bits.shape
     (8, 2)
     """
-    ensemble, shots = checked_ensemble(rotations, "rotations"), whole_number(shots, "shots")
-    space: Any = PhaseSpace.pure(modes_of(state))
-    if ensemble in SPECIES:
-        orbitals_of(space.modes, ensemble)
-        space = space_for(state, SPECIES[ensemble])
+    ensemble, shots = ensemble_named(rotations, "rotations"), whole_number(shots, "shots")
+    modes_of(state)
+    space = ensemble.measured_in(state)
     state = admit(space, state)
     samples, tiling = space.batch(samples, max(state.draw_floats(weighing=False), space.modes**2))
     limits.require(samples * shots * space.modes, limits.ARRAY_BYTES, "the number of bits", "shots")
-    sampler, words = prepare_sampler(state), key_words(key)
-    found = _simulate(sampler, words, space.modes, samples, tiling, ensemble, shots)
-    return (
-        Records.from_unitaries(*found, space.electrons) if ensemble in SPECIES else Records(*found)
-    )
-
-
-def _draw_rotations(tile: Tile, modes: int, ensemble: str) -> Array:
-    """Lanes first."""
-    n = 2 * modes
-    if ensemble in SPECIES:
-        shape = SPECIES[ensemble], *[orbitals_of(modes, ensemble)] * 2
-        return haar(lanes_first(joined(complex_normals(tile, Stream.DIRECTIONS, *shape))))
-    if ensemble == "haar":
-        normals = tile.normal(Stream.DIRECTIONS, n * n).astype(real_dtype())
-        return haar(lanes_first(normals.reshape(n, n, -1)))
-    u = tile.symmetric_uniform(Stream.DIRECTIONS, 2 * n).T
-    return (jnp.argsort(u[:, :n]) + 1) * jnp.where(u[:, n:] < 0, -1, 1)
+    settings = ensemble.simulated(key_words(key), space.modes, samples, tiling)
+    bits = _measure(prepare_sampler(state), key_words(key), settings, tiling, ensemble, shots)
+    return Records.of(ensemble, settings, bits, space.parameters.get("electrons"))
 
 
 @eqx.filter_jit
-def _simulate(
-    sampler: QSampler,
-    key: Words,
-    modes: int,
-    samples: int,
-    tiling: Tiling,
-    ensemble: str,
-    shots: int,
-) -> tuple[Array, Array]:
-    def measure(tile: Tile) -> tuple[Array, Array]:
-        chosen = _draw_rotations(tile, modes, ensemble)
-        o = lanes_last(chosen if ensemble in SPECIES else dense_rotations(chosen))
+def _measure(
+    sampler: QSampler, key: Words, settings: Array, tiling: Tiling, ensemble: Ensemble, shots: int
+) -> Bool[Array, "settings ... m"]:
+    def measure(tile: Tile) -> Array:
+        o = lanes_last(ensemble.matrices(settings[tile_rows(tile, len(settings))]))
         if shots == 1:
-            return lanes_last(chosen), sampler.measure(o, tile)
-        turns = lax.iota(jnp.uint32, shots)
-        return lanes_last(chosen), lax.map(lambda t: sampler.measure(o, tile.fork(t)), turns)
+            return sampler.measure(o, tile)
+        return lax.map(
+            lambda turn: sampler.measure(o, tile.fork(turn)), lax.iota(jnp.uint32, shots)
+        )
 
-    return map_tiles(measure, key, samples, tiling)
+    return map_tiles(measure, key, len(settings), tiling)

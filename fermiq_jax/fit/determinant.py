@@ -16,10 +16,9 @@ from fermiq_jax.fit.descent import Fit
 from fermiq_jax.kernels.vectors.determinants import joined, split
 from fermiq_jax.spaces.coordinates import x_from_correlations
 from fermiq_jax.spaces.slater import SlaterSpace
-from fermiq_jax.states.admission import admit, space_for
 from fermiq_jax.states.covariance.gaussian import GaussianState
 from fermiq_jax.states.q_function import log_q, sample_q
-from fermiq_jax.states.state import State, modes_of
+from fermiq_jax.states.state import State, admit, modes_of
 
 _CANDIDATES_PER_START = 8
 
@@ -44,7 +43,7 @@ def closest_determinant(
     0.64
     """
     modes_of(state)
-    if not isinstance(space := space or space_for(state), SlaterSpace):
+    if not isinstance(space := space or SlaterSpace.of_state(state), SlaterSpace):
         raise InputError("space must be a fq.SlaterSpace; or use closest_gaussian", "space")
     starts, inside = whole_number(starts, "starts"), admit(space, state)
     steps, drawn = (

@@ -168,6 +168,12 @@ class Tile(eqx.Module):
             return self.stage(scrambled, key, self.low + self.places, counters)
 
 
+def plain_tile(lanes: int) -> Tile:
+    """For a kernel that needs no random numbers, on points that are given."""
+    zero = jnp.uint32(0)
+    return Tile(jnp.zeros(2, jnp.uint32), zero, zero, jnp.int32(lanes), Tiling("cpu", lanes))
+
+
 def key_words(key: PRNGKeyArray) -> Words:
     dtype = getattr(key, "dtype", int)
     if not (jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or dtype == np.uint32):

@@ -13,8 +13,8 @@ from fermiq_jax.common.arrays import concrete
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.vectors.occupations import by_rest, filled, strings
 from fermiq_jax.operators.hamiltonians import Hamiltonian, split_hamiltonian
+from fermiq_jax.spaces.ci_layout import fock_places
 from fermiq_jax.spaces.slater import SlaterSpace
-from fermiq_jax.states.slater.ci_vector import fock_places
 
 
 def sector_basis(modes: int, electrons: int | tuple[int, int]) -> Int[np.ndarray, "support"]:

@@ -13,12 +13,12 @@ from jaxtyping import PyTree
 
 from fermiq_jax.common.arrays import changed
 from fermiq_jax.config.plan import RunPlan
-from fermiq_jax.config.tasks import RECORDS, Task
 from fermiq_jax.engine.estimate import TRUSTED_DRAWS
 from fermiq_jax.engine.loop import Job, fold
-from fermiq_jax.engine.moments import Moments, Totals
-from fermiq_jax.engine.observable import Entries
-from fermiq_jax.errors import InputError, under_key, warn
+from fermiq_jax.engine.moments import Totals
+from fermiq_jax.engine.summation import Entries
+from fermiq_jax.engine.tasks import RECORDS, Task
+from fermiq_jax.errors import under_key, warn
 from fermiq_jax.runs.folder import Folder
 from fermiq_jax.runs.hardware.devices import Hardware
 from fermiq_jax.runs.progress import Reporter
@@ -54,7 +54,7 @@ def drive(task: Task, source: Any, place: Workplace, name: str) -> tuple[Task, T
     """The task as it ran, and its totals. Its mark in the checkpoint is kept up to date."""
     with place.hardware.sampling():
         tiling = task.cost.tiling(task.samples)
-    job = task.job(place.run.request.space, source, tiling)
+    job = task.job(source, tiling)
     task = dataclasses.replace(task, observables=job.observables)
     if place.run.batch:
         job = _narrowed(job, -(-place.run.batch // place.hardware.mesh.size))
@@ -124,7 +124,7 @@ class _Sampling:
         clock = time.perf_counter()
         totals = merged(own_parts(self.stream.launch(Batch(0, 0))))
         mark = mark._replace(compile_seconds=mark.compile_seconds + time.perf_counter() - clock)
-        totals = _restored(totals, mark)
+        totals = mark.restored(totals)
         place.reporter.advance(mark.done)
 
         early = self.file is not None and task.samples < 16 * _FIRST_MILESTONE
@@ -169,26 +169,10 @@ class _Sampling:
         return max(min(asked, most) // job.group, 1) * job.group
 
     def _launch(self, batch: Batch) -> PyTree:
-        if self.file is None:
+        # Draws that fit in memory at once are in the job already.
+        if self.file is None or self.file.held <= self.file.batch_rows:
             return self.stream.launch(batch)
         with under_key("state", "path"):
             sampler = self.file.sampler(*batch)
         job = dataclasses.replace(self.stream.job, sampler=self.stream.place(sampler))
         return self.stream.launch(Batch(0, batch.stop - batch.start), job)
-
-
-def _restored(empty: Totals, mark: Mark) -> Totals:
-    if not mark.done:
-        return empty
-    if mark.totals.shape != empty.flat.shape and (new := empty.moments.get("wehrl_entropy")):
-        # Format 1 held the mean of ln S w before that of ln w, which is all that is needed.
-        paired = new._replace(mean=(new.mean,) * 2, spread=(new.spread,) * 2)
-        old = empty._replace(moments=empty.moments | {"wehrl_entropy": paired})
-        if mark.totals.shape == old.flat.shape:
-            moments, tally = old.refilled(mark.totals)
-            count, groups, mean, spread = moments["wehrl_entropy"]
-            kept = Moments(count, groups, mean[1], spread[1])
-            return Totals(moments | {"wehrl_entropy": kept}, tally)
-    if mark.totals.shape != empty.flat.shape:
-        raise InputError("the checkpoint does not fit this run; start again with --overwrite")
-    return empty.refilled(mark.totals)

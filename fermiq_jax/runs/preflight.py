@@ -11,14 +11,12 @@ import numpy as np
 from fermiq_jax.common.arrays import real_dtype
 from fermiq_jax.config.plan import Plan, RunPlan, make_plan
 from fermiq_jax.config.sweep import Sweep
-from fermiq_jax.config.tasks import Task
+from fermiq_jax.engine.tasks import Task
 from fermiq_jax.errors import InputError, collect_warnings
 from fermiq_jax.runs.hardware import machine
 from fermiq_jax.runs.hardware.devices import Hardware, choose_hardware, use_every_core
-from fermiq_jax.spaces.closed_forms import log_cube_volume
-from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.spaces.closed_forms import log_cube_volume, log_volume
 from fermiq_jax.spaces.space import Space
-from fermiq_jax.states.slater.ci_vector import SectorState
 
 _BASE_BYTES = 500e6
 # The arrays that a kernel holds at once, each at most the size of its largest.
@@ -93,7 +91,9 @@ def row_bytes(space: Space, hardware: Hardware) -> int:
 def _disk_bytes(run: RunPlan, hardware: Hardware) -> float:
     space, rows = run.request.space, 0.0
     for method in run.saved_streams:
-        kept = space.log_volume - log_cube_volume(space.modes) if method == "rejection" else 0
+        kept = (
+            log_volume(space.modes) - log_cube_volume(space.modes) if method == "rejection" else 0
+        )
         rows += run.samples * math.exp(kept)
     return rows * row_bytes(space, hardware)
 
@@ -107,10 +107,5 @@ def _working_bytes(task: Task, run: RunPlan, hardware: Hardware) -> float:
     totals = (
         16 * sum(o.numbers for o in task.observables.values()) * (devices + jax.process_count())
     )
-    # Diagonalising holds some dozens of vectors, or a few dense matrices.
-    outline = run.system.outline
-    if isinstance(outline, SectorState) and isinstance(run.request.space, SlaterSpace):
-        copies = devices + (5 if run.system.hamiltonian is None or len(outline.vectors) > 1 else 45)
-        return tiles + totals + copies * 8 * outline.vectors.size
-    in_fock_space = isinstance(outline, SectorState) or getattr(outline, "needs_eigenvalues", False)
-    return tiles + totals + in_fock_space * min(96 * 4**run.system.modes, 1.5e9)
+    solved = run.system.hamiltonian is not None
+    return tiles + totals + run.system.outline.bytes_to_prepare(task.space, devices, solved)

@@ -11,7 +11,7 @@ from fermiq_jax.common.arguments import flag
 from fermiq_jax.config.plan import Plan
 from fermiq_jax.config.section import System
 from fermiq_jax.config.sweep import ConfigSource, Overrides, load_sweep
-from fermiq_jax.config.tasks import RECORDS
+from fermiq_jax.engine.tasks import RECORDS
 from fermiq_jax.errors import InputError, collect_warnings, under_key, warn
 from fermiq_jax.runs.driver import Workplace, drive
 from fermiq_jax.runs.folder import Folder, open_folder
@@ -20,7 +20,8 @@ from fermiq_jax.runs.hardware.signals import interruptible
 from fermiq_jax.runs.preflight import Placement, prepare, require_disk
 from fermiq_jax.runs.progress import Reporter, forwarding_progress
 from fermiq_jax.runs.second_pass import save_draws
-from fermiq_jax.runs.summary import estimates_of, facts_of_records, history_of
+from fermiq_jax.runs.summary import estimates_of, history_of
+from fermiq_jax.store.checkpoint_file import mark_name
 from fermiq_jax.store.result_file import RESULT_FILE, Result, parse_result, to_json
 from fermiq_jax.store.versions import FORMATS
 
@@ -127,7 +128,7 @@ def _run_all(
     for number, (run, (hardware, *_)) in enumerate(zip(plan.runs, placements, strict=True)):
         tell(run.warnings)
         samples, record = finished.get(str(number), (0, {}))
-        if samples != run.samples or _takes_shots_for_settings(record):
+        if samples != run.samples:
             label = f"run {number + 1}/{len(plan.runs)}: " if len(plan.runs) > 1 else ""
             place = Workplace(run, hardware, folder, reporter, label, check_signals)
             with run.locating(), hardware.preparing():
@@ -140,10 +141,6 @@ def _run_all(
     return records
 
 
-def _takes_shots_for_settings(record: dict[str, Any]) -> bool:
-    return any(e["method"] == RECORDS and "settings" not in e for e in record["estimates"].values())
-
-
 def _run_one(number: int, source: Any, warnings: list[str], place: Workplace) -> dict[str, Any]:
     run, single, files = place.run, place.hardware.single, {}
     estimates: dict[str, Any] = {}
@@ -153,9 +150,7 @@ def _run_one(number: int, source: Any, warnings: list[str], place: Workplace) ->
     with collect_warnings(warnings):
         for task in run.tasks:
             make_room_for_code()
-            # Release 0.1 counted the shots of records, under the bare label.
-            name = f"{number} {task.label}" + " as settings" * (task.method == RECORDS)
-            task, totals, mark = drive(task, source, place, name)
+            task, totals, mark = drive(task, source, place, mark_name(number, task))
             estimates |= estimates_of(task, totals, mark.done, run, source, single)
             history |= history_of(task, totals, mark, single)
             seconds["compile"] += mark.compile_seconds
@@ -177,4 +172,4 @@ def _run_one(number: int, source: Any, warnings: list[str], place: Workplace) ->
         "warnings": warnings,
         "history": history,
         "files": files,
-    } | facts_of_records(source)
+    } | run.tasks[-1].remarks(source)

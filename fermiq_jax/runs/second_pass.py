@@ -11,14 +11,14 @@ from jaxtyping import Array
 
 from fermiq_jax.common.arrays import lanes_first
 from fermiq_jax.engine.loop import Job
-from fermiq_jax.engine.planner import state_job
+from fermiq_jax.engine.tasks import StateTask
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.integrals.q_norm import Norm
 from fermiq_jax.runs.driver import Workplace
 from fermiq_jax.runs.hardware import hosts
 from fermiq_jax.runs.preflight import require_room, row_bytes
 from fermiq_jax.runs.stream import Stream, batches, fetched
-from fermiq_jax.states.state import State
+from fermiq_jax.states.state import State, admit
 from fermiq_jax.store.draws_file import SampleWriter
 
 _CPU_TILES = 16
@@ -34,7 +34,9 @@ def save_draws(
         while hosts.from_leader(b""):
             place.check_signals()
         return
-    job, folder = state_job(space, state, {"": Norm()}, method, draws), place.folder
+    folder = place.folder
+    task = StateTask.of(space, admit(space, state), {"": Norm()}, method, draws)
+    job = task.job(state, task.cost.tiling(draws))
     hardware = place.hardware.local()
     stream = Stream(_points, job, place.run.seed, hardware)
     attributes = {

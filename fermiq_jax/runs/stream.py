@@ -12,7 +12,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceShardin
 from jaxtyping import Array, PyTree
 
 from fermiq_jax.engine.accumulate import on_each_device
-from fermiq_jax.engine.evaluate import to_host
 from fermiq_jax.engine.loop import Job
 from fermiq_jax.engine.moments import Totals
 from fermiq_jax.runs.hardware import hosts
@@ -118,7 +117,7 @@ def own_parts(parts: PyTree) -> PyTree:
 
 def merged(parts: Totals) -> Totals:
     """The totals of all devices, in float64. Each process merges its own before they meet."""
-    leaves, structure = jax.tree.flatten(to_host(parts))
+    leaves, structure = jax.tree.flatten(parts.on_host())
     by_device = (jax.tree.unflatten(structure, own) for own in zip(*leaves, strict=True))
     totals = functools.reduce(Totals.merge, by_device)
     if jax.process_count() == 1:

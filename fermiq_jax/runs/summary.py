@@ -6,16 +6,13 @@ from typing import Any
 import numpy as np
 
 from fermiq_jax.config.plan import RunPlan
-from fermiq_jax.config.tasks import RECORDS, Task
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import finish
 from fermiq_jax.engine.moments import Totals
-from fermiq_jax.engine.stored import Stored
+from fermiq_jax.engine.tasks import RECORDS, Task
 from fermiq_jax.errors import warn
 from fermiq_jax.observables.integrals.mass import exponential
 from fermiq_jax.runs.driver import snapshot, target_met
-from fermiq_jax.spaces.slater import SlaterSpace
-from fermiq_jax.states.state import State
 from fermiq_jax.store.checkpoint_file import Mark
 from fermiq_jax.store.result_file import json_numbers
 
@@ -25,12 +22,9 @@ def estimates_of(
 ) -> dict[str, Any]:
     with np.errstate(all="ignore"):
         found = finish(task.observables, totals, task.method, samples, single, task.shots)
-    exact: dict[str, Any] = {}
     if task.sampler is not None:
         found = _with_exponentials(found)
-    if task.sampler is not None or isinstance(source, State):
-        for observable in task.observables.values():
-            exact |= observable.exact(run.request, source)
+    exact = task.exact(run.request, source)
     target = None if task.method == RECORDS else run.target_error
     if target is not None and not target_met(task, totals, target, single):
         warn(f"{task.label} used all {samples:,} draws before meeting target_error; raise samples")
@@ -73,14 +67,3 @@ def history_of(task: Task, totals: Totals, mark: Mark, single: bool) -> dict[str
         samples, mean, error = map(list, zip(*rows, strict=True))
         history[name] = {"samples": samples, "mean": mean, "error": error}
     return dict(sorted(history.items()))
-
-
-def facts_of_records(source: Any) -> dict[str, Any]:
-    if isinstance(source, Stored) and isinstance(source.space, SlaterSpace):
-        return {"dropped": source.dropped}  # type: ignore[attr-defined]
-    if not (found := getattr(source, "calibration", None)):
-        return {}
-    lists = {"factors": found.factors.mean, "factor_errors": found.factors.error}
-    lists |= {"ratios": found.ratios.mean, "ratio_errors": found.ratios.error}
-    facts = {"recoverable": found.recoverable.tolist(), "settings": found.settings}
-    return {"calibration": {name: json_numbers(a) for name, a in lists.items()} | facts}

@@ -19,15 +19,14 @@ from fermiq_jax.operators.sectors import (
     sector_basis,
 )
 from fermiq_jax.solvers.levels import Levels, ci_levels, levels_of, uses_pyscf
+from fermiq_jax.spaces.ci_layout import Electrons, require_ci_size
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.states.covariance.thermal import DEGENERACY
 from fermiq_jax.states.fock.density import DensityMatrix
 from fermiq_jax.states.fock.vector import StateVector
 from fermiq_jax.states.mixture import Mixture
-from fermiq_jax.states.slater.ci_vector import MOST_SEPARATE_VECTORS, SectorState, require_ci_size
+from fermiq_jax.states.slater.ci_vector import MOST_SEPARATE_VECTORS, SectorState
 from fermiq_jax.states.state import State
-
-Electrons = int | Sequence[int] | None
 
 Sector = int | tuple[int, int]
 
@@ -46,9 +45,7 @@ def solve(
     -0.8284
     """
     state = solve_compactly(hamiltonian, electrons, beta)
-    if isinstance(state, SectorState) and state.modes <= limits.VECTOR_MODES:
-        return state.in_fock_space()
-    return state
+    return state.in_gaussian_space() if state.modes <= limits.VECTOR_MODES else state
 
 
 def solve_compactly(

@@ -140,6 +140,11 @@ def pair_order(modes: int) -> Int[np.ndarray, "n"]:
     return np.arange(2 * modes).reshape(2, modes).T.ravel()
 
 
+def majoranas_of(kept: Int[np.ndarray, "kept"], modes: int) -> Int[np.ndarray, "2*kept"]:
+    """The Majorana indices of some modes, in block order."""
+    return np.concatenate([kept, modes + kept]).astype(np.int32)
+
+
 def from_interleaved(a: Inexact[ArrayLike, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
     """A covariance or rotation in OpenFermion's Majoranas, γ′_2j = γ_j and γ′_2j+1 = −γ_M+j,
     rewritten in ours. Both are (..., 2M, 2M).

@@ -3,7 +3,7 @@
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import equinox as eqx
 import jax
@@ -22,7 +22,12 @@ from fermiq_jax.spaces.coordinates import as_points, in_domain, log_det
 from fermiq_jax.spaces.laws.base_law import BaseLaw, column_betas, spectrum_sampler
 from fermiq_jax.spaces.laws.cube import Cube, draw_cube
 from fermiq_jax.spaces.laws.radial import radial_law
-from fermiq_jax.spaces.space import Space
+from fermiq_jax.spaces.space import Parameters, Space
+
+if TYPE_CHECKING:
+    from fermiq_jax.config.schema import Config
+    from fermiq_jax.config.section import System
+    from fermiq_jax.states.state import State
 
 # Between these and a trusted count, rejection goes ahead with a warning.
 _FEWEST_ACCEPTED, _FEWEST_EFFECTIVE = 10, 2
@@ -47,6 +52,8 @@ class PhaseSpace(Space):
     k: float | Literal["pure"] = 0.0
     s: float = 0.0
 
+    name = "gaussian"
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "modes", whole_number(self.modes, "modes"))
         object.__setattr__(self, "s", real_number(self.s, "s"))
@@ -61,6 +68,14 @@ class PhaseSpace(Space):
         if self.power <= -1:
             raise InputError(f"k must be above -1, or S has no integral; got {self.k}", "k")
         limits.require(self.power, limits.K, "k", "k")
+
+    @classmethod
+    def from_config(cls, config: "Config", system: "System") -> Self:
+        return cls(system.modes, config.k, config.s)
+
+    @classmethod
+    def from_parameters(cls, parameters: Parameters) -> Self:
+        return cls(parameters["modes"], parameters["k"], parameters["s"])
 
     @classmethod
     def pure(cls, modes: int) -> Self:
@@ -98,6 +113,11 @@ class PhaseSpace(Space):
         return 0.0 if isinstance(self.k, str) else self.k
 
     @property
+    def size(self) -> float:
+        """N = 2M + k, or M in the pure space."""
+        return self.modes if self.is_pure else 2 * self.modes + self.power
+
+    @property
     def dimension(self) -> int:
         """M(2M − 1), or M(M − 1) for the pure space."""
         return self.modes * (self.modes - 1 if self.is_pure else 2 * self.modes - 1)
@@ -132,16 +152,7 @@ class PhaseSpace(Space):
             raise InputError(f"r must be a whole number from 0 to {self.modes}, not {r}", "r")
         if self.s:
             return float(radial_law(self.modes, self.power, self.s).log_moment_factors[r])
-        size = self.modes if self.is_pure else 2 * self.modes + self.power
-        return closed_forms.log_moment_factor(size, r)
-
-    def moment_factor(self, r: int) -> float:
-        """λ_r, with ⟨i^r γ_S⟩ = E_Q[Pf X_S] / λ_r for any state and |S| = 2r.
-
-        >>> round(1 / fq.PhaseSpace(1).moment_factor(1), 6)
-        3.0
-        """
-        return math.exp(self.log_moment_factor(r))
+        return closed_forms.log_moment_factor(self.size, r)
 
     def log_scaling(self, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
         """ln S(X), and −inf outside the closed domain: (..., 2M, 2M) → (...).
@@ -175,6 +186,63 @@ class PhaseSpace(Space):
         """
         samples, tiling = self.batch(samples)
         return _sample_cube(self.modes, key_words(key), samples, tiling)
+
+    def subspace(self, modes: int) -> "PhaseSpace":
+        from fermiq_jax.spaces.marginal import Marginal
+
+        if modes == self.modes:
+            return self
+        part = Marginal(modes, getattr(self, "whole", self))
+        return part if part.s or not -1 < part.power <= limits.K else PhaseSpace(modes, part.power)
+
+    @property
+    def has_two_parities(self) -> bool:
+        return self.is_pure
+
+    @property
+    def weights_avoid_zero(self) -> bool:
+        return not self.is_pure and self.s >= 0 and self.modes + self.power >= 3
+
+    @property
+    def hottest_entropy(self) -> float:
+        from scipy.special import digamma
+
+        if self.is_pure:
+            return self.log_mass
+        if self.s:
+            law = radial_law(self.modes, self.power, self.s)
+            log_x = -np.logaddexp(0, -law.logits)
+            log_s = -self.power * np.logaddexp(0, law.logits) - self.s * np.exp(log_x) / 2
+            return self.log_mass - self.modes * float(law.shares @ log_s)
+        m = np.arange(1, 2 * self.modes)
+        shape = (m + 1) / 2 + self.power
+        return self.log_mass - self.power * float(np.sum(digamma(shape) - digamma(shape + m / 2)))
+
+    def exact_relative_entropy(self, state: "State") -> float | None:
+        """0 at infinite temperature, and at s = 0 a closed form for pure Gaussian states."""
+        from scipy.special import digamma
+
+        if not state.is_gaussian():
+            return None
+        z = np.linalg.svd(np.asarray(state.covariance), compute_uv=False)
+        if not z.any():
+            return 0.0
+        if z.min() < 1 - 1e-12 or self.s:
+            return None
+        a = self.size - np.arange(self.modes)
+        return float(np.sum(math.log(2) + digamma(a) - digamma(2 * a - 1)))
+
+    def extreme_points(self) -> Float[np.ndarray, "points n n"]:
+        """Matchings of a round robin, in which every entry of X reaches 1 and −1."""
+        n = 2 * self.modes
+        points = np.zeros((min(n - 1, 32), n, n))
+        for turn, x in enumerate(points):
+            ring = np.append(np.roll(np.arange(n - 1), turn), n - 1)
+            x[ring[: n // 2], ring[: n // 2 - 1 : -1]] = 1
+        points -= points.mT
+        flips = np.where(np.arange(n) == 0, -1, 1)
+        centre = np.zeros((0 if self.is_pure else 1, n, n))
+        return np.concatenate([points, -points, points * np.outer(flips, flips), centre])
 
     def base_law(self, polar: bool = False) -> BaseLaw:
         limits.require(self.modes, limits.MODES, "the number of modes", "modes")

@@ -4,24 +4,40 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from fermiq_jax.common import limits
 from fermiq_jax.common.arguments import whole_number
-from fermiq_jax.common.arrays import ArrayLike, as_inexact, concrete, matmul, real_dtype
-from fermiq_jax.errors import InputError
+from fermiq_jax.common.arrays import (
+    ArrayLike,
+    Numbers,
+    as_inexact,
+    concrete,
+    is_traced,
+    matmul,
+    real_dtype,
+)
+from fermiq_jax.errors import InputError, under_key
 from fermiq_jax.inputs import checks
-from fermiq_jax.kernels.tile import Stream, Tile
+from fermiq_jax.kernels.matrices.elimination import multiply
+from fermiq_jax.kernels.tile import Stream, Tile, map_matrices
 from fermiq_jax.kernels.vectors.determinants import Split, complex_normals, joined, orthonormalise
-from fermiq_jax.spaces.space import Law, Points, Space
+from fermiq_jax.spaces.space import Law, Parameters, Points, Space
+
+if TYPE_CHECKING:
+    from fermiq_jax.config.schema import Config
+    from fermiq_jax.config.section import System
+    from fermiq_jax.dynamics.motion import Motion
+    from fermiq_jax.states.state import State
 
 _TOLERANCE = 1e-4
+_MOST_LISTED = 8
 
 
 @jax.tree_util.register_static
@@ -41,6 +57,20 @@ class SlaterSpace(Space):
     orbitals: int
     electrons: int | tuple[int, int]
 
+    name = "slater"
+    forms: ClassVar = {
+        "greens_function": "observables.slater.two_point:SlaterTwoPoint",
+        "rdm2": "observables.slater.rdm:SlaterRdm2",
+        "density_correlations": "observables.slater.densities:SlaterDensities",
+        "energy": "observables.slater.energy:SlaterEnergy",
+        "operators": "observables.slater.minors:SlaterOperators",
+        "wehrl_entropy": "observables.slater.entropy:SlaterEntropies",
+    }
+    conventions: ClassVar = {
+        "points": "columns are filled orbitals, up first; with two species, row 2 * orbital + spin",
+        "log_det": "0 in the Slater space",
+    }
+
     def __init__(self, orbitals: int, electrons: int | Sequence[int]) -> None:
         orbitals, given = whole_number(orbitals, "orbitals"), np.atleast_1d(electrons).tolist()
         counts = tuple(whole_number(count, "electrons", 0) for count in given)
@@ -57,6 +87,36 @@ class SlaterSpace(Space):
             problem = f"{modes} modes cannot be parted into up and down"
             raise InputError(f"{problem}; give electrons as one number", "electrons")
         return cls(modes // species, electrons)
+
+    @classmethod
+    def of_state(cls, state: "State", species: int | None = None) -> "SlaterSpace":
+        """The state's own sector. By default it has two species, if both have fixed numbers."""
+        own = state.own_sector()
+        if own and species in (None, len(own.counts)):
+            return own
+        if is_traced(state):
+            raise InputError("the sector of a traced state is not known; pass the space")
+        occupations = np.asarray(state.occupations)
+        space = cls(state.modes, round(occupations.sum()))
+        if species != 1 and not state.modes % 2:
+            two = cls(state.modes // 2, [round(occupations[spin::2].sum()) for spin in (0, 1)])
+            space = two if species or state.in_slater_space(two) is not None else space
+        space.admit(state)
+        return space
+
+    @classmethod
+    def from_config(cls, config: "Config", system: "System") -> "SlaterSpace":
+        """Where the config names no sector that is sure to hold the state, it is solved at once."""
+        asked = None if config.electrons is None else cls.on_modes(system.modes, config.electrons)
+        if system.sector and asked in (None, system.sector):
+            return system.sector
+        with under_key("subsystem" if config.subsystem else "state"):
+            state = system.settle()
+            return asked or cls.of_state(state)
+
+    @classmethod
+    def from_parameters(cls, parameters: Parameters) -> "SlaterSpace":
+        return cls.on_modes(int(parameters["modes"]), parameters["electrons"])
 
     @property
     def counts(self) -> tuple[int, ...]:
@@ -123,6 +183,46 @@ class SlaterSpace(Space):
     def base_law(self, polar: bool = False) -> "HaarLaw":
         return HaarLaw(self)
 
+    def admit(self, state: "State") -> "State":
+        admitted = state.in_slater_space(self)
+        if admitted is None:
+            fix = "use the Gaussian space, or fix its numbers"
+            raise InputError(f"the state does not lie in {self}: {self._spread_of(state)}; {fix}")
+        return admitted
+
+    def _spread_of(self, state: "State") -> str:
+        """How its weight is spread over the numbers of particles, in words."""
+        weights = None if is_traced(state) else state.number_weights(len(self.counts))
+        if weights is None:
+            mean = float(np.sum(state.occupations))
+            return f"it has {mean:.6g} particles on average, and is no determinant of that sector"
+        listed = sorted(
+            (item for item in np.ndenumerate(weights) if item[1] > 1e-12), key=lambda s: -s[1]
+        )
+        cells = [f"{w:.3g} at {s if len(s) > 1 else s[0]}" for s, w in listed[:_MOST_LISTED]]
+        numbers = "(up, down)" if len(self.counts) > 1 else "the number of particles"
+        return (
+            f"its weights by {numbers} are {', '.join(cells)}{', …' * (len(listed) > len(cells))}"
+        )
+
+    def log_weight(self, state: "State", x: ArrayLike) -> Float[Array, "*batch"]:
+        return jnp.log(jnp.maximum(_weights(state, as_inexact(x).astype(self.point.dtype)), 0))
+
+    def rotation_by(self, motion: "Motion") -> Complex[Numbers, "m m"]:
+        u = motion.orbital_rotation(len(self.counts))
+        if u is None:
+            problem = f"this Hamiltonian leads out of {self}, where the records lie"
+            raise InputError(f"{problem}; use one that conserves their numbers", "hamiltonian")
+        return u
+
+    def transform(self, matrix: Array, x: Complex[Array, "m n lanes"], tile: Tile) -> Array:
+        return multiply(matrix, x)
+
+    def exact_relative_entropy(self, state: "State") -> float | None:
+        """A determinant's, which is known by its natural occupations of 0 and 1."""
+        n = np.linalg.eigvalsh(state.normal)
+        return None if abs(n * (1 - n)).max() > 1e-12 else self.log_mass - self.determinant_entropy
+
     def log_scaling(self, x: Complex[ArrayLike, "*batch m n"]) -> Float[Array, "*batch"]:
         """0 for points of the space: (..., M, N) → (...). Others are refused, or −inf in `jit`.
 
@@ -157,3 +257,8 @@ class HaarLaw(Law):
                 block = orthonormalise(tile, normals)[0]
             blocks.append(block)
         return Points(tile.stage(self.space.assemble, blocks), jnp.zeros(tile.lanes))
+
+
+@eqx.filter_jit
+def _weights(state: "State", x: Inexact[Array, "*batch m n"]) -> Float[Array, "*batch"]:
+    return map_matrices(state.make_weigher(on_edge=True), x, state.draw_floats(weighing=True))

@@ -1,18 +1,33 @@
 """What the engine asks of a phase space. It never looks inside a point."""
 
 import abc
-from typing import Any, NamedTuple
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int32, PRNGKeyArray, UInt32
 
 from fermiq_jax.common import limits
 from fermiq_jax.common.arguments import whole_number
-from fermiq_jax.common.arrays import ArrayLike
+from fermiq_jax.common.arrays import ArrayLike, Numbers
+from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.common.registry import Entry
 from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.matrices.elimination import conjugate
 from fermiq_jax.kernels.tile import Tile, Words, key_words, map_tiles
 from fermiq_jax.kernels.tiling import Tiling, choose_tiling
+
+if TYPE_CHECKING:
+    from fermiq_jax.config.schema import Config
+    from fermiq_jax.config.section import System
+    from fermiq_jax.dynamics.motion import Motion
+    from fermiq_jax.states.state import State
+
+# What names a space in a result or a file of samples.
+Parameters = Mapping[str, Unchecked]
 
 
 class Points(NamedTuple):
@@ -23,6 +38,10 @@ class Points(NamedTuple):
 
     x: Inexact[Array, "*point lanes"]
     log_det: Float[Array, "lanes"]
+
+
+class NoMoments(InputError):
+    """The space has no moment formula for Majorana strings."""
 
 
 class Law(eqx.Module):
@@ -61,6 +80,23 @@ class Space(abc.ABC):
 
     modes: int
 
+    #: What `space:` calls it in a config.
+    name: ClassVar[str] = ""
+    #: The classes that estimate a built-in observable here, by its name, where the usual ones cannot.
+    forms: ClassVar[Mapping[str, Entry]] = {}
+    #: What a file of samples says of its points, where they are not the matrices X.
+    conventions: ClassVar[Mapping[str, str]] = {}
+
+    @classmethod
+    def from_config(cls, config: "Config", system: "System") -> "Space":
+        """The space of a batch run. By default it needs only the number of modes."""
+        return cls.from_parameters({"modes": system.modes})
+
+    @classmethod
+    def from_parameters(cls, parameters: Parameters) -> "Space":
+        """The inverse of `parameters`."""
+        return cls(int(parameters["modes"]))  # type: ignore[call-arg]
+
     @property
     @abc.abstractmethod
     def point(self) -> jax.ShapeDtypeStruct:
@@ -72,9 +108,9 @@ class Space(abc.ABC):
         """ln ∫ S dμ, so that p = S / mass."""
 
     @property
-    @abc.abstractmethod
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Unchecked]:
         """What names the space in a result."""
+        return {"modes": self.modes, "space": self.name}
 
     @abc.abstractmethod
     def base_law(self, polar: bool = False) -> Law:
@@ -83,6 +119,57 @@ class Space(abc.ABC):
     @abc.abstractmethod
     def log_scaling(self, x: ArrayLike) -> Float[Array, "*batch"]:
         """ln S, and −inf outside the space."""
+
+    def admit(self, state: "State") -> "State":
+        """The state, in a form that weighs and draws this space's points. By default they are X."""
+        return state.in_gaussian_space()
+
+    def log_weight(self, state: "State", x: ArrayLike) -> Float[Array, "*batch"]:
+        """ln w of an admitted state."""
+        return state.log_weight(x)
+
+    def log_moment_factor(self, r: int) -> float:
+        """ln λ_r, where ⟨i^r γ_S⟩ = E_Q[Pf X_S] / λ_r. With it, every correlation can be estimated."""
+        raise NoMoments(f"the moments of the Majoranas have no formula in {self}", "space")
+
+    def moment_factor(self, r: int) -> float:
+        """λ_r itself."""
+        return math.exp(self.log_moment_factor(r))
+
+    def subspace(self, modes: int) -> "Space":
+        """Where the points lie once only so many modes are kept."""
+        raise InputError(f"a subsystem has no meaning in {self}; use the Gaussian space", "space")
+
+    def rotation_by(self, motion: "Motion") -> Inexact[Numbers, "n n"]:
+        """The matrix by which a quadratic Hamiltonian moves the points."""
+        return motion.propagator.rotation
+
+    def transform(self, matrix: Array, x: Inexact[Array, "*point lanes"], tile: Tile) -> Array:
+        """The points under that matrix, or under some of its rows: A X Aᵀ."""
+        return conjugate(tile, matrix, x)
+
+    @property
+    def hottest_entropy(self) -> float:
+        """The Wehrl entropy at infinite temperature, ln mass − E[ln S]."""
+        return self.log_mass
+
+    def exact_relative_entropy(self, state: "State") -> float | None:
+        """E_Q[ln w], where it has a closed form."""
+        return None
+
+    @property
+    def has_two_parities(self) -> bool:
+        """Whether each point has the parity +1 or −1, so that a rare one of those may go unseen."""
+        return False
+
+    @property
+    def weights_avoid_zero(self) -> bool:
+        """Whether w stays so far from 0 that 1/w has a fourth moment under every Q."""
+        return False
+
+    def extreme_points(self) -> Inexact[np.ndarray, "points *point"]:
+        """Points that show the range of a function which gave one value in every draw."""
+        return np.zeros((0, *self.point.shape))
 
     @property
     def is_pure(self) -> bool:

@@ -1,8 +1,9 @@
 """Probabilistic mixtures of states."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import jax
@@ -11,13 +12,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from fermiq_jax.common.arrays import ArrayLike, total
+from fermiq_jax.common.arrays import ArrayLike, Scalar, changed, total
 from fermiq_jax.errors import InputError, under_key
 from fermiq_jax.inputs import checks
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.spaces.laws.base_law import BaseLaw
-from fermiq_jax.spaces.space import Points
+from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.spaces.space import Points, Space
 from fermiq_jax.states.fock.kernels import choose_component
+from fermiq_jax.states.q_function import trace_of_product
 from fermiq_jax.states.state import (
     LARGEST_PLAIN_WEIGHT,
     QSampler,
@@ -26,6 +29,9 @@ from fermiq_jax.states.state import (
     modes_of,
     require_modes,
 )
+
+if TYPE_CHECKING:
+    from fermiq_jax.dynamics.motion import Motion
 
 
 class Mixture(State):
@@ -91,6 +97,38 @@ class Mixture(State):
     @eqx.filter_jit
     def rdm_of_order(self, order: int) -> Complex[Array, "..."]:
         return self.average(lambda state: state.rdm_of_order(order))
+
+    def overlap_with(self, other: State, coherent: bool) -> Array:
+        return self.average(functools.partial(trace_of_product, other, coherent=coherent))
+
+    def number_weights(self, species: int) -> np.ndarray | None:
+        tables = [state.number_weights(species) for state in self.states]
+        if any(table is None for table in tables):
+            return None
+        return np.tensordot(self.weights, np.array(tables), 1)
+
+    def weight_variance(self, space: Space) -> Scalar | None:
+        return (self.states[0] if len(self.states) == 1 else super()).weight_variance(space)
+
+    def own_sector(self) -> SlaterSpace | None:
+        sectors = {state.own_sector() for state in self.states}
+        return sectors.pop() if len(sectors) == 1 else None
+
+    def in_gaussian_space(self) -> State:
+        return self._each(lambda state: state.in_gaussian_space())
+
+    def in_slater_space(self, space: SlaterSpace) -> State | None:
+        inside = self._each(lambda state: state.in_slater_space(space))
+        return None if any(state is None for state in inside.states) else inside
+
+    def reduced_to(self, kept: Int[np.ndarray, "kept"]) -> State:
+        return self._each(lambda state: state.reduced_to(kept))
+
+    def evolved_by(self, motion: "Motion") -> State:
+        return self._each(lambda state: state.evolved_by(motion))
+
+    def _each(self, change: Callable[[State], State | None]) -> Self:
+        return changed(self, states=tuple(map(change, self.states)))
 
     def draw_work(self, weighing: bool) -> int:
         return sum(state.draw_work(weighing) for state in self.states)

@@ -1,32 +1,20 @@
 """The Q-function of a state: its values, overlaps and exact draws."""
 
-import functools
-import math
 from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from fermiq_jax.common.arrays import ArrayLike, as_inexact, einsum
+from fermiq_jax.common.arrays import ArrayLike, einsum
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.tile import Words, key_words, map_matrices, map_tiles
+from fermiq_jax.kernels.tile import Words, key_words, map_tiles
 from fermiq_jax.kernels.tiling import Tiling
-from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Law, Space
-from fermiq_jax.states.admission import admit
-from fermiq_jax.states.covariance.gaussian import GaussianState
-from fermiq_jax.states.covariance.kernels import pfaffian_weight
-from fermiq_jax.states.covariance.p_function import PFunction
-from fermiq_jax.states.fock.density import DensityMatrix
 from fermiq_jax.states.fock.expansion import odd_states
-from fermiq_jax.states.fock.vector import StateVector
-from fermiq_jax.states.fock_matrix import dense_matrix
-from fermiq_jax.states.mixture import Mixture
-from fermiq_jax.states.slater.ci_vector import SectorState
-from fermiq_jax.states.state import LARGEST_PLAIN_WEIGHT, QSampler, State, modes_of, require_modes
+from fermiq_jax.states.state import QSampler, State, admit, modes_of, require_modes
 
 Tree = TypeVar("Tree")
 
@@ -40,17 +28,10 @@ def log_q(space: Space, state: State, x: Float[ArrayLike, "*batch n n"]) -> Floa
     >>> round(float(fq.log_q(space, state, np.zeros((6, 6)))), 4)
     -6.8647
     """
-    state, log_s = admit(space, state), space.log_scaling(x)
-    if isinstance(space, SlaterSpace):
-        log_w = jnp.log(jnp.maximum(_weights(state, as_inexact(x).astype(space.point.dtype)), 0))
-    else:
-        log_w = state.log_weight(x)
+    state = admit(space, state)
+    log_s = space.log_scaling(x)
+    log_w = space.log_weight(state, x)
     return jnp.where(log_s == -jnp.inf, -jnp.inf, log_s + log_w - space.log_mass)
-
-
-@eqx.filter_jit
-def _weights(state: State, x: Inexact[Array, "*batch m n"]) -> Float[Array, "*batch"]:
-    return map_matrices(state.make_weigher(on_edge=True), x, state.draw_floats(weighing=True))
 
 
 def overlap(a: State, b: State) -> Float[Array, "*batch"]:
@@ -66,35 +47,14 @@ def overlap(a: State, b: State) -> Float[Array, "*batch"]:
 def trace_of_product(a: State, b: State, coherent: bool) -> Float[Array, "*batch"]:
     """Without `coherent`, as Q sees them: with no coherence between the parities."""
     require_modes(a, modes_of(b))
-    for left, right in ((a, b), (b, a)):
-        if isinstance(left, Mixture):
-            return left.average(functools.partial(trace_of_product, right, coherent=coherent))
-    if isinstance(a, SectorState) and isinstance(b, SectorState) and a.space == b.space:
-        products = einsum("kab,jab->kj", a.vectors.conj(), b.vectors)
-        return jnp.sum(products * products.conj()).real
-    a, b = (s.in_fock_space() if isinstance(s, SectorState) else s for s in (a, b))
-    if isinstance(a, Mixture) or isinstance(b, Mixture):
-        return trace_of_product(a, b, coherent)
-    for left, right in ((a, b), (b, a)):
-        if isinstance(right, GaussianState) and a.modes > LARGEST_PLAIN_WEIGHT:
-            return jnp.exp(left.log_weight(right.covariance) - a.modes * math.log(2))
-        if isinstance(right, GaussianState):
-            return jnp.maximum(left.weight(right.covariance), 0) * 0.5**a.modes
-    if isinstance(a, PFunction) and isinstance(b, PFunction):
-        shift = a.modes * math.log(2)
-        return a.average(lambda x: b.average(lambda y: pfaffian_weight(x, y, shift))).real
+    # Each is asked as it is, and then as the Gaussian space sees it.
+    for as_given in (True, False):
+        a, b = (a, b) if as_given else (a.in_gaussian_space(), b.in_gaussian_space())
+        for left, right in ((a, b), (b, a)):
+            if (value := left.overlap_with(right, coherent)) is not None:
+                return value
     odd = odd_states(2**a.modes) & (not coherent)
-    if isinstance(a, StateVector) and isinstance(b, StateVector):
-        products = a.amplitudes.conj() * b.amplitudes
-        parts = jnp.stack([jnp.sum(products * (odd == side)) for side in (False, True)])
-        return jnp.sum(parts * parts.conj()).real
-    if (
-        isinstance(a, DensityMatrix)
-        and isinstance(b, DensityMatrix)
-        and a.basis is b.basis is not None
-    ):
-        return einsum("ij,ji->", a.block, b.block).real
-    return einsum("ij,ji->", dense_matrix(a) * np.equal.outer(odd, odd), dense_matrix(b)).real
+    return einsum("ij,ji->", a.dense_matrix() * np.equal.outer(odd, odd), b.dense_matrix()).real
 
 
 def sample_q(

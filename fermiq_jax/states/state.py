@@ -10,18 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from fermiq_jax.common import foreign
-from fermiq_jax.common.arrays import ArrayLike
+from fermiq_jax.common import foreign, limits
+from fermiq_jax.common.arrays import ArrayLike, Numbers, Scalar, in_precision, real_dtype, to_device
 from fermiq_jax.common.moved import answer_to_old_names
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.matrices.subsets import pfaffian_sum
 from fermiq_jax.kernels.tile import Tile, map_matrices
 from fermiq_jax.operators.strings import rdm_polynomial, spread_rdm
-from fermiq_jax.spaces.coordinates import as_points, correlations_from_x
-from fermiq_jax.spaces.space import Points
+from fermiq_jax.spaces.ci_layout import require_ci_size, spin_masks
+from fermiq_jax.spaces.coordinates import as_points, correlations_from_x, majoranas_of
+from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.spaces.space import NoMoments, Points, Space
+from fermiq_jax.states.fock.expansion import coefficients_of, matrix_from_moments
+
+if TYPE_CHECKING:
+    from fermiq_jax.dynamics.motion import Motion
 
 # Beyond this many modes w, which may reach 2^M, is handled by its logarithm.
 LARGEST_PLAIN_WEIGHT = 64
+
+_LARGEST_SUMMED = 8
 
 # A pytree that maps (x, tile) to w, with lanes last.
 Weigher = Callable[[Float[Array, "n n lanes"], Tile], Float[Array, "lanes"]]
@@ -121,16 +129,106 @@ class State(eqx.Module):
         values = rdm_polynomial(self.modes, order).expectation(self.majorana_moments)
         return spread_rdm(values, self.modes, order)
 
+    def density_correlations(self) -> Float[Array, "m m"]:
+        """⟨n_i n_j⟩."""
+        m = self.modes
+        n = self.occupations
+        if m == 1:
+            return jnp.diag(n)
+        i, j = np.triu_indices(m, 1)
+        strings = np.stack([i, m + i, j, m + j], axis=1).astype(np.int32)
+        both = (self.majorana_moments(strings).real - 1) / 4 + (n[i] + n[j]) / 2
+        return jnp.diag(n).at[i, j].set(both).at[j, i].set(both)
+
+    def dense_matrix(self) -> Inexact[Array, "states states"]:
+        """ρ on Fock space, for up to 12 modes."""
+        return matrix_from_moments(self.majorana_moments, self.modes)
+
+    def vacuum_column(self) -> Inexact[Array, "states"]:
+        """ρ|0⟩, from which the amplitudes follow."""
+        return self.dense_matrix()[:, 0]
+
+    def fock_diagonal(self) -> tuple[Int[Numbers, "support"], Float[Numbers, "support"]]:
+        """Basis states of Fock space, and their probabilities."""
+        return np.arange(2**self.modes), jnp.diagonal(self.dense_matrix()).real
+
+    def number_weights(self, species: int) -> Float[np.ndarray, "*counts"] | None:
+        """The probability of each number of particles, with an axis for each species, if known."""
+        basis, chances = map(np.asarray, self.fock_diagonal())
+        table = np.zeros((self.modes // species + 1,) * species)
+        counts = tuple(np.bitwise_count(basis & mask) for mask in spin_masks(self.modes, species))
+        np.add.at(table, counts, chances)
+        return table
+
+    def overlap_with(self, other: "State", coherent: bool) -> Array | None:
+        """Tr[ρ ρ_other], if it knows a better way than dense matrices."""
+        return None
+
+    def weight_variance(self, space: Space) -> Scalar | None:
+        """E_p[w²] − 1 = Σ λ_r ⟨i^r γ_S⟩², where it can be had for less than a run costs."""
+        return dense_weight_variance(self, space) if self.modes <= _LARGEST_SUMMED else None
+
+    def is_gaussian(self) -> bool:
+        """Whether it is known to be Λ(X′) for its own covariance X′."""
+        return False
+
+    def own_sector(self) -> SlaterSpace | None:
+        """The Slater space that it lies in by construction, if there is one."""
+        return None
+
+    def in_gaussian_space(self) -> "State":
+        """The same state, in a form that weighs the matrices X."""
+        return self
+
+    def in_slater_space(self, space: SlaterSpace) -> "State | None":
+        """The same state, in a form that weighs determinants. None if it is not in that sector."""
+        require_ci_size(space)
+        return self.in_fock_space().in_slater_space(space)
+
+    def in_fock_space(self) -> "State":
+        """The same state as a vector, a density matrix, or a mixture of those."""
+        from fermiq_jax.states.fock.density import DensityMatrix
+
+        return DensityMatrix.in_sector(self.dense_matrix(), None, self.modes)
+
+    def reduced_to(self, kept: Int[np.ndarray, "kept"]) -> "State":
+        """ρ traced over the other modes, as `fq.subsystem` gives it."""
+        from fermiq_jax.states.fock.density import DensityMatrix
+
+        own = majoranas_of(kept, self.modes)
+        rho = matrix_from_moments(lambda indices: self.majorana_moments(own[indices]), len(kept))
+        return DensityMatrix.in_sector(rho, None, len(kept))
+
+    def evolved_by(self, motion: "Motion") -> "State":
+        """ρ(t), as `fq.evolve` gives it. A quadratic Hamiltonian only rotates Q."""
+        from fermiq_jax.states.rotated import Rotated
+
+        what = (
+            "under an interacting Hamiltonian, a state"
+            if motion.interacts
+            else f"a {type(self).__name__}"
+        )
+        motion.refuse_jumps(what)
+        if not motion.interacts:
+            return Rotated(self, to_device(motion.propagator.rotation))
+        motion.require_modes(self.modes, limits.DENSITY_MODES, "a mixed state")
+        return self.in_fock_space().evolved_by(motion)
+
+    def bytes_to_prepare(self, space: Space, devices: int, solved: bool) -> float:
+        """The memory that it takes, beside its tiles. `solved` says that it must be found first."""
+        return self.needs_eigenvalues * min(96 * 4**self.modes, 1.5e9)
+
     def draw_floats(self, weighing: bool) -> int:
         """The size of one draw's largest array, to weigh it or to draw it."""
-        return max([4 * self.modes**2, *(part.draw_floats(weighing) for part in self.parts)])
+        return max(
+            [4 * self.modes**2, *(part.draw_floats(weighing) for part in self.inner_states())]
+        )
 
     def draw_work(self, weighing: bool) -> int:
         """A rough count of operations for each draw."""
         return self.draw_floats(weighing) * self.modes
 
-    @property
-    def parts(self) -> list["State"]:
+    def inner_states(self) -> list["State"]:
         """The states among its fields. What it does not say of its costs is taken from them."""
         fields = jax.tree.leaves(vars(self), is_leaf=lambda node: isinstance(node, State))
         return [field for field in fields if isinstance(field, State)]
@@ -138,17 +236,17 @@ class State(eqx.Module):
     @property
     def needs_eigenvalues(self) -> bool:
         """Whether it lives in Fock space, where a weight costs more than a direct draw."""
-        return any(part.needs_eigenvalues for part in self.parts)
+        return any(part.needs_eigenvalues for part in self.inner_states())
 
     @property
     def fewest_lanes(self) -> int:
         """How many draws a CPU should weigh at once, if it is more than its cache would choose."""
-        return max([0, *(part.fewest_lanes for part in self.parts)])
+        return max([0, *(part.fewest_lanes for part in self.inner_states())])
 
     @property
     def has_direct_draws(self) -> bool:
         """Whether `make_sampler` serves."""
-        return all(part.has_direct_draws for part in self.parts)
+        return all(part.has_direct_draws for part in self.inner_states())
 
 
 answer_to_old_names(State)
@@ -165,6 +263,27 @@ def covariance_from_moments(state: State) -> Float[Array, "n n"]:
     moments = state.majorana_moments(np.stack([rows, columns], axis=1)).real
     upper = jnp.zeros((n, n), moments.dtype).at[rows, columns].set(moments)
     return upper - upper.T
+
+
+def dense_weight_variance(state: State, space: Space) -> Scalar | None:
+    """Σ λ_r ⟨i^r γ_S⟩² over all the strings."""
+    try:
+        factors = np.array([0, *map(space.moment_factor, range(1, space.modes + 1))])
+    except NoMoments:
+        return None
+    orders = np.bitwise_count(np.arange(4**state.modes)) // 2
+    return _sum_of_squares(state, factors[orders].astype(real_dtype()))
+
+
+@eqx.filter_jit
+def _sum_of_squares(state: State, factors: Float[Numbers, "subsets"]) -> Scalar:
+    return jnp.sum(factors * coefficients_of(state.dense_matrix()) ** 2)
+
+
+def admit(space: Space, state: State) -> State:
+    """The state, checked, and in the form that the space asks for."""
+    require_modes(state, space.modes)
+    return space.admit(in_precision(state))
 
 
 def modes_of(state: State) -> int:

@@ -9,6 +9,9 @@ from typing import Any, BinaryIO, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
+from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.engine.moments import Moments, Totals
+from fermiq_jax.engine.tasks import RECORDS, Task
 from fermiq_jax.errors import InputError, KeyPath
 from fermiq_jax.inputs.containers import NPZ_ERRORS
 from fermiq_jax.store.result_file import to_json
@@ -30,6 +33,23 @@ class Mark(NamedTuple):
     sample_seconds: float = 0.0
     history: tuple[dict[str, Any], ...] = ()
     totals: Float[np.ndarray, "leaves"] = np.zeros(0)
+
+    def restored(self, empty: Totals) -> Totals:
+        """Its totals, in the layout of those of no draws."""
+        if not self.done:
+            return empty
+        if self.totals.shape == empty.flat.shape:
+            return empty.refilled(self.totals)
+        if new := empty.moments.get("wehrl_entropy"):
+            # Format 1 held the mean of ln S w before that of ln w, which is all that is needed.
+            paired = new._replace(mean=(new.mean,) * 2, spread=(new.spread,) * 2)
+            old = empty._replace(moments=empty.moments | {"wehrl_entropy": paired})
+            if self.totals.shape == old.flat.shape:
+                moments, tally = old.refilled(self.totals)
+                count, groups, mean, spread = moments["wehrl_entropy"]
+                kept = Moments(count, groups, mean[1], spread[1])
+                return Totals(moments | {"wehrl_entropy": kept}, tally)
+        raise InputError("the checkpoint does not fit this run; start again with --overwrite")
 
 
 @dataclass
@@ -60,7 +80,10 @@ class Checkpoint:
             }
             if header["format"] == 1:
                 marks = {name: mark._replace(retired=mark.done) for name, mark in marks.items()}
-            return cls(header["identity"], marks, header["saved"], header["finished"])
+            finished = {
+                n: run for n, run in header["finished"].items() if not _counted_shots(run[1])
+            }
+            return cls(header["identity"], marks, header["saved"], finished)
         except InputError:
             raise
         except NPZ_ERRORS:
@@ -71,6 +94,16 @@ class Checkpoint:
         if change := _first_change(self.identity, identity, ()):
             fix = "change it back to resume, or start again with another --out or --overwrite"
             raise InputError(f"{change[1]} since the checkpoint; {fix}", *change[0])
+
+
+def mark_name(run: int, task: Task) -> str:
+    """Format 1 counted the shots of records, under the bare label, so those marks are left behind."""
+    return f"{run} {task.label}" + " as settings" * (task.method == RECORDS)
+
+
+def _counted_shots(record: dict[str, Unchecked]) -> bool:
+    """Whether format 1 finished this run, and took its shots for independent draws."""
+    return any(e["method"] == RECORDS and "settings" not in e for e in record["estimates"].values())
 
 
 def _first_change(old: Any, new: Any, key: KeyPath) -> tuple[KeyPath, str] | None:

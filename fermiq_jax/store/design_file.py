@@ -11,7 +11,8 @@ import numpy as np
 
 from fermiq_jax.common import limits
 from fermiq_jax.errors import InputError
-from fermiq_jax.experiment.designs import ENSEMBLES, SPECIES, Design
+from fermiq_jax.experiment.designs import Design
+from fermiq_jax.experiment.ensembles.ensemble import ensemble_named
 from fermiq_jax.inputs.containers import NPZ_ERRORS
 from fermiq_jax.inputs.text import existing_file
 from fermiq_jax.store.atomic import replacing
@@ -42,12 +43,8 @@ def save_design(folder: str | Path, design: Design) -> None:
             (draft / f"{index:0{digits}}.qasm").write_bytes(design.qasm(index).encode())
         draft.rename(folder / "circuits")
     with replacing(folder / DESIGN_FILE) as file:
-        arrays: Any = {_array_of(design.ensemble): design.rotations}
+        arrays: Any = {design.kind.array: design.rotations}
         np.savez(file, format=FORMATS["design"], ensemble=design.ensemble, **arrays)
-
-
-def _array_of(ensemble: str) -> str:
-    return "unitaries" if ensemble in SPECIES else "rotations"
 
 
 def open_design(folder: str | Path) -> Design:
@@ -65,8 +62,9 @@ def open_design(folder: str | Path) -> Design:
         limits.require(size, limits.ARRAY_BYTES, f"the size of {path} in bytes")
         with np.load(path, allow_pickle=False) as arrays:
             require_known(arrays["format"][()], "design", path)
-            rotations = arrays[_array_of(ensemble := str(arrays["ensemble"]))]
-        if ensemble not in ENSEMBLES or rotations.ndim < 2:
+            ensemble = str(arrays["ensemble"])
+            rotations = arrays[ensemble_named(ensemble).array]
+        if rotations.ndim < 2:
             raise ValueError(ensemble)
     except InputError:
         raise

@@ -1,20 +1,19 @@
 """Saved draws, in HDF5."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fermiq_jax.common import registry
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.stored import Draws, Replay, Stored, padded, rows_in_a_batch
 from fermiq_jax.errors import InputError
 from fermiq_jax.inputs import checks
 from fermiq_jax.inputs.containers import open_hdf5
 from fermiq_jax.inputs.text import existing_file
-from fermiq_jax.spaces.phase_space import PhaseSpace
-from fermiq_jax.spaces.slater import SlaterSpace
-from fermiq_jax.spaces.space import Space
+from fermiq_jax.spaces.space import Parameters, Space
 from fermiq_jax.store.atomic import flush_to_disk, publish
 from fermiq_jax.store.versions import FORMATS, require_known
 from fermiq_jax.version import __version__
@@ -25,10 +24,6 @@ _CONVENTIONS = {
     "points": "X_pq = (i/2) <[gamma_p, gamma_q]>, so X[j, M+j] = 1 - 2 n_j",
     "estimator": "E_Q[f] = sum(weights * f(points)) / draws; rejected draws are left out",
     "log_det": "ln det(I + X^2), from the sampler; 0 in the pure space",
-}
-_OF_DETERMINANTS = {
-    "points": "columns are filled orbitals, up first; with two species, row 2 * orbital + spin",
-    "log_det": "0 in the Slater space",
 }
 _CHUNK_BYTES = 2**20
 
@@ -87,11 +82,12 @@ class SampleFile(Stored):
             return file["points"][start:stop], file["weights"][start:stop]
 
 
-def space_of(parameters: Mapping[str, Any]) -> Space:
+def space_of(parameters: Parameters) -> Space:
     """The space that a result or a file names."""
-    if parameters.get("space") == "slater":
-        return SlaterSpace.on_modes(int(parameters["modes"]), parameters["electrons"])
-    return PhaseSpace(*(parameters[name] for name in ("modes", "k", "s")))
+    name = parameters.get("space") or "gaussian"
+    if name not in registry.SPACES:
+        raise InputError(f"the space {name!r:.40} is not known; fq.register its class first")
+    return registry.lookup(registry.SPACES, name).from_parameters(parameters)
 
 
 def open_samples(path: str | Path) -> SampleFile:
@@ -136,10 +132,13 @@ class SampleWriter:
 
         self.file = h5py.File(self.draft, "w", locking=False)
         self.file.attrs.update(format=FORMATS["samples"], fermiq=__version__, **attributes)
-        point, real = space_of(attributes).point, np.dtype(attributes["precision"])
-        texts, types = _CONVENTIONS, {"index": np.dtype(np.int64)}
+        space = space_of(attributes)
+        point = space.point
+        real = np.dtype(attributes["precision"])
+        texts = {**_CONVENTIONS, **space.conventions}
+        types = {"index": np.dtype(np.int64)}
         if point.dtype.kind == "c":
-            texts, types["points"] = texts | _OF_DETERMINANTS, np.result_type(real, np.complex64)
+            types["points"] = np.result_type(real, np.complex64)
         self.file.attrs.update({f"convention_{name}": text for name, text in texts.items()})
         for name in COLUMNS:
             row = point.shape if name == "points" else ()

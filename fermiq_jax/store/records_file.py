@@ -12,9 +12,11 @@ import numpy as np
 
 from fermiq_jax.common import foreign
 from fermiq_jax.common.arrays import changed, concrete
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.stored import Stored, padded, rows_in_a_batch
 from fermiq_jax.errors import InputError
+from fermiq_jax.experiment.ensembles.ensemble import ensemble_of
 from fermiq_jax.experiment.ensembles.majorana import (
     check_bits,
     check_shapes,
@@ -29,8 +31,7 @@ from fermiq_jax.experiment.random.survey import Survey, most_in_a_window
 from fermiq_jax.inputs.archive import Member
 from fermiq_jax.inputs.containers import NPZ_ERRORS
 from fermiq_jax.inputs.text import existing_file
-from fermiq_jax.spaces.phase_space import PhaseSpace
-from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.spaces.space import Space
 from fermiq_jax.store.atomic import replacing
 from fermiq_jax.store.versions import FORMATS, require_known
 
@@ -90,6 +91,10 @@ class RecordFile(Stored):
             self.electrons, (self.setting, self.counts) = electrons, map(arrays.get, _INDEXES)
             self.rotations = _rotations(arrays, list(names))
             self.bits, self.has_unitaries = arrays["bits"], "unitaries" in arrays
+            named = Member(self.path, names["ensemble"]).whole() if "ensemble" in names else None
+            self.ensemble = ensemble_of(
+                self.rotations.shape, None if named is None else named.tobytes().decode()
+            )
             noted = {n: Member(self.path, names[n]).whole() for n in names if "calibration_" in n}
             if noted and calibration is None:
                 self.calibration = Calibration.from_arrays(noted, self.bits.shape[-1])
@@ -111,7 +116,14 @@ class RecordFile(Stored):
     def survey(self) -> Survey:
         with self._naming_file():
             return Survey(
-                self.rotations, self.bits, self.setting, self.counts, self.order, 0, self.electrons
+                self.ensemble,
+                self.rotations,
+                self.bits,
+                self.setting,
+                self.counts,
+                self.order,
+                0,
+                self.electrons,
             )
 
     def __len__(self) -> int:
@@ -119,8 +131,11 @@ class RecordFile(Stored):
         return math.prod(self.bits.shape[:-1]) if plain else self.survey.shots
 
     @property
-    def space(self) -> Any:
-        return self.survey.sector if self.has_unitaries else PhaseSpace.pure(self.bits.shape[-1])
+    def space(self) -> Space:
+        return self.survey.space if self.has_unitaries else self.ensemble.space(self.bits.shape[-1])
+
+    def remarks(self) -> dict[str, Unchecked]:
+        return Facts.of(self.survey).remarks(self.calibration)
 
     @property
     def dropped(self) -> int:
@@ -153,10 +168,16 @@ class RecordFile(Stored):
                 setting = np.repeat(np.arange(len(o)), lengths)
             counts = None if self.counts is None else self.counts[lines]
             if self.has_unitaries:
-                given = o, self.bits[lines], self.space.electrons
-                return Records.from_unitaries(*given, setting=setting, counts=counts)
+                electrons = self.space.parameters["electrons"]
+                return Records.of(self.ensemble, o, self.bits[lines], electrons, setting, counts)
             records = Records(
-                o, self.bits[lines], self.order, setting=setting, counts=counts, first=start
+                o,
+                self.bits[lines],
+                self.order,
+                setting=setting,
+                counts=counts,
+                first=start,
+                ensemble=self.ensemble.name,
             )
         return changed(records, calibration=self.calibration)
 
@@ -170,7 +191,7 @@ class RecordFile(Stored):
             if survey.is_plain:
                 o = in_block_order(self.rotations[start:stop], self.order)
                 outcomes = padded(survey.bits[start:stop] != 0, rows)
-                return Shots(padded(o, rows), outcomes, sector=survey.sector)
+                return Shots(padded(o, rows), outcomes, None, self.ensemble, self.space)
             outcomes, layout = survey.layout(
                 start, stop, most_in_a_window(survey.most_outcomes, rows)
             )
@@ -184,7 +205,7 @@ class RecordFile(Stored):
             layout.longest,
         )
         o = padded(o, most_in_a_window(survey.distinct, rows))
-        return Shots(o, outcomes, layout, sector=survey.sector)
+        return Shots(o, outcomes, layout, self.ensemble, self.space)
 
     @contextmanager
     def _naming_file(self) -> Iterator[None]:
@@ -244,8 +265,10 @@ def save_records(path: str | Path, records: Records) -> None:
     if not isinstance(records, Records):
         raise foreign.refusal(records, "fq.Records", "records")
     arrays: dict[str, Any] = {"rotations": concrete(records.rotations)}
-    if isinstance(records.space, SlaterSpace):
-        arrays = {"unitaries": as_given(arrays["rotations"]), "electrons": records.space.counts}
+    if records.facts.ensemble.species:
+        electrons = np.atleast_1d(records.space.parameters["electrons"])
+        arrays = {"unitaries": as_given(arrays["rotations"]), "electrons": electrons}
+    arrays["ensemble"] = np.frombuffer(records.facts.ensemble.name.encode(), np.uint8)
     arrays["bits"] = np.asarray(records.bits, "u1")
     arrays |= {n: concrete(a) for n in _INDEXES if (a := getattr(records, n)) is not None}
     if records.calibration:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from fermiq_jax.engine.evaluate import run_job
-from fermiq_jax.engine.loop import Job
-from fermiq_jax.engine.observable import Entries, Observable, Parts, join_parts
+from fermiq_jax.engine.evaluate import observe
+from fermiq_jax.engine.observable import Observable, Parts, join_parts
 from fermiq_jax.engine.samplers import Sample, Sampler
+from fermiq_jax.engine.summation import Entries
 from fermiq_jax.kernels.tile import Stream, Tile
-from fermiq_jax.kernels.tiling import choose_tiling
+from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.verify.claim import SAMPLES, Deviation, agrees
 
 # The (m, n) of each a^m a†^n.
@@ -44,11 +44,11 @@ class AntinormalMoments(Observable):
 
 def husimi_moments(key: PRNGKeyArray) -> list[Deviation]:
     psi = np.array([0.6, 0.48j, 0.64])
-    job = Job(Husimi(psi), {"": AntinormalMoments()}, choose_tiling(2 * len(_ORDERS)))
+    found = observe(key, PhaseSpace(1), Husimi(psi), AntinormalMoments(), SAMPLES)
     a, padded, power = (
         np.diag(np.arange(1, 6) ** 0.5, 1),
         np.pad(psi, (0, 3)),
         np.linalg.matrix_power,
     )
     exact = [padded.conj() @ power(a, m) @ power(a.T, n) @ padded for m, n in _ORDERS]
-    return [agrees(run_job(key, job, "importance", SAMPLES, None)["moments"], exact, 0.05)]
+    return [agrees(found["moments"], exact, 0.05)]

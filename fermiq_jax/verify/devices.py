@@ -9,7 +9,6 @@ import numpy as np
 from fermiq_jax.common.arrays import on_host
 from fermiq_jax.config.plan import make_plan
 from fermiq_jax.config.sweep import load_sweep
-from fermiq_jax.engine.evaluate import to_host
 from fermiq_jax.engine.loop import Job, fold
 from fermiq_jax.engine.moments import Totals
 from fermiq_jax.kernels.tiling import kernels_for, using_kernels
@@ -61,7 +60,7 @@ def job_of(kind: str, samples: int) -> Job:
     (task,) = run.tasks
     tiling = task.cost.tiling(samples)
     with on_host():
-        return task.job(run.request.space, run.system.solve(), tiling)
+        return task.job(run.system.solve(), tiling)
 
 
 def _totals(job: Job, device: Any, draws: int) -> tuple[Totals, float, float]:
@@ -72,7 +71,7 @@ def _totals(job: Job, device: Any, draws: int) -> tuple[Totals, float, float]:
     start = time.perf_counter()
     compiled = jax.jit(fold).lower(*arguments, np.int32(0)).compile()
     compiling = time.perf_counter() - start
-    totals = to_host(compiled(*arguments, np.int32(draws)))
+    totals = compiled(*arguments, np.int32(draws)).on_host()
     start = time.perf_counter()
     jax.block_until_ready(compiled(*arguments, np.int32(size)))
     return totals, compiling, size / (time.perf_counter() - start)

@@ -10,8 +10,6 @@ from support import KINDS, SAMPLES, assert_agrees, assert_close, example
 
 import fermiq_jax as fq
 from fermiq_jax.dynamics import unitary
-from fermiq_jax.solvers import evolution
-from fermiq_jax.states.fock_matrix import dense_matrix
 from fermiq_jax.states.rotated import Rotated
 
 H, DELTA = oracle.random_quadratic(3)
@@ -84,7 +82,7 @@ def test_derivatives_in_the_time_the_rates_and_the_hamiltonian(start):
 def test_any_state_under_a_quadratic_hamiltonian(kind):
     state, rho = example(kind, 3)
     assert_close(
-        dense_matrix(fq.evolve(state, quadratic(), -2.3)), oracle.unitary_step(rho, DENSE, -2.3)
+        fq.evolve(state, quadratic(), -2.3).dense_matrix(), oracle.unitary_step(rho, DENSE, -2.3)
     )
 
 
@@ -96,7 +94,7 @@ def test_q_moves_rigidly(key, method):
         oracle.unitary_step(rho, DENSE, 0.9),
     )
     assert isinstance(later, Rotated)
-    assert_close(dense_matrix(later), rho)
+    assert_close(later.dense_matrix(), rho)
     found = fq.estimate.rdm(key, fq.PhaseSpace.pure(3), later, 2, SAMPLES, method=method)
     assert_agrees(found, oracle.rdm(rho, 2), 0.01)
 
@@ -126,13 +124,12 @@ def test_ci_vectors_and_state_vectors(monkeypatch, kind):
         hamiltonian = fq.InteractingHamiltonian(h, v)
     if kind == "Krylov":
         monkeypatch.setattr(unitary, "_KRYLOV_BYTES", 0)
-        for module in (unitary, evolution):
-            monkeypatch.setattr(module, "LARGEST_DENSE", 1)
+        monkeypatch.setattr(unitary, "LARGEST_DENSE", 1)
     u = linalg.expm(-1.1j * oracle.hamiltonian(h, delta, v))
     inside, spread = oracle.sector_vector(6, (2, 1)), oracle.random_vector(6)
     states = fq.CIVector(oracle.ci_array(inside, 3, (2, 1)), 3, (2, 1)), fq.StateVector(spread)
     for state, psi in zip(states, (inside, spread), strict=True):
-        assert_close(dense_matrix(fq.evolve(state, hamiltonian, 1.1)), oracle.projector(u @ psi))
+        assert_close(fq.evolve(state, hamiltonian, 1.1).dense_matrix(), oracle.projector(u @ psi))
 
 
 @pytest.mark.parametrize(

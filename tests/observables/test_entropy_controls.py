@@ -5,8 +5,8 @@ import pytest
 from support import SAMPLES, assert_close, assert_mean, example
 
 import fermiq_jax as fq
-from fermiq_jax.observables.integrals.controls import weight_variance
-from fermiq_jax.observables.integrals.entropy import exact_entropies, hottest_entropy
+from fermiq_jax.engine.observable import Request
+from fermiq_jax.observables.integrals.entropy import Entropies
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "vector", "mixture"])
@@ -14,14 +14,14 @@ from fermiq_jax.observables.integrals.entropy import exact_entropies, hottest_en
 def test_the_variance_of_the_weight(key, kind, space):
     state = example(kind, 3)[0]
     w = state.weight(space.sample(key, SAMPLES))
-    variance = weight_variance(space, state)
+    variance = state.weight_variance(space)
     assert_mean((w - 1) ** 2, variance, variance / 20)
 
 
 @pytest.mark.parametrize("space", [fq.PhaseSpace(3, 2), fq.PhaseSpace(3, -0.3, 4)], ids=str)
 def test_the_mean_of_the_log_scaling(key, space):
     x = fq.sample_q(key, space, example("gaussian", 3)[0], SAMPLES)
-    assert_mean(space.log_mass - space.log_scaling(x), hottest_entropy(space), 0.02)
+    assert_mean(space.log_mass - space.log_scaling(x), space.hottest_entropy, 0.02)
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_controlled_error_bars_are_calibrated(key, k, method):
     found = jax.vmap(lambda key: fq.estimate.wehrl_entropy(key, space, state, 4096, method=method))(
         jax.random.split(key, 400)
     )
-    z = (found.mean - exact_entropies(space, state)["wehrl_entropy"]) / found.error
+    z = (found.mean - Entropies.exact(Request(space), state)["wehrl_entropy"]) / found.error
     assert np.mean(abs(z) < 2) >= 0.9
     assert 0.85 < np.mean(z**2) ** 0.5 < 1.12
 

@@ -45,6 +45,9 @@ def test_a_string_that_no_setting_measured():
         with pytest.warns(fq.FermiqWarning, match="about 1.1 times.*1,839 settings"):
             found = fq.estimate.majorana(key, records.space, records, string)
         assert_agrees(found, fq.exact.majorana(full, string), 2)
+        if found.mean == 0:
+            # One setting's variance is at most 1 / λ_4 = C(16, 8) / C(8, 4).
+            assert_close(found.error**2, 12870 / 70 / 200)
         means.append(found.mean)
     assert 0 in means
 

@@ -9,7 +9,8 @@ from scipy import integrate, special
 from support import KINDS, SAMPLES, assert_agrees, assert_close, example
 
 import fermiq_jax as fq
-from fermiq_jax.observables.integrals.entropy import exact_entropies
+from fermiq_jax.engine.observable import Request
+from fermiq_jax.observables.integrals.entropy import Entropies
 
 
 @pytest.mark.parametrize(
@@ -117,7 +118,7 @@ def test_the_entropies_of_a_pure_state(key, k, method):
     space, state = fq.PhaseSpace(3, k), fq.GaussianState(oracle.random_point(3, pure=True))
     a = (3 if k == "pure" else 6 + k) - np.arange(1, 4)
     relative = np.sum(math.log(2) + special.digamma(a + 1) - special.digamma(2 * a + 1))
-    exact = exact_entropies(space, state)
+    exact = Entropies.exact(Request(space), state)
     assert_close(exact["relative_entropy"], relative)
     for name, value in exact.items():
         found = getattr(fq.estimate, name)(key, space, state, SAMPLES, method=method)

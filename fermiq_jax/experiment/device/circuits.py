@@ -32,13 +32,6 @@ _DEFINITIONS = {
 }
 
 
-def qasm(rotation: np.ndarray, version: int = 2) -> str:
-    """For a signed permutation or an orthogonal matrix in block order, or a unitary."""
-    if np.iscomplexobj(rotation):
-        return program(list(_orbital_gates(rotation)), len(rotation), version)
-    return program(list(_majorana_gates(rotation)), len(rotation) // 2, version)
-
-
 def program(gates: list[str], qubits: int, version: int) -> str:
     """Gates of qelib1.inc, and then a measurement of every qubit."""
     if version == 2:
@@ -55,7 +48,7 @@ def program(gates: list[str], qubits: int, version: int) -> str:
     return "OPENQASM 3.0;\n" + definitions + "".join(f"{line};\n" for line in lines)
 
 
-def _majorana_gates(rotation: np.ndarray) -> Iterator[str]:
+def majorana_gates(rotation: np.ndarray) -> Iterator[str]:
     n, clifford = len(rotation), rotation.ndim == 1
     o = np.eye(n)[np.abs(rotation) - 1] * np.sign(rotation)[:, None] if clifford else rotation
     signs, turns = (_sorting if clifford else wall)(on_a_line(o))
@@ -71,7 +64,7 @@ def _majorana_gates(rotation: np.ndarray) -> Iterator[str]:
             yield from (f"cx {a},{b}", f"rx({angle:.16f}) {a}", f"cx {a},{b}")
 
 
-def _orbital_gates(u: np.ndarray) -> Iterator[str]:
+def orbital_gates(u: np.ndarray) -> Iterator[str]:
     phases, turns = wall(u)
     yield from (f"u1({angle:.16f}) q[{j}]" for j, angle in enumerate(np.angle(phases)))
     for p, g in _in_layers(turns, len(u)):

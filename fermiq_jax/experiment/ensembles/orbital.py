@@ -54,15 +54,6 @@ def sector_numbers(bits: np.ndarray, species: int) -> Int[np.ndarray, "shots"]:
     return np.ravel_multi_index(tuple(counts.T), (bits.shape[1] // species + 1,) * species)
 
 
-def sector_of(electrons: Any, orbitals: int, species: int) -> SlaterSpace | None:
-    if electrons is None:
-        return None
-    if len((space := SlaterSpace(orbitals, electrons)).counts) != species:
-        form = ("one number", "(up, down)")[species - 1]
-        raise InputError(f"for these unitaries, give electrons as {form}", "electrons")
-    return space
-
-
 def commonest(shots: np.ndarray, orbitals: int, species: int) -> SlaterSpace:
     """The sector that clearly has the most `shots`, which are listed by `sector_numbers`."""
     order = np.argsort(-shots, kind="stable")[:4]

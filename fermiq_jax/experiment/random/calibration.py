@@ -13,9 +13,10 @@ from jaxtyping import Bool, Float
 
 from fermiq_jax.common import foreign
 from fermiq_jax.common.arrays import concrete, is_traced
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.estimate import Estimate, judge_count, with_error
-from fermiq_jax.engine.observable import with_unseen
 from fermiq_jax.engine.stored import Stored
+from fermiq_jax.engine.summation import with_unseen
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.experiment.ensembles.majorana import record_points
 from fermiq_jax.spaces.phase_space import require_gaussian
@@ -56,6 +57,18 @@ class Calibration:
     def recoverable(self) -> Bool[np.ndarray, "m"]:
         """Which of them can be told from zero."""
         return self.ratios.mean > _SIGNIFICANT * self.ratios.error
+
+    def summary(self) -> dict[str, Unchecked]:
+        # As result.json holds it.
+        lists = {"factors": self.factors.mean, "factor_errors": self.factors.error}
+        lists |= {
+            "ratios": self.ratios.mean,
+            "ratio_errors": self.ratios.error,
+            "recoverable": self.recoverable,
+        }
+        return {name: values.tolist() for name, values in lists.items()} | {
+            "settings": self.settings
+        }
 
     def arrays(self) -> dict[str, np.ndarray]:
         # As a file of records holds it.

@@ -82,4 +82,4 @@ def _pair_shots(records: Any, origin: Origin) -> PairShots:
     step = len(bits) if xp is jnp else 2**12
     parts = (slice(start, start + step) for start in range(0, len(bits), step))
     found = xp.concatenate([pairings_of(record_points(o[rows[p]], bits[p])).T for p in parts])
-    return PairShots(None, *jax.tree.map(jnp.asarray, (found, layout)))
+    return PairShots(None, *jax.tree.map(jnp.asarray, (found, layout)), shots.ensemble, shots.space)

@@ -1,7 +1,7 @@
 """Measurement records of an unknown state."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
@@ -18,45 +18,62 @@ from fermiq_jax.common.arrays import (
     to_device,
     unchecked,
 )
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError
+from fermiq_jax.experiment.ensembles.ensemble import Ensemble, ensemble_of
 from fermiq_jax.experiment.ensembles.majorana import (
     check_bits,
     check_shapes,
     in_block_order,
     signed_permutations,
 )
-from fermiq_jax.experiment.ensembles.orbital import as_given, sector_of, unitary_shape
+from fermiq_jax.experiment.ensembles.orbital import as_given, unitary_shape
 from fermiq_jax.experiment.random.calibration import Calibration, calibrate
-from fermiq_jax.experiment.random.shots import Layout, Shots, points_in
+from fermiq_jax.experiment.random.shots import Layout, Shots
 from fermiq_jax.experiment.random.survey import Survey
-from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.spaces.ci_layout import Electrons
 from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.spaces.space import Space
 
 
 class Facts(NamedTuple):
     """What a survey found. `shots` is None where each setting has one."""
 
+    ensemble: Ensemble
+    space: Space
     discrete: bool
     fault: str | None = None
     shots: int | None = None
     grain: float = 1.0
-    sector: SlaterSpace | None = None
     dropped: int = 0
 
     @classmethod
     def of(cls, survey: Survey) -> "Facts":
         shots = None if survey.is_plain else survey.shots
         return cls(
-            survey.discrete, survey.fault, shots, survey.grain, survey.sector, survey.dropped
+            survey.ensemble,
+            survey.space,
+            survey.discrete,
+            survey.fault,
+            shots,
+            survey.grain,
+            survey.dropped,
         )
 
-    def origin(self, records: Stored, permutations: bool, calibration: Any) -> Origin:
+    def origin(
+        self, records: Stored, permutations: bool, calibration: Calibration | None
+    ) -> Origin:
         if self.fault:
             raise InputError(self.fault)
         counts = records.held, records.batch_rows, len(records), self.grain
         return Origin(records.space, *counts, self.discrete, permutations, calibration)
+
+    def remarks(self, calibration: Calibration | None) -> dict[str, Unchecked]:
+        if self.ensemble.species:
+            return {"dropped": self.dropped}
+        return {"calibration": calibration.summary()} if calibration else {}
 
 
 class Records(eqx.Module, Stored):
@@ -90,10 +107,28 @@ class Records(eqx.Module, Stored):
         setting: ArrayLike | None = None,
         counts: ArrayLike | None = None,
         first: int = 0,
+        ensemble: str | None = None,
     ) -> None:
         o, bits, setting, counts = _arrays("rotations", rotations, bits, setting, counts)
         check_shapes(o.shape, bits.shape, indexed=setting is not None)
-        vars(self).update(_fields(o, bits, setting, counts, order, first, None))
+        kind = ensemble_of(o.shape, ensemble)
+        vars(self).update(_fields(kind, o, bits, setting, counts, order, first, None))
+
+    @classmethod
+    def of(
+        cls,
+        ensemble: Ensemble,
+        settings: ArrayLike,
+        bits: ArrayLike,
+        electrons: Electrons = None,
+        setting: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+    ) -> Self:
+        # For settings as any ensemble draws them.
+        o, bits, setting, counts = _arrays(ensemble.array, settings, bits, setting, counts)
+        if ensemble.species:
+            o = o.reshape(len(o), ensemble.species, *o.shape[-2:]) + 0j
+        return unchecked(cls, **_fields(ensemble, o, bits, setting, counts, "block", 0, electrons))
 
     @classmethod
     def from_unitaries(
@@ -117,7 +152,7 @@ class Records(eqx.Module, Stored):
         u, bits, setting, counts = _arrays("unitaries", unitaries, bits, setting, counts)
         check_bits(bits.shape, setting is not None)
         u = u.reshape(unitary_shape(u.shape, bits.shape, setting is not None)) + 0j
-        return unchecked(cls, **_fields(u, bits, setting, counts, "block", 0, electrons))
+        return cls.of(ensemble_of(u.shape), u, bits, electrons, setting, counts)
 
     @classmethod
     def from_permutations(
@@ -150,14 +185,14 @@ class Records(eqx.Module, Stored):
         return changed(self, calibration=calibrate(self, vacuum_records))
 
     @property
-    def space(self) -> Any:
+    def space(self) -> Space:
         """The pure space of M modes, or the `SlaterSpace` of orbital rotations."""
-        return self.facts.sector or PhaseSpace.pure(self.bits.shape[-1])
+        return self.facts.space
 
     @property
     def unitaries(self) -> Complex[Array, "rows ... orbitals orbitals"]:
         """Those of `from_unitaries`."""
-        if self.facts.sector is None:
+        if not self.facts.ensemble.species:
             raise AttributeError("these records have rotations of the Majoranas, not unitaries")
         return as_given(self.rotations)
 
@@ -178,12 +213,14 @@ class Records(eqx.Module, Stored):
         lines = jnp.arange(len(bits))
         lines = lines if self.counts is None else jnp.repeat(lines, self.counts, 0)
         if self.dropped:
-            counts = self.space.counts
+            counts = cast(SlaterSpace, self.space).counts
             numbers = bits[lines].reshape(len(lines), -1, len(counts)).sum(axis=1)
             lines = lines[(numbers == np.array([counts])).all(axis=1)]
         each = len(bits) // len(self.rotations)
         rows = lines // each if self.setting is None else self.setting[lines]
-        return lanes_first(points_in(self.facts.sector)(self.rotations[rows], bits[lines]))
+        return lanes_first(
+            self.facts.ensemble.points(self.rotations[rows], bits[lines], self.space)
+        )
 
     def __repr__(self) -> str:
         notes = f", {self.dropped:,} dropped" * bool(self.dropped) + ", calibrated" * bool(
@@ -204,7 +241,10 @@ class Records(eqx.Module, Stored):
 
     def sampler(self, start: int, stop: int) -> Shots:
         outcomes, layout = self.grouped or (self.bits.reshape(len(self.bits), -1), None)
-        return Shots(self.rotations, outcomes, layout, sector=self.facts.sector)
+        return Shots(self.rotations, outcomes, layout, self.facts.ensemble, self.space)
+
+    def remarks(self) -> dict[str, Unchecked]:
+        return self.facts.remarks(self.calibration)
 
 
 def _arrays(name: str, *given: Any) -> list[Any]:
@@ -216,19 +256,24 @@ def _arrays(name: str, *given: Any) -> list[Any]:
 
 
 def _fields(
-    o: Any, bits: Any, setting: Any, counts: Any, order: str, first: int, electrons: Any
+    ensemble: Ensemble,
+    o: Any,
+    bits: Any,
+    setting: Any,
+    counts: Any,
+    order: str,
+    first: int,
+    electrons: Any,
 ) -> dict[str, Any]:
     if is_traced((o, bits, setting, counts)):
-        grouped, facts = _as_shaped(o, bits, setting is None and counts is None)
-        if o.ndim == 4:
-            if (sector := sector_of(electrons, o.shape[2], o.shape[1])) is None:
-                raise InputError("under jit the bits cannot be counted; give electrons")
+        facts = Facts(ensemble, ensemble.space(bits.shape[-1], electrons), o.ndim == 2)
+        grouped, facts = _as_shaped(facts, bits, setting is None and counts is None)
+        if ensemble.species:
             numbers = bits.reshape(len(o), -1, o.shape[2], o.shape[1]).sum(axis=2)
             # Nor can a shot be dropped there.
-            valid = (numbers == np.array([[sector.counts]])).all()
-            o, facts = jnp.where(valid, o, jnp.nan), facts._replace(sector=sector)
+            o = jnp.where((numbers == np.reshape(electrons, (1, 1, -1))).all(), o, jnp.nan)
     else:
-        survey = Survey(o, bits, setting, counts, order, first, electrons)
+        survey = Survey(ensemble, o, bits, setting, counts, order, first, electrons)
         grouped = None if survey.is_plain else survey.layout(0, survey.settings)
         grouped, facts = jax.tree.map(jnp.asarray, grouped), Facts.of(survey)
     o = in_block_order(o, order)
@@ -246,14 +291,14 @@ def _fields(
     }
 
 
-def _as_shaped(o: Any, bits: Any, regular: bool) -> tuple[Any, Facts]:
+def _as_shaped(facts: Facts, bits: Any, regular: bool) -> tuple[Any, Facts]:
     """Under `jit` only shapes are known, so each row of rotations is taken for a setting."""
     if not regular:
         raise InputError("setting and counts need known values; make the records outside jit")
     if bits.ndim == 2:
-        return None, Facts(o.ndim == 2)
+        return None, facts
     settings, each, modes = bits.shape
     lines = jnp.arange(settings * each + 1, dtype=jnp.int32)
     sizes, shares = jnp.full(settings, float(each)), jnp.full(settings * each, 1 / each)
     layout = Layout(lines[::each], sizes, lines[:-1] // each, shares, each)
-    return (bits.reshape(-1, modes) != 0, layout), Facts(o.ndim == 2, None, len(shares), 1 / each)
+    return (bits.reshape(-1, modes) != 0, layout), facts._replace(shots=len(shares), grain=1 / each)

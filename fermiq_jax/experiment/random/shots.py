@@ -11,10 +11,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from fermiq_jax.engine.samplers import Sample, Sampler
-from fermiq_jax.experiment.ensembles.majorana import record_points
-from fermiq_jax.experiment.ensembles.orbital import filled_orbitals
+from fermiq_jax.experiment.ensembles.ensemble import Ensemble
 from fermiq_jax.kernels.tile import Out, Tile, rows_of, tile_rows
-from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.spaces.space import Space
 
 
 class Layout(eqx.Module):
@@ -35,9 +34,10 @@ class Shots(Sampler):
 
     rotations: Any
     outcomes: Bool[Any, "outcomes m"]
-    layout: Layout | None = None
+    layout: Layout | None
+    ensemble: Ensemble = eqx.field(static=True)
+    space: Space = eqx.field(static=True)
     chosen: Int[Any, "some"] | None = None
-    sector: SlaterSpace | None = eqx.field(static=True, default=None)
 
     def draw(self, tile: Tile) -> Sample:
         rows = self._settings(tile, len(self.outcomes))
@@ -82,9 +82,5 @@ class Shots(Sampler):
 
     def sample_of(self, tile: Tile, rows: Array, outcomes: Array) -> Sample:
         record = jnp.asarray(self.rotations)[rows], jnp.asarray(self.outcomes)[outcomes]
-        return Sample(tile.stage(points_in(self.sector), *record), record=record)
-
-
-def points_in(sector: SlaterSpace | None) -> Callable[[Any, Any], Any]:
-    """From rotations and outcomes to their points, lanes last."""
-    return record_points if sector is None else functools.partial(filled_orbitals, space=sector)
+        points = functools.partial(self.ensemble.points, space=self.space)
+        return Sample(tile.stage(points, *record), record=record)

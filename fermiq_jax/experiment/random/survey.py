@@ -3,26 +3,24 @@
 import functools
 import itertools
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from fermiq_jax.engine.stored import padded, rows_in_a_batch
 from fermiq_jax.errors import InputError
+from fermiq_jax.experiment.ensembles.ensemble import Ensemble
 from fermiq_jax.experiment.ensembles.majorana import (
     as_permutations,
     in_block_order,
     require_all,
     require_rotations,
 )
-from fermiq_jax.experiment.ensembles.majorana_faults import fault_of
 from fermiq_jax.experiment.ensembles.orbital import (
     commonest,
     report_dropped,
     sector_numbers,
-    sector_of,
 )
-from fermiq_jax.experiment.ensembles.orbital_faults import fault_of_unitaries
 from fermiq_jax.experiment.ensembles.repeats import (
     Labels,
     choices_among,
@@ -33,6 +31,7 @@ from fermiq_jax.experiment.ensembles.repeats import (
     settings_of,
 )
 from fermiq_jax.experiment.random.shots import Layout
+from fermiq_jax.spaces.ci_layout import Electrons
 from fermiq_jax.spaces.slater import SlaterSpace
 
 _BATCH_SHOTS, _FEWEST_IN_A_BATCH = 2**19, 32
@@ -48,6 +47,7 @@ class Survey:
 
     def __init__(
         self,
+        ensemble: Ensemble,
         rotations: Any,
         bits: Any,
         setting: Any,
@@ -62,7 +62,7 @@ class Survey:
         for part in _parts(len(self.bits), self.modes):
             valid = ((values := self.bits[part]) == 0) | (values == 1)
             require_all(valid, first + part.start, "a bit other than 0 or 1", "bits")
-        self.sector: SlaterSpace | None = None
+        self.ensemble = ensemble
         self.dropped = 0
         shots = self._index_shots(setting, counts, electrons)
         used = None if shots is None or shots.all() else np.flatnonzero(shots)
@@ -73,8 +73,7 @@ class Survey:
         self.shots, self.grain = len(self.bits), 1.0
         if not self.is_plain:
             self._order_rows(np.arange(rows) if labels is None else labels, used, shots)
-        test = fault_of_unitaries if self.sector else fault_of
-        self.fault = test(self._tested_sample(), self.shots)
+        self.fault = ensemble.fault(self._tested_sample(), self.shots)
 
     def _index_shots(self, setting: Any, counts: Any, electrons: Any) -> np.ndarray | None:
         """The number of shots of each row, unless all have `each`."""
@@ -85,8 +84,9 @@ class Survey:
             raise InputError("counts needs bits of shape (R, M)", "counts")
         if self.counts is not None and not self.counts.any():
             raise InputError("every count is 0, so there are no shots", "counts")
-        if len(self.rotations.shape) == 4:
-            self._keep_to_a_sector(electrons)
+        if self.ensemble.species:
+            electrons = self._keep_to_a_sector(electrons)
+        self.space = self.ensemble.space(self.modes, electrons)
         if rows is None:
             shots = None if self.counts is None else self.counts.reshape(-1, self.each).sum(axis=1)
         else:
@@ -96,7 +96,7 @@ class Survey:
             shots = np.bincount(rows, self.counts, len(self.rotations))
         return shots
 
-    def _keep_to_a_sector(self, electrons: Any) -> None:
+    def _keep_to_a_sector(self, electrons: Electrons) -> Electrons:
         """Shots with another number of particles get a count of 0."""
         _, species, size, _ = self.rotations.shape
         parts = _parts(len(self.bits), self.modes)
@@ -104,12 +104,14 @@ class Survey:
             [sector_numbers(self.bits[p], species).astype("i4") for p in parts]
         )
         shots = np.bincount(numbers, self.counts, (size + 1) ** species)
-        self.sector = sector_of(electrons, size, species) or commonest(shots, size, species)
-        own = np.ravel_multi_index(self.sector.counts, (size + 1,) * species)
+        named = commonest(shots, size, species).electrons if electrons is None else electrons
+        sector = cast(SlaterSpace, self.ensemble.space(self.modes, named))
+        own = np.ravel_multi_index(sector.counts, (size + 1,) * species)
         self.dropped = int(shots.sum() - shots[own])
-        report_dropped(self.dropped, int(shots[own]), self.sector)
+        report_dropped(self.dropped, int(shots[own]), sector)
         if self.dropped:
             self.counts = (numbers == own) * (np.int32(1) if self.counts is None else self.counts)
+        return named
 
     def _label_rows(self, used: np.ndarray | None, first: int) -> Labels | None:
         """Rows that differ only in signs measure the same strings, so they can be one setting."""

@@ -10,8 +10,7 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from fermiq_jax.common.arrays import total
-from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.kernels.tiling import Tiling
+from fermiq_jax.kernels.tile import Tile, plain_tile
 
 
 def bit_sign(bits: Int[Array, "*shape"], dtype: np.dtype) -> Inexact[Array, "*shape"]:
@@ -47,8 +46,7 @@ def pfaffian_sum(
 
 def all_pfaffians(x: Inexact[Array, "n n"]) -> Inexact[Array, "subsets"]:
     """Pf(x_S) for every subset S: the transpose of `pfaffian_sum`."""
-    zero = jnp.uint32(0)
-    tile = Tile(jnp.zeros(2, jnp.uint32), zero, zero, jnp.int32(1), Tiling("cpu", 1))
+    tile = plain_tile(1)
     _, transpose = jax.vjp(
         lambda c: pfaffian_sum(c, x[..., None], tile)[0], jnp.zeros(2 ** len(x), x.dtype)
     )

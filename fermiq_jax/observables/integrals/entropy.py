@@ -1,7 +1,6 @@
 """The entropies of Q."""
 
-import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,16 +12,14 @@ from fermiq_jax.common.arrays import Scalar, changed, namespace
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.moments import Moments
-from fermiq_jax.engine.observable import Entries, Observable, Request, with_unseen
+from fermiq_jax.engine.observable import Observable, Request, form_in
 from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.engine.summation import Entries, with_unseen
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.observables.integrals.controls import Controlled, SlaterControlled
-from fermiq_jax.spaces.laws.radial import radial_law
-from fermiq_jax.spaces.phase_space import PhaseSpace
+from fermiq_jax.observables.integrals.controls import Control, Controlled
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
-from fermiq_jax.states.covariance.gaussian import GaussianState
 from fermiq_jax.states.state import State
 
 
@@ -41,9 +38,9 @@ def wehrl_entropy(
     >>> round(float(fq.estimate.wehrl_entropy(key, space, state).mean), 1)
     3.8
     """
-    return observe(key, space, state, Entropies(space), samples, method=method, mesh=mesh)[
-        "wehrl_entropy"
-    ]
+    return observe(
+        key, space, state, Entropies.build(Request(space)), samples, method=method, mesh=mesh
+    )["wehrl_entropy"]
 
 
 def relative_entropy(
@@ -61,9 +58,9 @@ def relative_entropy(
     >>> round(float(fq.estimate.relative_entropy(key, space, state).mean), 1)
     0.2
     """
-    return observe(key, space, state, Entropies(space), samples, method=method, mesh=mesh)[
-        "relative_entropy"
-    ]
+    return observe(
+        key, space, state, Entropies.build(Request(space)), samples, method=method, mesh=mesh
+    )["relative_entropy"]
 
 
 def excess_entropy(
@@ -85,7 +82,9 @@ def excess_entropy(
     """
     if not isinstance(space, SlaterSpace):
         raise InputError("excess_entropy is defined in a SlaterSpace; pass that", "space")
-    found = observe(key, space, state, Entropies(space), samples, method=method, mesh=mesh)
+    found = observe(
+        key, space, state, Entropies.build(Request(space)), samples, method=method, mesh=mesh
+    )
     return found["excess_entropy"]
 
 
@@ -94,34 +93,39 @@ class Entropies(Observable):
 
     name, needs_w = "wehrl_entropy", True
 
+    control: ClassVar[type[Control]] = Controlled
     ceiling: Scalar
-    floor: Scalar | None
-    controlled: Controlled | SlaterControlled | None
+    controlled: Control | None
     space: Space | None = eqx.field(static=True)
 
     def __init__(self, space: Space) -> None:
-        self.ceiling, self.controlled, self.space = np.array(hottest_entropy(space)), None, space
-        self.floor = np.array(space.determinant_entropy) if isinstance(space, SlaterSpace) else None
+        self.ceiling, self.controlled, self.space = np.array(space.hottest_entropy), None, space
 
     @classmethod
     def build(cls, request: Request) -> Observable:
-        return cls(request.space)
+        return form_in(request.space, cls)(request.space)
 
     @staticmethod
     def exact(request: Request, state: State) -> dict[str, Any]:
-        return exact_entropies(request.space, state)
+        relative = request.space.exact_relative_entropy(state)
+        if relative is None:
+            return {}
+        # Where s ≠ 0 the first term is known only by quadrature.
+        wehrl = (
+            None if request.space.parameters.get("s") else request.space.hottest_entropy - relative
+        )
+        return {"wehrl_entropy": wehrl, "relative_entropy": relative}
 
     def informed(self, state: State, method: str) -> Observable:
         assert self.space is not None
         # With the space gone from it, a new k or s compiles nothing.
-        kind: Any = SlaterControlled if isinstance(self.space, SlaterSpace) else Controlled
-        controlled = kind.build(self.space, state, method)
+        controlled = self.control.build(self.space, state, method)
         return changed(
             self, controlled=controlled, space=self.space if self._jumps(method) else None
         )
 
     def _jumps(self, method: str) -> bool:
-        return isinstance(self.space, PhaseSpace) and self.space.is_pure and method == "direct"
+        return self.space is not None and self.space.has_two_parities and method == "direct"
 
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "lanes"]:
         if sample.w is None:
@@ -142,50 +146,4 @@ class Entropies(Observable):
 
     def finish(self, mean: Any, error: Any) -> Entries:
         wehrl = float(self.ceiling) - mean
-        entries = {"wehrl_entropy": (wehrl, error), "relative_entropy": (mean, error)}
-        if self.floor is not None:
-            entries["excess_entropy"] = wehrl - float(self.floor), error
-        return entries
-
-
-def hottest_entropy(space: Space) -> float:
-    """ln mass − E[ln S]. S has the same mean under every Q, as w averages to 1 over rotations."""
-    if not isinstance(space, PhaseSpace) or space.is_pure:
-        return space.log_mass
-    if space.s:
-        law = radial_law(space.modes, space.power, space.s)
-        log_x, log_rest = -np.logaddexp(0, -law.logits), -np.logaddexp(0, law.logits)
-        log_s = space.power * log_rest - space.s * np.exp(log_x) / 2
-        return space.log_mass - space.modes * float(law.shares @ log_s)
-    from scipy.special import digamma
-
-    m = np.arange(1, 2 * space.modes)
-    shape = (m + 1) / 2 + space.power
-    return space.log_mass - space.power * float(np.sum(digamma(shape) - digamma(shape + m / 2)))
-
-
-def exact_entropies(space: PhaseSpace | SlaterSpace, state: State) -> dict[str, float | None]:
-    """Closed forms exist at s = 0, for pure Gaussian states and at infinite temperature."""
-    from scipy.special import digamma
-
-    relative = None
-    if isinstance(space, SlaterSpace):
-        n = np.linalg.eigvalsh(state.normal)
-        if abs(n * (1 - n)).max() > 1e-12:
-            return {}
-        least = space.determinant_entropy
-        relative = space.log_mass - least
-        return {"wehrl_entropy": least, "relative_entropy": relative, "excess_entropy": 0.0}
-    if isinstance(state, GaussianState):
-        z = np.linalg.svd(np.asarray(state.covariance), compute_uv=False)
-        a = (space.modes if space.is_pure else 2 * space.modes + space.power) - np.arange(
-            space.modes
-        )
-        if not z.any():
-            relative = 0.0
-        elif z.min() > 1 - 1e-12 and not space.s:
-            relative = float(np.sum(math.log(2) + digamma(a) - digamma(2 * a - 1)))
-    if relative is None or space.s:
-        return {"wehrl_entropy": None, "relative_entropy": relative}
-    wehrl = hottest_entropy(space) - relative
-    return {"wehrl_entropy": wehrl, "relative_entropy": relative}
+        return {"wehrl_entropy": (wehrl, error), "relative_entropy": (mean, error)}

@@ -15,24 +15,17 @@ from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
 from fermiq_jax.common.arrays import concrete, is_traced, lanes_first, lanes_last, real_dtype
 from fermiq_jax.engine.estimate import Estimate
-from fermiq_jax.engine.evaluate import Source, observe, run_job, sample_count
+from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.moments import Moments
-from fermiq_jax.engine.observable import (
-    WEIGHTED_METHODS,
-    Entries,
-    Observable,
-    Origin,
-    Parts,
-    join_parts,
-    with_unseen,
-)
-from fermiq_jax.engine.planner import choose_method, state_job
+from fermiq_jax.engine.observable import WEIGHTED_METHODS, Observable, Origin, Parts, join_parts
+from fermiq_jax.engine.planner import Source, choose_method
 from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.engine.summation import Entries, with_unseen
+from fermiq_jax.engine.tasks import Task, weighted_sampler
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.kernels.matrices.library_calls import each_matrix
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.integrals.mass import check_range
-from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.spaces.space import Space
 
 
@@ -71,9 +64,9 @@ def integral(
     >>> round(float(fq.estimate.integral(key, fq.PhaseSpace(1), lambda x: x[0, 1] ** 2).mean), 1)
     0.9
     """
-    method, count = choose_method(method, WEIGHTED_METHODS, "an integral"), sample_count(samples)
-    job = state_job(space, None, {"": UserFunction(f, space)}, method, count)
-    average = run_job(key, job, method, count, mesh)["value"]
+    average = observe(key, space, None, Integrand(f, space), samples, method=method, mesh=mesh)[
+        "value"
+    ]
     check_range(space.log_mass, "use expectation at infinite temperature, and space.log_mass")
     scaled = functools.partial(_times_exp, log=space.log_mass)
     return average.with_values(*jax.tree.map(scaled, (average.mean, average.error)))
@@ -156,10 +149,10 @@ class UserFunction(Observable):
         if (
             is_traced((self.closure, moments.count))
             or moments.count < 2
-            or not (isinstance(self.space, PhaseSpace) and any(map(np.any, flat)))
+            or not (any(map(np.any, flat)) and len(extremes := self.space.extreme_points()))
         ):
             return [0.0] * len(flat)
-        probes = jnp.asarray(_probes(self.space), self.space.point.dtype)
+        probes = jnp.asarray(extremes, self.space.point.dtype)
         values = (np.nan_to_num(v, posinf=0, neginf=0) for v in each_matrix(self._evaluate, probes))
         ranges = (
             np.ptp(v, axis=0) * (np.ptp(v, axis=0) > 1e-4 * abs(v).max(axis=0)) for v in values
@@ -171,24 +164,20 @@ class UserFunction(Observable):
         return {"value": (next(trees), next(trees))}
 
 
+class Integrand(UserFunction):
+    """Its mean is over the base law, so it needs no state."""
+
+    def own_task(self, method: str, samples: int) -> Task:
+        method = choose_method(method, WEIGHTED_METHODS, "an integral")
+        sampler = weighted_sampler(self.space, method, samples, None)
+        return Task.of(self.space, sampler, {self.name: self}, method, samples)
+
+
 @dataclass(frozen=True)
 class _Held:
     """Keeps an object alive, so that its id is not reused."""
 
     value: Any = field(compare=False)
-
-
-def _probes(space: PhaseSpace) -> Float[np.ndarray, "probes n n"]:
-    """Matchings of a round robin, in which every entry of X reaches 1 and −1."""
-    n = 2 * space.modes
-    points = np.zeros((min(n - 1, 32), n, n))
-    for turn, x in enumerate(points):
-        ring = np.append(np.roll(np.arange(n - 1), turn), n - 1)
-        x[ring[: n // 2], ring[: n // 2 - 1 : -1]] = 1
-    points -= points.mT
-    flips = np.where(np.arange(n) == 0, -1, 1)
-    inside = np.zeros((0 if space.is_pure else 1, n, n))
-    return np.concatenate([points, -points, points * np.outer(flips, flips), inside])
 
 
 def _real_leaves(tree: PyTree) -> PyTree:

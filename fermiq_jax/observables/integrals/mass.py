@@ -14,12 +14,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from fermiq_jax.common import limits
 from fermiq_jax.common.arrays import Scalar, changed, namespace, real_dtype, total
 from fermiq_jax.engine.estimate import Estimate
-from fermiq_jax.engine.evaluate import run_job, sample_count
-from fermiq_jax.engine.loop import Job
+from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.moments import Moments, Totals
-from fermiq_jax.engine.observable import Entries, Observable, Request
-from fermiq_jax.engine.planner import Cost, choose_method
+from fermiq_jax.engine.observable import Observable, Request
+from fermiq_jax.engine.planner import choose_method
 from fermiq_jax.engine.samplers import Rejection, Sample, Sampler
+from fermiq_jax.engine.summation import Entries
+from fermiq_jax.engine.tasks import Cost, Task
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.kernels.beta import BetaTable
 from fermiq_jax.kernels.tile import Tile
@@ -106,9 +107,7 @@ def _mass(
     mesh: Mesh | None,
 ) -> Estimate:
     name = entry.removeprefix("log_")
-    method, count = choose_method(method, Mass.methods, name), sample_count(samples)
-    sampler, mass, cost = mass_parts((name,), space, method, count)
-    found = run_job(key, Job(sampler, {"": mass}, cost.tiling(count)), method, count, mesh)
+    found = observe(key, space, None, Mass((name,), space), samples, method=method, mesh=mesh)
     if entry != name:
         return found[entry]
     check_range(_exact_log(name, space), f"use fq.estimate.log_{name}")
@@ -126,29 +125,6 @@ def exponential(log: Estimate) -> Estimate:
         return log.with_values(value, value * log.error)
 
 
-def mass_parts(
-    names: tuple[str, ...], space: Space, method: str, samples: int
-) -> tuple[Sampler, "Mass", Cost]:
-    """For ∫ S dμ. Both names share it only where k = s = 0."""
-    space = require_gaussian(space, names[0])
-    space = PhaseSpace(space.modes) if "volume" in names else space
-    if space.is_pure:
-        raise InputError(
-            "the pure space has 𝒩 = 1 by definition, so there is no normalization to estimate; "
-            "give k a number",
-            "k",
-        )
-    limits.require(space.modes, limits.MODES, "the number of modes", "modes")
-    if method == "telescoping":
-        telescope = Telescope(names, space)
-        return NoPoints(), telescope, Cost(telescope.floats, telescope.work)
-    log_peak = max(0.0, -space.s * space.modes / 2)
-    cube = changed(space.proposal(samples, "telescoping"), log_scale=np.array(-log_peak))
-    log_constant = np.array(closed_forms.log_cube_volume(space.modes) + log_peak)
-    cost = Cost(space.dimension + 1, 2 * space.dimension, 1, 2 * space.modes)
-    return Rejection(cube, None), Mass(names, space.modes, log_constant), cost
-
-
 def _exact_log(name: str, space: PhaseSpace) -> float:
     return space.log_volume if name == "volume" else space.log_normalization
 
@@ -163,12 +139,39 @@ class Mass(Observable):
 
     methods = ("telescoping", "rejection")
     names: tuple[str, ...] = eqx.field(static=True)
-    modes: int = eqx.field(static=True)
-    log_constant: Scalar
+    # It is dropped once the task is planned, so that a new k or s compiles nothing.
+    space: Space | None = eqx.field(static=True)
+    modes: int = eqx.field(static=True, default=0)
+    log_constant: Scalar = eqx.field(default_factory=lambda: np.zeros(()))
+
+    def own_task(self, method: str, samples: int) -> Task:
+        """Both `names` share it only where k = s = 0."""
+        assert self.space is not None
+        method = choose_method(method, self.methods, " and ".join(self.names))
+        space = require_gaussian(self.space, self.names[0])
+        space = PhaseSpace(space.modes) if "volume" in self.names else space
+        if space.is_pure:
+            problem = (
+                "the pure space has 𝒩 = 1 by definition, so there is no normalization to estimate"
+            )
+            raise InputError(f"{problem}; give k a number", "k")
+        limits.require(space.modes, limits.MODES, "the number of modes", "modes")
+        name = ", ".join(self.names)
+        if method == "telescoping":
+            telescope = Telescope(self.names, space)
+            cost = Cost(telescope.floats, telescope.work)
+            return Task(self.space, {name: telescope}, method, samples, cost, NoPoints())
+        log_peak = max(0.0, -space.s * space.modes / 2)
+        cube = changed(space.proposal(samples, "telescoping"), log_scale=np.array(-log_peak))
+        log_constant = np.array(closed_forms.log_cube_volume(space.modes) + log_peak)
+        mass = Mass(self.names, None, space.modes, log_constant)
+        cost = Cost(space.dimension + 1, 2 * space.dimension, 1, 2 * space.modes)
+        return Task(self.space, {name: mass}, method, samples, cost, Rejection(cube, None))
 
     @staticmethod
     def exact(request: Request, state: Any) -> dict[str, Any]:
-        logs = {name: _exact_log(name, request.space) for name in ("volume", "normalization")}
+        space = require_gaussian(request.space, "volume")
+        logs = {name: _exact_log(name, space) for name in ("volume", "normalization")}
         plain = {name: math.exp(log) if log < 709 else math.inf for name, log in logs.items()}
         return plain | {f"log_{name}": log for name, log in logs.items()}
 
@@ -202,12 +205,13 @@ class Rungs(eqx.Module):
 class Telescope(Mass):
     """Level m is E_m[√det(I + X²)] over m × m matrices. It needs only their tridiagonal form."""
 
-    betas: BetaTable
-    centres: Float[Array | np.ndarray, "columns"]
-    rungs: Rungs | None
+    betas: BetaTable = eqx.field(kw_only=True)
+    centres: Float[Array | np.ndarray, "columns"] = eqx.field(kw_only=True)
+    rungs: Rungs | None = eqx.field(kw_only=True)
 
     def __init__(self, names: tuple[str, ...], space: PhaseSpace) -> None:
         self.names, self.modes, n, k = names, space.modes, 2 * space.modes, space.power
+        self.space = None
         balls = math.fsum(closed_forms.log_ball(m, k) for m in range(1, n))
         self.betas = column_betas(n - 1, k)
         self.rungs, taken_out = _rungs(space) if space.s else (None, 0.0)

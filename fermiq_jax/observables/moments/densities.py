@@ -3,24 +3,19 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from fermiq_jax.common.arrays import total
 from fermiq_jax.engine.estimate import Estimate
-from fermiq_jax.engine.evaluate import Source, observe
-from fermiq_jax.engine.observable import Entries, Observable, Request
+from fermiq_jax.engine.evaluate import observe
+from fermiq_jax.engine.observable import Request
+from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.engine.summation import Entries
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.moments.linear import Linear, inverse_factors
-from fermiq_jax.observables.moments.strings import exact_majorana
-from fermiq_jax.observables.slater.projectors import OnProjectors
-from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
-from fermiq_jax.states.slater.ci_vector import SectorState
-from fermiq_jax.states.slater.moments import densities_of
 from fermiq_jax.states.state import State, modes_of
 
 
@@ -51,16 +46,8 @@ def exact_density_correlations(state: State) -> Float[Array, "m m"]:
     >>> fq.exact.density_correlations(fq.GaussianState.infinite_temperature(2)).tolist()
     [[0.5, 0.25], [0.25, 0.5]]
     """
-    if isinstance(state, SectorState):
-        return densities_of(state.vectors, state.space)
-    m, n = modes_of(state), state.occupations
-    i, j = np.triu_indices(m, 1)
-    if m == 1:
-        return jnp.diag(n)
-    both = (exact_majorana(state, np.stack([i, m + i, j, m + j], axis=1)) - 1) / 4 + (
-        n[i] + n[j]
-    ) / 2
-    return jnp.diag(n).at[i, j].set(both).at[j, i].set(both)
+    modes_of(state)
+    return state.density_correlations()
 
 
 class DensityCorrelations(Linear):
@@ -69,11 +56,6 @@ class DensityCorrelations(Linear):
 
     def __init__(self, space: Space) -> None:
         self.modes, self.factors = space.modes, inverse_factors(space, 2, self.name)
-
-    @classmethod
-    def build(cls, request: Request) -> Observable:
-        space = request.space
-        return SlaterDensities(space) if isinstance(space, SlaterSpace) else cls(space)
 
     @staticmethod
     def exact(request: Request, state: State) -> dict[str, Any]:
@@ -95,21 +77,3 @@ class DensityCorrelations(Linear):
 
     def finish(self, mean: Any, error: Any) -> Entries:
         return {self.name: (mean + (1 + np.eye(self.modes, dtype=mean.dtype)) / 4, error)}
-
-
-class SlaterDensities(OnProjectors):
-    name, exact = DensityCorrelations.name, staticmethod(DensityCorrelations.exact)
-    numbers = floats = property(lambda self: 2 * self.space.modes**2)
-
-    def measure(self, sample: Sample, tile: Tile) -> Float[Array, "m m lanes"]:
-        (real, imag), apart = self.parts(sample.x, tile), 1 - np.eye(self.space.modes)
-        both, one, neither, _ = (f * apart for f in self.pair_factors)
-        one += (self.space.orbitals + 1) * (1 - apart) / 2
-        n, exchange = real[self.places.diagonal()], (real * real + imag * imag)[self.places]
-        factors = both, -both * self.same_spin, one, one.T, neither
-        terms = zip(factors, (n[:, None] * n[None], exchange, n[:, None], n[None], 1), strict=True)
-        return total(f[..., None].astype(n.dtype) * value for f, value in terms)
-
-    def finish(self, mean: Any, error: Any) -> Entries:
-        hot = np.where(np.eye(self.space.modes), self.fillings, self.pair_factors.hot)
-        return {self.name: (mean + hot.astype(mean.dtype), error)}

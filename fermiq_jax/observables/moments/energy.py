@@ -17,16 +17,16 @@ from fermiq_jax.common.arrays import (
     on_host_if_known,
 )
 from fermiq_jax.engine.estimate import Estimate
-from fermiq_jax.engine.evaluate import Source, observe
-from fermiq_jax.engine.observable import Entries, Observable, Request
+from fermiq_jax.engine.evaluate import observe
+from fermiq_jax.engine.observable import Observable, Request, form_in
+from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.engine.summation import Entries
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.moments.linear import Linear, inverse_factors
-from fermiq_jax.observables.slater.projectors import OnProjectors
 from fermiq_jax.operators.hamiltonians import Hamiltonian, known_majorana_matrix, split_hamiltonian
 from fermiq_jax.spaces.coordinates import correlation_parts, majorana_form
-from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.state import State, modes_of
 
@@ -97,8 +97,7 @@ class Energy(Linear):
         if request.hamiltonian is None:
             problem = "energy needs a Hamiltonian, and this state or subsystem has none"
             raise InputError(f"{problem}; add the key hamiltonian")
-        kind = SlaterEnergy if isinstance(request.space, SlaterSpace) else cls
-        return kind(request.space, request.hamiltonian)
+        return form_in(request.space, cls)(request.space, request.hamiltonian)
 
     @staticmethod
     def exact(request: Request, state: State) -> dict[str, Any]:
@@ -119,47 +118,6 @@ class Energy(Linear):
 
     def finish(self, mean: Any, error: Any) -> Entries:
         return {"energy": (mean + self.constant.astype(mean.dtype), error)}
-
-
-class SlaterEnergy(OnProjectors):
-    """A quadratic form in the packed T. Terms that change a species' number have no mean here."""
-
-    name, exact = Energy.name, staticmethod(Energy.exact)
-    constant: Scalar
-    offset: Scalar
-    linear: Float[Array | np.ndarray, "entries"]
-    quadratic: Float[Array | np.ndarray, "entries entries"] | None
-
-    def __init__(self, space: SlaterSpace, hamiltonian: Hamiltonian) -> None:
-        self.space, (one_body, v) = space, split_hamiltonian(hamiltonian, space.modes)
-        h, constant = map(on_host_if_known, (one_body.h, one_body.constant))
-        (p, s), offset, self.quadratic = np.nonzero(self.same_spin), 0 * constant, None
-        p, s = (index[np.argsort(self.places[p, s])] for index in (p, s))
-
-        def on_packed(c: Any) -> Any:
-            # Σ c_a T_a, with T = (R + Rᵀ) / 2 + i (R − Rᵀ) / 2.
-            return (c * (1 + 1j) + c[self.places[s, p]] * (1 - 1j)) / 2
-
-        slope = (space.orbitals + 1) * h[p, s]
-        constant = constant + (h.diagonal().real * self.fillings).sum()
-        if v is not None:
-            form, diagonal = 2 * on_host_if_known(v)[p[:, None], p, s, s[:, None]], 1.0 * (p == s)
-            both, one, neither, hot = (form * f[np.ix_(p, p)] for f in self.pair_factors)
-            self.quadratic = on_packed(on_packed(both).T).real
-            slope = slope + 2 * einsum("ab,b->a", one, diagonal)
-            offset, shift = (einsum("a,ab,b->", diagonal, f, diagonal).real for f in (neither, hot))
-            constant = constant + shift
-        self.constant, self.offset = (namespace(a).asarray(a) for a in (constant, offset))
-        self.linear = on_packed(slope).real
-
-    def measure(self, sample: Sample, tile: Tile) -> Float[Array, "lanes"]:
-        t = self.packed(sample.x, tile)
-        energy = matmul(self.linear, t) + self.offset
-        if self.quadratic is None:
-            return energy
-        return energy + matmul(jnp.ones(len(t)), t * matmul(self.quadratic, t))
-
-    finish = Energy.finish
 
 
 def _expand_two_body(v: Inexact[Any, "m m m m"]) -> tuple[Array, Array, Array]:

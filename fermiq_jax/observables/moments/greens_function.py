@@ -4,20 +4,18 @@ import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from fermiq_jax.common.arrays import namespace
 from fermiq_jax.engine.estimate import Estimate
-from fermiq_jax.engine.evaluate import Source, observe
-from fermiq_jax.engine.observable import Entries, Observable, Parts, Request, join_parts
+from fermiq_jax.engine.evaluate import observe
+from fermiq_jax.engine.observable import Parts, Request, join_parts
+from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Direct, Importance, Sample, Sampler
+from fermiq_jax.engine.summation import Entries
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.moments.linear import Linear, inverse_factors
-from fermiq_jax.observables.slater.projectors import OnProjectors
-from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.covariance.gaussian import GaussianState
 from fermiq_jax.states.covariance.kernels import FramedWeigher, GaussianSampler
@@ -70,11 +68,6 @@ class TwoPoint(Linear):
     def __init__(self, space: Space) -> None:
         self.modes, self.factors = space.modes, inverse_factors(space, 1, self.name)
 
-    @classmethod
-    def build(cls, request: Request) -> Observable:
-        space = request.space
-        return SlaterTwoPoint(space) if isinstance(space, SlaterSpace) else cls(space)
-
     @staticmethod
     def exact(request: Request, state: State) -> dict[str, Any]:
         # The covariance of a large vector is costly, so it is found once.
@@ -114,40 +107,6 @@ class TwoPoint(Linear):
             a = a + is_mean / 2 * np.eye(self.modes, dtype=a.dtype)
             normal, anomalous = join_parts((Parts(a, b), Parts(c, d)))
             return dict(normal=normal, anomalous=anomalous, covariance=x, occupations=a.diagonal())  # noqa: C408
-
-        errors = named(error, False)
-        return {name: (value, errors[name]) for name, value in named(mean, True).items()}
-
-
-class SlaterTwoPoint(OnProjectors):
-    """normal = E_Q[(L + 1) P − N I]. What would change a species' number is 0, with no error."""
-
-    name, exact, numbers = (
-        TwoPoint.name,
-        staticmethod(TwoPoint.exact),
-        property(lambda self: 9 * self.space.modes**2),
-    )
-
-    def measure(self, sample: Sample, tile: Tile) -> Float[Array, "entries lanes"]:
-        real, imag = self.parts(sample.x, tile)
-        upper = np.tile(np.tri(self.space.orbitals, dtype=bool).T.ravel(), len(self.space.counts))
-        return jnp.where(upper[:, None], real, imag)
-
-    def finish(self, mean: PyTree, error: PyTree) -> Entries:
-        places, order = self.places, np.arange(self.space.modes)
-        scale = ((self.space.orbitals + 1) * self.same_spin).astype(mean.dtype)
-        below, xp = np.sign(order[:, None] - order).astype(mean.dtype), namespace(mean)
-
-        def named(packed: Any, is_mean: bool) -> dict[str, Any]:
-            a = scale * packed[np.minimum(places, places.T)]
-            b = scale * packed[np.maximum(places, places.T)] * (below if is_mean else abs(below))
-            if is_mean:
-                a = a + np.diag(self.fillings).astype(a.dtype)
-                corner = np.eye(len(a), dtype=a.dtype) - 2 * a
-            x = xp.block([[-2 * b, corner], [-corner, -2 * b]] if is_mean else [[b, a], [a, b]])
-            normal = join_parts(Parts(a, b))
-            values = normal, xp.zeros_like(normal), x if is_mean else 2 * x, a.diagonal()
-            return dict(zip(GreensFunction._fields, values, strict=True))
 
         errors = named(error, False)
         return {name: (value, errors[name]) for name, value in named(mean, True).items()}

@@ -11,21 +11,12 @@ from jaxtyping import Array, Float, PyTree
 
 from fermiq_jax.common.arrays import Scalar, changed, is_traced, namespace
 from fermiq_jax.engine.moments import Moments
-from fermiq_jax.engine.observable import (
-    Entries,
-    Observable,
-    Origin,
-    Parts,
-    Request,
-    join_parts,
-    widened,
-    with_unseen,
-)
+from fermiq_jax.engine.observable import Observable, Origin, Parts, Request, form_in, join_parts
 from fermiq_jax.engine.samplers import Sample
-from fermiq_jax.errors import warn
+from fermiq_jax.engine.summation import Entries, widened, with_unseen
+from fermiq_jax.errors import InputError, warn
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.spaces.phase_space import PhaseSpace, require_gaussian
-from fermiq_jax.spaces.space import Space
+from fermiq_jax.spaces.space import NoMoments, Space
 
 Factors = Float[Array | np.ndarray, "orders"]
 _FEWEST_HITS = 10
@@ -38,7 +29,7 @@ class Linear(Observable):
 
     @classmethod
     def build(cls, request: Request) -> Observable:
-        return cls(request.space)
+        return form_in(request.space, cls)(request.space)
 
     @abc.abstractmethod
     def reach(self, order: int) -> PyTree:
@@ -48,11 +39,7 @@ class Linear(Observable):
         """
 
     def adapted(self, origin: Origin) -> Observable:
-        top = (
-            origin.space.modes
-            if origin.space.is_pure and isinstance(origin.space, PhaseSpace)
-            else 0
-        )
+        top = origin.space.modes * origin.space.has_two_parities
         orders = range(1, min(len(self.factors) - 1, origin.space.modes) + 1)
         rare = tuple(r for r in orders if origin.discrete and r != top)
         top = top if top in orders else 0
@@ -199,7 +186,16 @@ def _in_quadrature(error: Any, shift: Any) -> Any:
     return join_parts(Parts(widened(error.real, shift.real**2), widened(error.imag, shift.imag**2)))
 
 
+def log_factors(space: Space, highest: int, name: str) -> Float[np.ndarray, "highest+1"]:
+    """ln λ_r for r = 0 … highest, for the observable of that name."""
+    try:
+        return np.array([space.log_moment_factor(r) for r in range(highest + 1)])
+    except NoMoments:
+        fix = "use the Gaussian space, fq.PhaseSpace"
+        raise InputError(f"{name} has no meaning in {space}; {fix}", "space") from None
+
+
 def inverse_factors(space: Space, highest: int, name: str) -> Float[np.ndarray, "highest+1"]:
     """1 / λ_r for r = 0 … highest. There are no strings with r > M, and those entries are 0."""
-    log = require_gaussian(space, name).log_moment_factor
-    return np.exp([-log(r) if r <= space.modes else -np.inf for r in range(highest + 1)])
+    factors = np.exp(-log_factors(space, min(highest, space.modes), name))
+    return np.pad(factors, (0, highest + 1 - len(factors)))

@@ -9,8 +9,9 @@ from jaxtyping import PyTree
 from fermiq_jax.common import registry
 from fermiq_jax.common.arrays import changed
 from fermiq_jax.engine.moments import Moments
-from fermiq_jax.engine.observable import Entries, Observable, Origin, Request
+from fermiq_jax.engine.observable import Observable, Origin, Request
 from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.engine.summation import Entries
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.moments.greens_function import GreensFunction

@@ -6,8 +6,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from fermiq_jax.engine.estimate import Estimate
-from fermiq_jax.engine.evaluate import Source, observe
+from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.observable import Request
+from fermiq_jax.engine.planner import Source
 from fermiq_jax.observables.moments.strings import MajoranaStrings, exact_majorana
 from fermiq_jax.spaces.coordinates import pair_order
 from fermiq_jax.spaces.space import Space

@@ -13,17 +13,11 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from fermiq_jax.common.arrays import changed, einsum, namespace, total
 from fermiq_jax.engine.estimate import Estimate
-from fermiq_jax.engine.evaluate import Source, observe
-from fermiq_jax.engine.observable import (
-    Entries,
-    Observable,
-    Origin,
-    Parts,
-    Request,
-    group_sizes,
-    join_parts,
-)
+from fermiq_jax.engine.evaluate import observe
+from fermiq_jax.engine.observable import Observable, Origin, Parts, Request, form_in, join_parts
+from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.engine.summation import Entries, group_sizes
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.moments.greens_function import greens_function
 from fermiq_jax.observables.moments.linear import Linear, inverse_factors
@@ -34,12 +28,8 @@ from fermiq_jax.observables.moments.sparse_rdm import (
     string_sums,
 )
 from fermiq_jax.observables.moments.strings import Operators
-from fermiq_jax.observables.slater.minors import SlaterOperators
-from fermiq_jax.observables.slater.projectors import OnProjectors
-from fermiq_jax.operators.normal_order import rdm_terms
-from fermiq_jax.operators.strings import check_rdm_size, rdm_polynomial, spread_rdm
+from fermiq_jax.operators.strings import check_rdm_size, spread_rdm
 from fermiq_jax.spaces.coordinates import correlation_parts
-from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.state import State, modes_of
 
@@ -69,10 +59,7 @@ def rdm(
     if order == 2:
         pairs = Rdm2.build(Request(space))
         return observe(key, space, state, pairs, samples, method=method, mesh=mesh)["rdm2"]
-    if isinstance(space, SlaterSpace):
-        operators: Observable = SlaterOperators(space, rdm_terms(space.modes, order))
-    else:
-        operators = Operators(space, rdm_polynomial(space.modes, order))
+    operators = form_in(space, Operators).of_rdm(space, order)
     ascending = observe(key, space, state, operators, samples, method=method, mesh=mesh)[
         "operators"
     ]
@@ -102,11 +89,6 @@ class Rdm2(Linear):
         check_rdm_size(space.modes, 2)
         self.modes, self.factors = space.modes, inverse_factors(space, 2, self.name)
 
-    @classmethod
-    def build(cls, request: Request) -> Observable:
-        space = request.space
-        return SlaterRdm2(space) if isinstance(space, SlaterSpace) else cls(space)
-
     @staticmethod
     def exact(request: Request, state: State) -> dict[str, Any]:
         return {"rdm2": exact_rdm(state)}
@@ -114,7 +96,7 @@ class Rdm2(Linear):
     def adapted(self, origin: Origin) -> Observable:
         if group := sparse_group(origin):
             return Linear.adapted(SparseRdm2(origin.space, group), origin)
-        return Linear.adapted(_grouped(self, origin), origin)
+        return Linear.adapted(in_groups(self, origin), origin)
 
     def reach(self, order: int) -> Parts:
         pairs = np.eye(self.modes, dtype=np.float32)[np.stack(np.triu_indices(self.modes, 1))].sum(
@@ -138,7 +120,7 @@ class Rdm2(Linear):
     def group_means(self, sample: Sample, tile: Tile) -> Parts:
         if self.group == 1:
             return super().group_means(sample, tile)
-        return self._sums(sample.x, _shares(sample, tile, self.group), tile)
+        return self._sums(sample.x, group_shares(sample, tile, self.group), tile)
 
     def _sums(self, x: Array, shares: Float[Array, "groups size"], tile: Tile) -> Parts:
         m = self.modes
@@ -188,7 +170,7 @@ class SparseRdm2(Rdm2):
 
     def group_means(self, sample: Sample, tile: Tile) -> Any:
         assert sample.record is not None
-        weights = _shares(sample, tile, self.group)
+        weights = group_shares(sample, tile, self.group)
         return string_sums(*sample.record, weights, jnp.asarray(self.factors), tile)
 
     def gathered(self, means: Float[Array, "groups strings"]) -> Parts:
@@ -205,78 +187,12 @@ class SparseRdm2(Rdm2):
         return super().finish(whole, Parts(error.real[place], error.imag[place]))
 
 
-class SlaterRdm2(OnProjectors):
-    """It keeps the entries that conserve each species, in one triangle of the matrix of pairs."""
-
-    name, exact = Rdm2.name, staticmethod(Rdm2.exact)
-    group: int = eqx.field(static=True, default=1)
-
-    def __check_init__(self) -> None:
-        check_rdm_size(self.space.modes, 2)
-
-    def adapted(self, origin: Origin) -> Observable:
-        return _grouped(self, origin)
-
-    @property
-    def numbers(self) -> int:
-        return 2 * self.space.modes**4
-
-    @property
-    def floats(self) -> int:
-        return max(2 * (self.space.modes * self.space.orbitals) ** 2 // self.group, super().floats)
-
-    def _entries(self) -> tuple[np.ndarray, ...]:
-        """Their rows and columns among the pairs, and then p, q, r and s."""
-        low, high = np.triu_indices(self.space.modes, 1)
-        spin = low % len(self.space.counts) + high % len(self.space.counts)
-        rows, columns = np.nonzero(np.triu(np.equal.outer(spin, spin)))
-        return rows, columns, low[rows], high[rows], low[columns], high[columns]
-
-    def measure(self, sample: Sample, tile: Tile) -> Parts:
-        return self._sums(sample.x, jnp.ones((tile.lanes, 1)), tile)
-
-    def group_means(self, sample: Sample, tile: Tile) -> Parts:
-        return self._sums(sample.x, _shares(sample, tile, self.group), tile)
-
-    def _sums(self, x: Array, shares: Float[Array, "groups size"], tile: Tile) -> Parts:
-        t = jax.lax.complex(*self.parts(x, tile)).reshape(-1, *shares.shape)
-        weighted, (both, one, neither, _) = t * shares[None], self.pair_factors
-        products = tile.stage(functools.partial(einsum, "agl,bgl->abg"), weighted, t)
-        single, places = tile.stage(lambda: weighted.sum(axis=-1)), self.places
-
-        def term(p: np.ndarray, s: np.ndarray, q: np.ndarray, r: np.ndarray) -> Array:
-            a, b, kept = places[p, s], places[q, r], self.same_spin[p, s] & self.same_spin[q, r]
-            left, right = p == s, q == r
-            factors = both[p, q], one[p, q] * right, one[q, p] * left, neither[p, q] * left * right
-            values = products[a, b], single[a], single[b], shares.sum(axis=1)[None]
-            pairs = zip(factors, values, strict=True)
-            return total((f * kept)[:, None].astype(shares.dtype) * value for f, value in pairs)
-
-        _, _, p, q, r, s = self._entries()
-        values = term(p, s, q, r) - term(p, r, q, s)
-        return tile.stage(lambda: Parts(values.real, values.imag))
-
-    def finish(self, mean: Parts, error: Parts) -> Entries:
-        (rows, columns, p, q, _, _), modes = self._entries(), self.space.modes
-        place, sign = np.zeros((2, math.comb(modes, 2), math.comb(modes, 2)), np.int32)
-        place[rows, columns] = place[columns, rows] = 1 + np.arange(len(rows))
-        sign[columns, rows], sign[rows, columns] = -1, rows < columns
-        hot = (self.pair_factors.hot[p, q] * (rows == columns)).astype(mean.real.dtype)
-
-        def whole(real: Any, imag: Any, sign: np.ndarray) -> Any:
-            real, imag = (namespace(a).pad(a, (1, 0))[place] for a in (real, imag))
-            return join_parts(Parts(real, imag * sign.astype(imag.dtype)))
-
-        values = whole(mean.real - hot, mean.imag, sign), whole(*error, abs(sign))
-        return {"rdm2": spread_estimate(*values, modes, 2)}
-
-
-def _grouped(observable: Any, origin: Origin) -> Any:
+def in_groups(observable: Any, origin: Origin) -> Any:
     enough = origin.draws >= _GROUP * _FEWEST_GROUPS and origin.most_grouped >= _GROUP
     return changed(observable, group=_GROUP if enough else 1)
 
 
-def _shares(sample: Sample, tile: Tile, group: int) -> Float[Array, "groups size"]:
+def group_shares(sample: Sample, tile: Tile, group: int) -> Float[Array, "groups size"]:
     sizes = jnp.maximum(group_sizes(tile, group), 1)[:, None]
     return sample.weights(tile).reshape(-1, group) / sizes
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,16 +11,22 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.estimate import Estimate
-from fermiq_jax.engine.evaluate import Source, observe
-from fermiq_jax.engine.observable import Entries, Observable, Parts, join_parts
+from fermiq_jax.engine.evaluate import observe
+from fermiq_jax.engine.observable import Observable, Parts, form_in, join_parts
+from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.engine.summation import Entries
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.observables.moments.linear import Factors, Linear
-from fermiq_jax.observables.slater.minors import SlaterOperators, conserving
-from fermiq_jax.operators.strings import Polynomial, as_list, checked_indices, parse_operators
-from fermiq_jax.spaces.phase_space import require_gaussian
-from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.observables.moments.linear import Factors, Linear, log_factors
+from fermiq_jax.operators.strings import (
+    Polynomial,
+    as_list,
+    checked_indices,
+    parse_operators,
+    rdm_polynomial,
+)
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.covariance.kernels import minors
 from fermiq_jax.states.state import State, modes_of
@@ -72,10 +78,9 @@ def correlation(
     return values if many else values.with_values(values.mean[0], values.error[0])
 
 
-def operators_on(space: Space, operators: Sequence[Any]) -> Observable:
-    if isinstance(space, SlaterSpace):
-        return SlaterOperators(space, tuple(conserving(o, space) for o in operators))
-    return Operators(space, parse_operators(list(operators), space.modes)[0])
+def operators_on(space: Space, operators: Sequence[Unchecked]) -> Observable:
+    """The observable whose one entry lists the means of these operators."""
+    return form_in(space, Operators).of(space, operators)
 
 
 def exact_majorana(state: State, indices: Any) -> Float[Array, "*batch"]:
@@ -107,8 +112,9 @@ class _Strings(Linear):
     roots: Factors
 
     def __init__(self, space: Space, highest: int) -> None:
-        log = require_gaussian(space, self.name).log_moment_factor
-        self.roots = np.exp([-log(r) / max(r, 1) for r in range(highest + 1)])
+        self.roots = np.exp(
+            -log_factors(space, highest, self.name) / np.arange(highest + 1).clip(1)
+        )
         self.factors = np.ones(highest + 1)
 
     def moments(self, x: Array, indices: np.ndarray, tile: Tile) -> Float[Array, "count lanes"]:
@@ -147,6 +153,16 @@ class Operators(_Strings):
     def __init__(self, space: Space, polynomial: Polynomial) -> None:
         super().__init__(space, len(polynomial.strings[-1]) // 2)
         self.polynomial = polynomial
+
+    @classmethod
+    def of(cls, space: Space, operators: Sequence[Unchecked]) -> Self:
+        """For operators in any of the forms that `correlation` takes."""
+        return cls(space, parse_operators(list(operators), space.modes)[0])
+
+    @classmethod
+    def of_rdm(cls, space: Space, order: int) -> Self:
+        """For the entries of an RDM whose indices ascend."""
+        return cls(space, rdm_polynomial(space.modes, order))
 
     @property
     def floats(self) -> int:

@@ -21,18 +21,12 @@ from fermiq_jax.common.arrays import (
     matmul,
 )
 from fermiq_jax.engine.estimate import Estimate
-from fermiq_jax.engine.evaluate import Source, observe
+from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.moments import Moments
-from fermiq_jax.engine.observable import (
-    Entries,
-    Observable,
-    Origin,
-    Parts,
-    join_parts,
-    widened,
-    with_unseen,
-)
+from fermiq_jax.engine.observable import Observable, Origin, Parts, join_parts
+from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.engine.summation import Entries, widened, with_unseen
 from fermiq_jax.errors import InputError
 from fermiq_jax.experiment.random.pairings import pairings_of, prepare_amplitudes
 from fermiq_jax.inputs import checks
@@ -42,7 +36,6 @@ from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.spaces.phase_space import require_gaussian
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.fock.vector import StateVector
-from fermiq_jax.states.fock_matrix import dense_matrix
 from fermiq_jax.states.state import State, modes_of
 
 _LARGEST_EXPANDED = 8
@@ -87,10 +80,7 @@ def exact_amplitudes(
     1.0
     """
     phi = _checked(determinants, modes := modes_of(state))
-    if isinstance(state, StateVector):
-        column = state.amplitudes * state.amplitudes[0].conj()
-    else:
-        column = dense_matrix(state)[:, 0]
+    column = state.vacuum_column()
     filled = np.array(list(itertools.combinations(range(modes), phi.shape[-1])))
     minors = each_matrix(jnp.linalg.det, phi[..., filled, :].conj())
     return 2 * matmul(minors, column[(1 << modes - 1 - filled).sum(axis=1)])

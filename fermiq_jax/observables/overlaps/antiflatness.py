@@ -7,8 +7,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from fermiq_jax.engine.estimate import Estimate
-from fermiq_jax.engine.evaluate import Source, observe
+from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.observable import Request
+from fermiq_jax.engine.planner import Source
 from fermiq_jax.observables.overlaps.squares import Squares
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.state import State, modes_of

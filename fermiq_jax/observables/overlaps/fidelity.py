@@ -11,13 +11,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from fermiq_jax.common import foreign
 from fermiq_jax.common.arrays import matmul, namespace, on_host_if_known
 from fermiq_jax.engine.estimate import Estimate
-from fermiq_jax.engine.evaluate import Source, observe
-from fermiq_jax.engine.observable import Entries, Observable, Request
+from fermiq_jax.engine.evaluate import observe
+from fermiq_jax.engine.observable import Observable, Request
+from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.engine.summation import Entries
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.observables.moments.linear import Linear, warn_if_useless
-from fermiq_jax.spaces.phase_space import require_gaussian
+from fermiq_jax.observables.moments.linear import Linear, log_factors, warn_if_useless
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.covariance.gaussian import GaussianState
 from fermiq_jax.states.covariance.kernels import overlap_orders
@@ -65,8 +66,9 @@ class Fidelity(Linear):
         if target.covariance.shape != (2 * space.modes,) * 2:
             sizes = f"the target has {target.modes} modes, and the state {space.modes}"
             raise InputError(f"{sizes}; make them equal", "target")
-        log, orders = require_gaussian(space, self.name).log_moment_factor, range(space.modes + 1)
-        self.factors = np.exp([-log(r) - space.modes * math.log(2) for r in orders])
+        self.factors = np.exp(
+            -log_factors(space, space.modes, self.name) - space.modes * math.log(2)
+        )
         self.covariance = on_host_if_known(target.covariance)
 
     @classmethod

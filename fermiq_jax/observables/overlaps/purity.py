@@ -8,8 +8,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from fermiq_jax.common import limits
 from fermiq_jax.engine.estimate import Estimate
-from fermiq_jax.engine.evaluate import Source, observe
+from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.observable import Request
+from fermiq_jax.engine.planner import Source
 from fermiq_jax.errors import InputError
 from fermiq_jax.observables.moments.linear import inverse_factors
 from fermiq_jax.observables.overlaps.squares import Squares

@@ -16,8 +16,9 @@ from jaxtyping import Array, Float, Int
 
 from fermiq_jax.common.arrays import Scalar, changed, einsum, namespace, total
 from fermiq_jax.engine.moments import Moments
-from fermiq_jax.engine.observable import Entries, Observable, Origin, Request, group_sizes
+from fermiq_jax.engine.observable import Observable, Origin, Request
 from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.engine.summation import Entries, group_sizes
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.moments.linear import inverse_factors, scarcity, warn_if_useless

@@ -3,8 +3,8 @@
 import functools
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,12 +13,14 @@ import numpy as np
 from jaxtyping import Complex, Int
 
 from fermiq_jax.common.arrays import total
-from fermiq_jax.engine.observable import Entries, Parts, join_parts
+from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.engine.observable import Parts, join_parts
 from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.engine.summation import Entries
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.slater.projectors import OnProjectors, hot_diagonal, minor_factors
-from fermiq_jax.operators.normal_order import Terms, normal_ordered
+from fermiq_jax.operators.normal_order import Terms, normal_ordered, rdm_terms
 from fermiq_jax.operators.strings import members
 from fermiq_jax.spaces.slater import SlaterSpace
 
@@ -40,6 +42,14 @@ class _Recipe(NamedTuple):
 class SlaterOperators(OnProjectors):
     name = "operators"
     terms: tuple[Terms, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, space: SlaterSpace, operators: Sequence[Unchecked]) -> Self:
+        return cls(space, tuple(conserving(operator, space) for operator in operators))
+
+    @classmethod
+    def of_rdm(cls, space: SlaterSpace, order: int) -> Self:
+        return cls(space, rdm_terms(space.modes, order))
 
     @property
     def floats(self) -> int:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +10,24 @@ from jaxtyping import Array, Complex, Float, Int
 
 from fermiq_jax.common import foreign, limits
 from fermiq_jax.common.arguments import whole_number
-from fermiq_jax.common.arrays import ArrayLike, as_inexact, concrete, matmul, to_device, unchecked
+from fermiq_jax.common.arrays import (
+    ArrayLike,
+    Scalar,
+    as_inexact,
+    concrete,
+    matmul,
+    on_host_if_known,
+    to_device,
+    unchecked,
+)
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.inputs import checks
 from fermiq_jax.kernels.matrices.library_calls import log_determinant
 from fermiq_jax.operators.hamiltonians import QuadraticHamiltonian, known_majorana_matrix
-from fermiq_jax.spaces.coordinates import as_points, majorana_form
+from fermiq_jax.spaces.coordinates import as_points, majorana_form, majoranas_of
+from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.covariance.as_vector import as_vector
 from fermiq_jax.states.covariance.kernels import (
     GaussianSampler,
     gaussian_weigher,
@@ -24,10 +36,16 @@ from fermiq_jax.states.covariance.kernels import (
     wick_rdm2,
 )
 from fermiq_jax.states.covariance.quasiparticles import eigenstate_covariance
+from fermiq_jax.states.covariance.statistics import counting_statistics, gaussian_weight_variance
 from fermiq_jax.states.covariance.thermal import thermal_covariance, thermal_on_host
-from fermiq_jax.states.state import QSampler, State, Weigher
+from fermiq_jax.states.slater.kernels import as_determinant
+from fermiq_jax.states.state import LARGEST_PLAIN_WEIGHT, QSampler, State, Weigher
+
+if TYPE_CHECKING:
+    from fermiq_jax.dynamics.motion import Motion
 
 _EDGE_TOLERANCE = 1e-4
+_LARGEST_COUNTED = 48
 
 
 class GaussianState(State):
@@ -174,6 +192,37 @@ class GaussianState(State):
 
     def rdm_of_order(self, order: int) -> Complex[Array, "..."]:
         return wick_rdm2(self._single()) if order == 2 else super().rdm_of_order(order)
+
+    def is_gaussian(self) -> bool:
+        return True
+
+    def number_weights(self, species: int) -> np.ndarray | None:
+        if self.modes > _LARGEST_COUNTED:
+            return None
+        return counting_statistics(np.asarray(concrete(self.covariance)), species)
+
+    def overlap_with(self, other: State, coherent: bool) -> Array:
+        if self.modes > LARGEST_PLAIN_WEIGHT:
+            return jnp.exp(other.log_weight(self.covariance) - self.modes * math.log(2))
+        return jnp.maximum(other.weight(self.covariance), 0) * 0.5**self.modes
+
+    def weight_variance(self, space: Space) -> Scalar | None:
+        return gaussian_weight_variance(self.covariance, space)
+
+    def in_slater_space(self, space: SlaterSpace) -> State | None:
+        self._single()
+        return as_determinant(self, space)
+
+    def reduced_to(self, kept: Int[np.ndarray, "kept"]) -> State:
+        rows = majoranas_of(kept, self.modes)
+        return self.unchecked(to_device(on_host_if_known(self.covariance)[..., rows, :][..., rows]))
+
+    def evolved_by(self, motion: "Motion") -> State:
+        if not motion.interacts:
+            return self.unchecked(to_device(motion.propagator(on_host_if_known(self.covariance))))
+        motion.refuse_jumps("under an interacting Hamiltonian, a state")
+        vector = as_vector(motion.known(self._single()), motion)
+        return super().evolved_by(motion) if vector is None else vector.evolved_by(motion)
 
     def _single(self) -> Float[Array, "n n"]:
         if self.covariance.ndim != 2:

@@ -1,6 +1,8 @@
 """States given by a P-function: a weighted sum of Gaussian operators."""
 
+import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -10,12 +12,21 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from fermiq_jax.common import limits
-from fermiq_jax.common.arrays import ArrayLike, as_inexact, concrete, einsum, lanes_first
+from fermiq_jax.common.arrays import (
+    ArrayLike,
+    as_inexact,
+    changed,
+    concrete,
+    einsum,
+    lanes_first,
+    on_host_if_known,
+    to_device,
+)
 from fermiq_jax.errors import InputError
 from fermiq_jax.inputs import checks
 from fermiq_jax.kernels.matrices.subsets import all_pfaffians
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.spaces.coordinates import as_points
+from fermiq_jax.spaces.coordinates import as_points, majoranas_of
 from fermiq_jax.states.covariance.gaussian import GaussianState
 from fermiq_jax.states.covariance.kernels import minors, pfaffian_weight, wick_rdm2
 from fermiq_jax.states.fock.density import DensityMatrix
@@ -27,6 +38,9 @@ from fermiq_jax.states.state import (
     Weigher,
     expansion_weigher,
 )
+
+if TYPE_CHECKING:
+    from fermiq_jax.dynamics.motion import Motion
 
 _LARGEST_BY_EXPANSION = 7
 
@@ -134,6 +148,29 @@ class PFunction(State):
     @eqx.filter_jit
     def rdm_of_order(self, order: int) -> Complex[Array, "..."]:
         return self.average(wick_rdm2) if order == 2 else super().rdm_of_order(order)
+
+    def dense_matrix(self) -> Inexact[Array, "states states"]:
+        limits.require(self.modes, limits.DENSITY_MODES, "the modes of a dense matrix")
+        return self.dense().matrix
+
+    def overlap_with(self, other: State, coherent: bool) -> Array | None:
+        if not isinstance(other, PFunction):
+            return None
+        shift = self.modes * math.log(2)
+        return self.average(lambda x: other.average(lambda y: pfaffian_weight(x, y, shift))).real
+
+    def reduced_to(self, kept: Int[np.ndarray, "kept"]) -> State:
+        rows = majoranas_of(kept, self.modes)
+        return changed(
+            self, covariances=to_device(on_host_if_known(self.covariances)[:, rows][..., rows])
+        )
+
+    def evolved_by(self, motion: "Motion") -> State:
+        if motion.interacts:
+            return super().evolved_by(motion)
+        return changed(
+            self, covariances=to_device(motion.propagator(on_host_if_known(self.covariances)))
+        )
 
     def draw_floats(self, weighing: bool) -> int:
         if not weighing:

@@ -1,6 +1,6 @@
 """Mixed states, given by their density matrices."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import equinox as eqx
 import jax
@@ -9,26 +9,42 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from fermiq_jax.common import foreign, limits
-from fermiq_jax.common.arrays import ArrayLike, concrete, to_device, unchecked
+from fermiq_jax.common.arrays import (
+    ArrayLike,
+    Numbers,
+    concrete,
+    einsum,
+    is_traced,
+    namespace,
+    on_host_if_known,
+    to_device,
+    unchecked,
+)
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.inputs import checks
 from fermiq_jax.kernels.vectors.fock import Pauli, hermitian_strings
+from fermiq_jax.spaces.ci_layout import find_in_basis, require_ci_size
+from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.states.fock.base import PARITY_WARNING, FockState, string_traces
 from fermiq_jax.states.fock.expansion import coefficients_of, odd_states
 from fermiq_jax.states.fock.kernels import VectorSampler
 from fermiq_jax.states.fock.orders import fock_order, qubit_array
-from fermiq_jax.states.fock.vector import PARITY_WARNING, string_traces
+from fermiq_jax.states.fock.partial_trace import split_basis
+from fermiq_jax.states.slater.kernels import MatrixOnSlater, scale_within_sector
 from fermiq_jax.states.state import (
     QSampler,
     State,
     Weigher,
-    covariance_from_moments,
     expansion_weigher,
 )
+
+if TYPE_CHECKING:
+    from fermiq_jax.dynamics.motion import Motion
 
 _NEGATIVITY = 1e-5
 
 
-class DensityMatrix(State):
+class DensityMatrix(FockState):
     """ρ of shape (2^M, 2^M), with M ≤ 12: Hermitian, positive semidefinite and of unit trace.
 
     The basis, `order` and `spin_order` are those of `StateVector`.
@@ -73,11 +89,6 @@ class DensityMatrix(State):
         full = jnp.zeros((2**self.modes,) * 2, self.block.dtype)
         return full.at[self.basis[:, None], self.basis].set(self.block)
 
-    @property
-    def covariance(self) -> Float[Array, "n n"]:
-        """X_pq = (i/2)⟨[γ_p, γ_q]⟩."""
-        return covariance_from_moments(self)
-
     def make_weigher(self, on_edge: bool) -> Weigher:
         return expansion_weigher(coefficients_of(self.matrix))
 
@@ -89,6 +100,58 @@ class DensityMatrix(State):
     def majorana_moments(self, indices: Int[np.ndarray, "count size"]) -> Float[Array, "count"]:
         return _moments(self, hermitian_strings(jnp.asarray(indices), self.modes))
 
+    def dense_matrix(self) -> Inexact[Array, "states states"]:
+        return self.matrix
+
+    def fock_diagonal(self) -> tuple[Numbers, Array]:
+        return self._support, jnp.diagonal(self.block).real
+
+    @property
+    def _support(self) -> Int[Numbers, "support"]:
+        return np.arange(len(self.block)) if self.basis is None else on_host_if_known(self.basis)
+
+    def overlap_with(self, other: State, coherent: bool) -> Array | None:
+        if self.basis is None or getattr(other, "basis", None) is not self.basis:
+            return None
+        return einsum("ij,ji->", self.block, cast(Self, other).block).real
+
+    def in_slater_space(self, space: SlaterSpace) -> State | None:
+        require_ci_size(space)
+        limits.require(
+            space.states, limits.THERMAL_SECTOR, "the number of states of a mixed sector"
+        )
+        rows, sign = find_in_basis(space, self._support)
+        rho = on_host_if_known(self.block)[rows][:, rows] * (sign[:, None] * sign[None])
+        scale = scale_within_sector(rho.trace().real)
+        return None if scale is None else MatrixOnSlater(self, space, to_device(rho * scale))
+
+    def reduced_to(self, kept: Int[np.ndarray, "kept"]) -> State:
+        basis = concrete(self._support)
+        if basis is None:
+            raise InputError("take the subsystem of this state outside jit")
+        own, rest, sign = split_basis(basis, self.modes, kept)
+        small = len(kept) <= limits.DENSITY_MODES
+        support = np.arange(2 ** len(kept)) if small else np.unique(own)
+        place = np.searchsorted(support, own)
+        i, j = np.nonzero(rest[:, None] == rest)
+        values = on_host_if_known(self.block)[i, j] * (sign[i] * sign[j])
+        rho = namespace(values).zeros((len(support),) * 2, values.dtype)
+        if is_traced(values):
+            rho = rho.at[place[i], place[j]].add(values)
+        else:
+            np.add.at(rho, (place[i], place[j]), values)
+        return DensityMatrix.in_sector(rho, None if small else support, len(kept))
+
+    def evolved_by(self, motion: "Motion") -> State:
+        motion.refuse_jumps("a density matrix")
+        if motion.interacts:
+            return DensityMatrix.in_sector(
+                *motion.on_sectors(self.block, np.asarray(self._support)), self.modes
+            )
+        if self.modes > limits.DENSITY_MODES or is_traced((self, motion.propagator)):
+            return super().evolved_by(motion)
+        return DensityMatrix.in_sector(motion.on_matrix(self.matrix), None, self.modes)
+
     def draw_floats(self, weighing: bool) -> int:
         if weighing and self.modes > limits.DENSITY_MODES:
             raise InputError(
@@ -99,10 +162,6 @@ class DensityMatrix(State):
 
     def draw_work(self, weighing: bool) -> int:
         return self.draw_floats(weighing) * self.modes * 4
-
-    @property
-    def needs_eigenvalues(self) -> bool:
-        return True
 
 
 @jax.jit

@@ -1,12 +1,14 @@
 """Between density matrices and the expansion ρ = 2^−M Σ_S ⟨i^r γ_S⟩ i^r γ_S."""
 
 import functools
+import itertools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from fermiq_jax.common import limits
 from fermiq_jax.common.arrays import ArrayLike
@@ -32,6 +34,21 @@ def operator_of(coefficients: Inexact[Array, "subsets"]) -> Complex[Array, "stat
     table = jnp.zeros((2**modes,) * 2, values.dtype).at[strings.signs, strings.flips].set(values)
     state = lax.iota(jnp.int32, 2**modes)
     return walsh(table)[state, state[:, None] ^ state]
+
+
+def matrix_from_moments(
+    moments: Callable[[Int[np.ndarray, "count size"]], Array], modes: int
+) -> Complex[Array, "states states"]:
+    """ρ, from a function that gives ⟨i^r γ_S⟩ for rows S."""
+    limits.require(modes, limits.DENSITY_MODES, "the modes of a dense matrix")
+    n = 2 * modes
+    coefficients = jnp.zeros(4**modes).at[0].set(1)
+    for size in range(2, n + 1, 2):
+        strings = np.array(list(itertools.combinations(range(n), size)), np.int32)
+        coefficients = coefficients.at[(1 << n - 1 - strings).sum(axis=1)].set(
+            moments(strings).real
+        )
+    return operator_of(coefficients)
 
 
 def gaussian_operator(x: Inexact[ArrayLike, "*batch n n"]) -> Complex[Array, "*batch d d"]:

@@ -1,7 +1,7 @@
 """Pure states, given by their amplitudes."""
 
 import functools
-from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -12,29 +12,46 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from numpy.polynomial import chebyshev
 
 from fermiq_jax.common import limits
-from fermiq_jax.common.arrays import ArrayLike, concrete, matmul, to_device
+from fermiq_jax.common.arrays import (
+    ArrayLike,
+    Numbers,
+    changed,
+    concrete,
+    is_traced,
+    matmul,
+    namespace,
+    on_host_if_known,
+    to_device,
+    unchecked,
+)
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.inputs import checks
 from fermiq_jax.kernels.matrices.subsets import bit_sign
 from fermiq_jax.kernels.tile import map_matrices
 from fermiq_jax.kernels.vectors.fock import Pauli, hermitian_strings
 from fermiq_jax.operators.strings import spread_rdm
+from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.states.fock.base import PARITY_WARNING, FockState, string_traces
+from fermiq_jax.states.fock.density import DensityMatrix
 from fermiq_jax.states.fock.expansion import coefficients_of, odd_states
 from fermiq_jax.states.fock.kernels import VectorSampler, vector_weight
 from fermiq_jax.states.fock.orders import fock_order, qubit_array
+from fermiq_jax.states.fock.partial_trace import as_columns, split_basis, traced
+from fermiq_jax.states.mixture import Mixture
 from fermiq_jax.states.state import (
     QSampler,
     State,
     Weigher,
-    covariance_from_moments,
     expansion_weigher,
 )
 
-PARITY_WARNING = "coherence between even and odd parity is dropped, as Q cannot see it"
+if TYPE_CHECKING:
+    from fermiq_jax.dynamics.motion import Motion
+
 _LARGEST_BY_EXPANSION = 6
 
 
-class StateVector(State):
+class StateVector(FockState):
     """ρ = |ψ⟩⟨ψ| for ψ of shape (2^M,), with M ≤ 20, in the Jordan-Wigner basis.
 
     Mode 0 is the most significant bit, as in OpenFermion. `order="qiskit"` is the reverse.
@@ -68,11 +85,6 @@ class StateVector(State):
         """M."""
         return self.amplitudes.shape[-1].bit_length() - 1
 
-    @property
-    def covariance(self) -> Float[Array, "n n"]:
-        """X_pq = (i/2)⟨[γ_p, γ_q]⟩."""
-        return covariance_from_moments(self)
-
     def smooth_weight(self, x: Array) -> Array:
         if self.modes <= _LARGEST_BY_EXPANSION:
             return super().smooth_weight(x)
@@ -95,6 +107,51 @@ class StateVector(State):
             return super().rdm_of_order(order)
         return spread_rdm(_pair_gram(self.amplitudes).ravel() + 0j, self.modes, 2)
 
+    def dense_matrix(self) -> Inexact[Array, "states states"]:
+        limits.require(self.modes, limits.DENSITY_MODES, "the modes of a dense matrix")
+        return jnp.outer(self.amplitudes, self.amplitudes.conj())
+
+    def vacuum_column(self) -> Inexact[Array, "states"]:
+        return self.amplitudes * self.amplitudes[0].conj()
+
+    def fock_diagonal(self) -> tuple[np.ndarray, Array]:
+        return np.arange(2**self.modes), (self.amplitudes * self.amplitudes.conj()).real
+
+    def overlap_with(self, other: State, coherent: bool) -> Array | None:
+        if not isinstance(other, StateVector):
+            return None
+        odd = odd_states(2**self.modes) & (not coherent)
+        products = self.amplitudes.conj() * other.amplitudes
+        parts = jnp.stack([jnp.sum(products * (odd == side)) for side in (False, True)])
+        return jnp.sum(parts * parts.conj()).real
+
+    def in_slater_space(self, space: SlaterSpace) -> State | None:
+        from fermiq_jax.states.slater.ci_vector import SectorState
+
+        inside = SectorState.within(
+            space, on_host_if_known(self.amplitudes)[None], np.arange(2**self.modes)
+        )
+        return inside and inside.in_slater_space(space)
+
+    def reduced_to(self, kept: Int[np.ndarray, "kept"]) -> State:
+        psi = on_host_if_known(self.amplitudes)
+        own, rest, sign = split_basis(np.arange(len(psi)), self.modes, kept)
+        shape = 2 ** len(kept), 2 ** (self.modes - len(kept))
+        columns = as_columns(sign * psi, own, rest, shape)
+        if len(kept) <= limits.DENSITY_MODES and len(kept) < self.modes:
+            return DensityMatrix.in_sector(traced(columns), None, len(kept))
+        # So many modes leave few states of the rest, and each of those leaves a vector.
+        if isinstance(columns, jax.Array):
+            return mixture_of_rows(columns.T)
+        rows = columns.toarray().T
+        return mixture_of_rows(rows[rows.any(axis=1)])
+
+    def evolved_by(self, motion: "Motion") -> State:
+        motion.refuse_jumps("a state vector")
+        if not motion.interacts and is_traced((self, motion.propagator)):
+            return super().evolved_by(motion)
+        return changed(self, amplitudes=to_device(motion.on_vector(self.amplitudes)))
+
     def draw_floats(self, weighing: bool) -> int:
         expanded = weighing and self.modes <= _LARGEST_BY_EXPANSION
         return max(4 * self.modes**2, 4**self.modes // 2 if expanded else 2 ** (self.modes + 1))
@@ -102,21 +159,18 @@ class StateVector(State):
     def draw_work(self, weighing: bool) -> int:
         return self.draw_floats(weighing) * self.modes * (self.modes if weighing else 4)
 
-    @property
-    def needs_eigenvalues(self) -> bool:
-        return True
 
-
-def string_traces(
-    strings: Pauli, basis: Int[Array, "support"], entries: Callable[[Array], Array]
-) -> Float[Array, "count"]:
-    """Tr[ρ · string] for each string, where entries(flips)[b] = ρ[b, b ^ flips] on `basis`."""
-
-    def trace(string: Pauli) -> Array:
-        values = entries(string.flips)
-        return (string.phase * jnp.sum(bit_sign(basis & string.signs, values.dtype) * values)).real
-
-    return lax.map(jax.checkpoint(trace), strings)
+def mixture_of_rows(rows: Inexact[Numbers, "count states"]) -> State:
+    """ρ = Σ_k |ψ_k⟩⟨ψ_k|, for vectors that carry their own weights."""
+    xp = namespace(rows)
+    weights = (rows * rows.conj()).real.sum(axis=1)
+    # A vector of no weight must still be a state.
+    units = (
+        xp.where(weights[:, None] > 0, rows, 1)
+        / xp.where(weights > 0, weights, rows.shape[1])[:, None] ** 0.5
+    )
+    parts = [unchecked(StateVector, amplitudes=to_device(unit)) for unit in units]
+    return parts[0] if len(parts) == 1 else Mixture(weights, parts)
 
 
 @jax.jit

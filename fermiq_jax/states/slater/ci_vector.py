@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,19 +11,33 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from fermiq_jax.common import foreign, limits
-from fermiq_jax.common.arrays import ArrayLike, namespace, on_host_if_known, to_device, unchecked
+from fermiq_jax.common.arrays import (
+    ArrayLike,
+    Numbers,
+    einsum,
+    namespace,
+    on_host_if_known,
+    to_device,
+    total,
+    unchecked,
+)
 from fermiq_jax.errors import InputError, under_key
 from fermiq_jax.inputs import checks
 from fermiq_jax.inputs.arrays import read_shaped
-from fermiq_jax.kernels.vectors.occupations import filled
 from fermiq_jax.operators.strings import spread_rdm
+from fermiq_jax.spaces.ci_layout import ci_shape, find_in_basis, fock_places, require_ci_size
 from fermiq_jax.spaces.coordinates import x_from_correlations
 from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.fock.density import DensityMatrix
-from fermiq_jax.states.fock.vector import StateVector
-from fermiq_jax.states.mixture import Mixture
+from fermiq_jax.states.fock.partial_trace import as_columns, split_basis, traced
+from fermiq_jax.states.fock.vector import mixture_of_rows
 from fermiq_jax.states.slater import moments as moments
+from fermiq_jax.states.slater.kernels import VectorsOnSlater, scale_within_sector
 from fermiq_jax.states.state import QSampler, State, Weigher
+
+if TYPE_CHECKING:
+    from fermiq_jax.dynamics.motion import Motion
 
 MOST_SEPARATE_VECTORS = 32
 
@@ -39,8 +53,27 @@ class SectorState(State):
 
     @staticmethod
     def of(vectors: Any, space: SlaterSpace) -> "SectorState":
-        shaped = to_device(vectors.reshape(-1, *moments.ci_shape(space)))
+        shaped = to_device(vectors.reshape(-1, *ci_shape(space)))
         return unchecked(CIVector if len(shaped) == 1 else SectorState, vectors=shaped, space=space)
+
+    @staticmethod
+    def within(
+        space: SlaterSpace, psi: Inexact[Numbers, "count support"], basis: np.ndarray
+    ) -> "SectorState | None":
+        """Vectors on ascending basis states of Fock space, if they lie in that sector."""
+        require_ci_size(space)
+        rows, sign = find_in_basis(space, basis)
+        inside = psi[:, rows] * sign[None]
+        scale = scale_within_sector((inside * inside.conj()).real.sum())
+        return None if scale is None else SectorState.of(inside * scale**0.5, space)
+
+    def _on_fock_basis(
+        self,
+    ) -> tuple[Inexact[Numbers, "count support"], Int[np.ndarray, "support"]]:
+        """The vectors with their Jordan-Wigner signs, and the ascending basis states that they span."""
+        place, sign = fock_places(self.space)
+        psi = on_host_if_known(self.vectors).reshape(len(self.vectors), -1) * sign[None]
+        return psi[:, np.argsort(place)], np.sort(place)
 
     @property
     def modes(self) -> int:
@@ -81,17 +114,77 @@ class SectorState(State):
                 f"this state has {self.modes} modes, and the limit in the Gaussian space is "
                 f"{limits.VECTOR_MODES}; use its SlaterSpace (space: slater), or a subsystem"
             )
-        (place, sign), psi = fock_places(self.space), on_host_if_known(self.vectors)
-        order, xp = np.argsort(place), namespace(psi)
-        psi = (psi.reshape(len(psi), -1) * sign[None])[:, order]
+        psi, basis = self._on_fock_basis()
+        xp = namespace(psi)
         if self.is_thermal:
             psi = psi[psi.any(axis=1)] if xp is np else psi
-            return DensityMatrix.in_sector(psi.T @ psi.conj(), place[order], self.modes)
-        weights, source = (psi * psi.conj()).real.sum(axis=1), np.zeros(2**self.modes, np.int32)
-        source[place[order]] = 1 + np.arange(len(place))
-        whole = xp.pad(psi / xp.where(weights > 0, weights, 1)[:, None] ** 0.5, ((0, 0), (1, 0)))
-        parts = [unchecked(StateVector, amplitudes=to_device(row[source])) for row in whole]
-        return parts[0] if len(parts) == 1 else Mixture(weights, parts)
+            return DensityMatrix.in_sector(psi.T @ psi.conj(), basis, self.modes)
+        source = np.zeros(2**self.modes, np.int32)
+        source[basis] = 1 + np.arange(len(basis))
+        return mixture_of_rows(xp.pad(psi, ((0, 0), (1, 0)))[:, source])
+
+    def in_gaussian_space(self) -> State:
+        return self.in_fock_space()
+
+    def in_slater_space(self, space: SlaterSpace) -> State | None:
+        inside = self._in_sector(space)
+        return inside and VectorsOnSlater(inside, space, inside.vectors)
+
+    def _in_sector(self, space: SlaterSpace) -> "SectorState | None":
+        """One species may be read as two, or two as one."""
+        if space == self.space:
+            return self
+        same_total = sum(space.counts) == sum(self.space.counts)
+        if not same_total or len(space.counts) == len(self.space.counts):
+            return None
+        return self.within(space, *self._on_fock_basis())
+
+    def own_sector(self) -> SlaterSpace:
+        return self.space
+
+    def dense_matrix(self) -> Inexact[Array, "states states"]:
+        limits.require(self.modes, limits.DENSITY_MODES, "the modes of a dense matrix")
+        return self.in_fock_space().dense_matrix()
+
+    def fock_diagonal(self) -> tuple[np.ndarray, Numbers]:
+        psi, basis = self._on_fock_basis()
+        return basis, (psi * psi.conj()).real.sum(axis=0)
+
+    def density_correlations(self) -> Float[Array, "m m"]:
+        return moments.densities_of(self.vectors, self.space)
+
+    def overlap_with(self, other: State, coherent: bool) -> Array | None:
+        if not isinstance(other, SectorState) or other.space != self.space:
+            return None
+        products = einsum("kab,jab->kj", self.vectors.conj(), other.vectors)
+        return jnp.sum(products * products.conj()).real
+
+    def reduced_to(self, kept: Int[np.ndarray, "kept"]) -> State:
+        if self.modes <= limits.VECTOR_MODES:
+            return self.in_fock_space().reduced_to(kept)
+        limits.require(len(kept), limits.DENSITY_MODES, "the number of modes to keep", "modes")
+        vectors, basis = self._on_fock_basis()
+        own, rest, sign = split_basis(basis, self.modes, kept)
+        rest = np.unique(rest, return_inverse=True)[1]
+        shape = 2 ** len(kept), rest.max() + 1
+        rho = total(traced(as_columns(sign * psi, own, rest, shape)) for psi in vectors)
+        return DensityMatrix.in_sector(rho, None, len(kept))
+
+    def evolved_by(self, motion: "Motion") -> State:
+        motion.refuse_jumps("a thermal state" if self.is_thermal else "a CI vector")
+        if not motion.interacts and motion.orbital_rotation(1) is None:
+            return self.in_fock_space().evolved_by(motion)
+        if len(self.space.counts) == 2 and not motion.conserves_spin:
+            joint = self._in_sector(SlaterSpace(self.modes, sum(self.space.counts)))
+            assert joint is not None
+            return joint.evolved_by(motion)
+        return SectorState.of(motion.on_ci_vectors(self.vectors, self.space), self.space)
+
+    def bytes_to_prepare(self, space: Space, devices: int, solved: bool) -> float:
+        if space != self.space:
+            return min(96 * 4**self.modes, 1.5e9)
+        # Diagonalising holds some dozens of vectors, or a few dense matrices.
+        return (devices + (45 if solved and len(self.vectors) == 1 else 5)) * 8 * self.vectors.size
 
     def smooth_weight(self, x: Array) -> Array:
         return self.in_fock_space().smooth_weight(x)
@@ -117,7 +210,7 @@ class CIVector(SectorState):
     def __init__(self, ci: ArrayLike, orbitals: int, electrons: int | Sequence[int]) -> None:
         self.space = SlaterSpace(orbitals, electrons)
         require_ci_size(self.space)
-        shape = moments.ci_shape(self.space)
+        shape = ci_shape(self.space)
         if isinstance(ci, str | os.PathLike):
             with under_key("ci"):
                 ci = read_shaped(Path(ci), shape, "ci")
@@ -142,21 +235,3 @@ class CIVector(SectorState):
     def ci(self) -> Inexact[Array, "*strings"]:
         """The coefficients, normalised."""
         return self.vectors.reshape(self.vectors.shape[-len(self.space.counts) :])
-
-
-def require_ci_size(space: SlaterSpace) -> None:
-    limits.require(space.orbitals, limits.CI_ORBITALS, "the number of orbitals", "orbitals")
-    limits.require(space.states, limits.CI_COEFFICIENTS, "the number of coefficients", "electrons")
-    strings = max(moments.ci_shape(space))
-    limits.require(strings, limits.CI_STRINGS, "the number of strings of one spin", "electrons")
-
-
-def fock_places(space: SlaterSpace) -> tuple[Int[np.ndarray, "states"], Int[np.ndarray, "states"]]:
-    """The Jordan-Wigner basis state of each CI coefficient, and its sign there."""
-    limits.require(space.modes, 62, "the number of modes of a basis state")
-    up, down = (filled(space.orbitals, n).astype(int) for n in moments.both_counts(space))
-    bits = (1 << space.modes - 1 - moments.own_modes(space, spin) for spin in (0, 1))
-    place = np.add.outer(up @ next(bits), down @ next(bits))
-    # Interleaving the spins moves each ↑ past the ↓ of every lower orbital.
-    crossings = up @ np.tri(space.orbitals, k=-1) @ down.T
-    return place.ravel(), np.where(crossings.ravel() % 2, np.int8(-1), np.int8(1))

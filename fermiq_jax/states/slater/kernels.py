@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from fermiq_jax.common.arrays import einsum, matmul, namespace, on_host_if_known
+from fermiq_jax.common.arrays import Scalar, einsum, is_traced, matmul, namespace, on_host_if_known
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.kernels.vectors.determinants import (
     Split,
@@ -22,13 +22,19 @@ from fermiq_jax.kernels.vectors.determinants import (
     split,
     widest,
 )
+from fermiq_jax.spaces.ci_layout import both_counts, ci_shape
 from fermiq_jax.spaces.slater import SlaterSpace
-from fermiq_jax.spaces.space import Points
+from fermiq_jax.spaces.space import Points, Space
 from fermiq_jax.states.fock.kernels import choose_component
-from fermiq_jax.states.slater.moments import both_counts, ci_shape
+from fermiq_jax.states.slater.moments import singlet_cost, singlet_weight
 from fermiq_jax.states.state import QSampler, State, Weigher
 
 Unitaries = Complex[Array, "species orbitals orbitals lanes"]
+
+_MOST_GRAM_WORK = 2**32
+# The weight outside a sector that counts as rounding, and the same for an entry of a projector.
+_STRAY_WEIGHT = 1e-6
+_STRAY_ENTRY = 1e-4
 # A product this wide reaches the machine's rate, even from a matrix that is not in cache.
 _PRODUCT_LANES, _CACHED_ENTRIES = 128, 2**14
 
@@ -183,10 +189,21 @@ class OnSlater(State):
     def modes(self) -> int:
         return self.space.modes
 
-    @property
-    def parts(self) -> list[State]:
+    def inner_states(self) -> list[State]:
         # Its costs are those of the sector, and not of the state as it was given.
         return []
+
+    def own_sector(self) -> SlaterSpace:
+        return self.space
+
+    def in_gaussian_space(self) -> State:
+        return self.given.in_gaussian_space()
+
+    def in_slater_space(self, space: SlaterSpace) -> State | None:
+        return self if space == self.space else self.given.in_slater_space(space)
+
+    def weight_variance(self, space: Space) -> Scalar | None:
+        return None
 
     @property
     def covariance(self) -> Float[Array, "n n"]:
@@ -202,6 +219,14 @@ class VectorsOnSlater(OnSlater):
 
     def make_sampler(self) -> QSampler:
         return _sampler(self.values, self.space)
+
+    def weight_variance(self, space: Space) -> Scalar | None:
+        if singlet_cost(self.space, len(self.values)) > _MOST_GRAM_WORK:
+            return None
+        return (
+            np.exp(self.space.log_determinant_moment(2)) * singlet_weight(self.values, self.space)
+            - 1
+        )
 
     def draw_floats(self, weighing: bool) -> int:
         return _floats(self.values.shape, self.space)
@@ -226,6 +251,9 @@ class MatrixOnSlater(VectorsOnSlater):
         scaled = vectors.T * levels.clip(0)[:, None] ** 0.5
         return _sampler(jnp.asarray(scaled).reshape(-1, *ci_shape(self.space)), self.space)
 
+    def weight_variance(self, space: Space) -> None:
+        return None
+
     def draw_floats(self, weighing: bool) -> int:
         return _floats((len(self.values), *ci_shape(self.space)), self.space)
 
@@ -236,6 +264,33 @@ class DeterminantOnSlater(OnSlater):
 
     def make_sampler(self) -> QSampler:
         return _DeterminantSampler(self.space, self.values)
+
+    def weight_variance(self, space: Space) -> Scalar:
+        return np.array(np.expm1(self.space.log_determinant_moment(2)))
+
+
+def scale_within_sector(weight: Scalar) -> Scalar | None:
+    """What normalises the part in the sector. A traced state cannot be refused, and gets NaN."""
+    if is_traced(weight):
+        return jnp.where(weight > 1 - 100 * _STRAY_WEIGHT, 1 / weight, jnp.nan)
+    rounding = 64 * np.finfo(weight.dtype).eps
+    return 1 / weight if weight > 1 - _STRAY_WEIGHT - rounding else None
+
+
+def as_determinant(state: State, space: SlaterSpace) -> DeterminantOnSlater | None:
+    """A Gaussian state, if its `normal` is a projector of the right rank for each species."""
+    species = len(space.counts)
+    blocks = jnp.stack([state.normal.T[spin::species, spin::species] for spin in range(species)])
+    # Blocks that are projectors leave no room for pairing, or for coherence between the spins.
+    gap = jnp.maximum(
+        abs(matmul(blocks, blocks) - blocks).max(),
+        abs(jnp.trace(blocks, axis1=1, axis2=2) - np.array(space.counts)).max() / space.orbitals,
+    )
+    if is_traced(gap):
+        blocks = jnp.where(gap < 10 * _STRAY_ENTRY, blocks, jnp.nan)
+    elif gap > max(_STRAY_ENTRY / 10, 100 * np.finfo(gap.dtype).eps):
+        return None
+    return DeterminantOnSlater(state, space, blocks)
 
 
 def _sampler(psi: Array, space: SlaterSpace) -> QSampler:

@@ -13,22 +13,11 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from fermiq_jax.common.arrays import einsum, matmul
 from fermiq_jax.kernels.vectors.occupations import by_rest, filled, strings
+from fermiq_jax.spaces.ci_layout import both_counts, own_modes
 from fermiq_jax.spaces.slater import SlaterSpace
 
 # ρ = Σ_k |ψ_k⟩⟨ψ_k|. A single species counts as the down one, beside no up particles.
 Vectors = Inexact[Array, "count up down"]
-
-
-def both_counts(space: SlaterSpace) -> tuple[int, ...]:
-    return (0, *space.counts)[-2:]
-
-
-def ci_shape(space: SlaterSpace) -> tuple[int, ...]:
-    return tuple(math.comb(space.orbitals, count) for count in both_counts(space))
-
-
-def own_modes(space: SlaterSpace, spin: int) -> Int[np.ndarray, "orbitals"]:
-    return np.arange(space.orbitals) * len(space.counts) + spin % len(space.counts)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

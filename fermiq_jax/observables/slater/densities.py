@@ -1,0 +1,31 @@
+"""⟨n_i n_j⟩ in the Slater space: the diagonal of its estimate of the 2-RDM."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from fermiq_jax.common.arrays import total
+from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.engine.summation import Entries
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.moments.densities import DensityCorrelations
+from fermiq_jax.observables.slater.projectors import OnProjectors
+
+
+class SlaterDensities(OnProjectors):
+    name, exact = DensityCorrelations.name, staticmethod(DensityCorrelations.exact)
+    numbers = floats = property(lambda self: 2 * self.space.modes**2)
+
+    def measure(self, sample: Sample, tile: Tile) -> Float[Array, "m m lanes"]:
+        (real, imag), apart = self.parts(sample.x, tile), 1 - np.eye(self.space.modes)
+        both, one, neither, _ = (f * apart for f in self.pair_factors)
+        one += (self.space.orbitals + 1) * (1 - apart) / 2
+        n, exchange = real[self.places.diagonal()], (real * real + imag * imag)[self.places]
+        factors = both, -both * self.same_spin, one, one.T, neither
+        terms = zip(factors, (n[:, None] * n[None], exchange, n[:, None], n[None], 1), strict=True)
+        return total(f[..., None].astype(n.dtype) * value for f, value in terms)
+
+    def finish(self, mean: Any, error: Any) -> Entries:
+        hot = np.where(np.eye(self.space.modes), self.fillings, self.pair_factors.hot)
+        return {self.name: (mean + hot.astype(mean.dtype), error)}

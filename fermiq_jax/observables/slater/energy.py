@@ -1,0 +1,56 @@
+"""⟨H⟩ in the Slater space: its estimates of the two RDMs, contracted with h and V for each draw."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from fermiq_jax.common.arrays import Scalar, einsum, matmul, namespace, on_host_if_known
+from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.moments.energy import Energy
+from fermiq_jax.observables.slater.projectors import OnProjectors
+from fermiq_jax.operators.hamiltonians import Hamiltonian, split_hamiltonian
+from fermiq_jax.spaces.slater import SlaterSpace
+
+
+class SlaterEnergy(OnProjectors):
+    """A quadratic form in the packed T. Terms that change a species' number have no mean here."""
+
+    name, exact = Energy.name, staticmethod(Energy.exact)
+    constant: Scalar
+    offset: Scalar
+    linear: Float[Array | np.ndarray, "entries"]
+    quadratic: Float[Array | np.ndarray, "entries entries"] | None
+
+    def __init__(self, space: SlaterSpace, hamiltonian: Hamiltonian) -> None:
+        self.space, (one_body, v) = space, split_hamiltonian(hamiltonian, space.modes)
+        h, constant = map(on_host_if_known, (one_body.h, one_body.constant))
+        (p, s), offset, self.quadratic = np.nonzero(self.same_spin), 0 * constant, None
+        p, s = (index[np.argsort(self.places[p, s])] for index in (p, s))
+
+        def on_packed(c: Any) -> Any:
+            # Σ c_a T_a, with T = (R + Rᵀ) / 2 + i (R − Rᵀ) / 2.
+            return (c * (1 + 1j) + c[self.places[s, p]] * (1 - 1j)) / 2
+
+        slope = (space.orbitals + 1) * h[p, s]
+        constant = constant + (h.diagonal().real * self.fillings).sum()
+        if v is not None:
+            form, diagonal = 2 * on_host_if_known(v)[p[:, None], p, s, s[:, None]], 1.0 * (p == s)
+            both, one, neither, hot = (form * f[np.ix_(p, p)] for f in self.pair_factors)
+            self.quadratic = on_packed(on_packed(both).T).real
+            slope = slope + 2 * einsum("ab,b->a", one, diagonal)
+            offset, shift = (einsum("a,ab,b->", diagonal, f, diagonal).real for f in (neither, hot))
+            constant = constant + shift
+        self.constant, self.offset = (namespace(a).asarray(a) for a in (constant, offset))
+        self.linear = on_packed(slope).real
+
+    def measure(self, sample: Sample, tile: Tile) -> Float[Array, "lanes"]:
+        t = self.packed(sample.x, tile)
+        energy = matmul(self.linear, t) + self.offset
+        if self.quadratic is None:
+            return energy
+        return energy + matmul(jnp.ones(len(t)), t * matmul(self.quadratic, t))
+
+    finish = Energy.finish

@@ -1,0 +1,49 @@
+"""The two-point functions in the Slater space: ⟨a_i† a_j⟩ = E_Q[(L + 1) P_ij − N δ_ij]."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from fermiq_jax.common.arrays import namespace
+from fermiq_jax.engine.observable import Parts, join_parts
+from fermiq_jax.engine.samplers import Sample
+from fermiq_jax.engine.summation import Entries
+from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.moments.greens_function import GreensFunction, TwoPoint
+from fermiq_jax.observables.slater.projectors import OnProjectors
+
+
+class SlaterTwoPoint(OnProjectors):
+    """normal = E_Q[(L + 1) P − N I]. What would change a species' number is 0, with no error."""
+
+    name, exact, numbers = (
+        TwoPoint.name,
+        staticmethod(TwoPoint.exact),
+        property(lambda self: 9 * self.space.modes**2),
+    )
+
+    def measure(self, sample: Sample, tile: Tile) -> Float[Array, "entries lanes"]:
+        real, imag = self.parts(sample.x, tile)
+        upper = np.tile(np.tri(self.space.orbitals, dtype=bool).T.ravel(), len(self.space.counts))
+        return jnp.where(upper[:, None], real, imag)
+
+    def finish(self, mean: PyTree, error: PyTree) -> Entries:
+        places, order = self.places, np.arange(self.space.modes)
+        scale = ((self.space.orbitals + 1) * self.same_spin).astype(mean.dtype)
+        below, xp = np.sign(order[:, None] - order).astype(mean.dtype), namespace(mean)
+
+        def named(packed: Any, is_mean: bool) -> dict[str, Any]:
+            a = scale * packed[np.minimum(places, places.T)]
+            b = scale * packed[np.maximum(places, places.T)] * (below if is_mean else abs(below))
+            if is_mean:
+                a = a + np.diag(self.fillings).astype(a.dtype)
+                corner = np.eye(len(a), dtype=a.dtype) - 2 * a
+            x = xp.block([[-2 * b, corner], [-corner, -2 * b]] if is_mean else [[b, a], [a, b]])
+            normal = join_parts(Parts(a, b))
+            values = normal, xp.zeros_like(normal), x if is_mean else 2 * x, a.diagonal()
+            return dict(zip(GreensFunction._fields, values, strict=True))
+
+        errors = named(error, False)
+        return {name: (value, errors[name]) for name, value in named(mean, True).items()}
