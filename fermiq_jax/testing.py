@@ -161,7 +161,8 @@ def _check_draws(
     faults: dict[str, str],
 ) -> None:
     """Three members answer the same question, so the one that differs is outvoted."""
-    inside, pure = PhaseSpace(state.modes), PhaseSpace.pure(state.modes)
+    inside = PhaseSpace(state.modes)
+    pure = PhaseSpace.pure(state.modes)
     trials = [("make_weigher", space, "importance") for space in (inside, pure)]
     trials += [("make_weigher", inside, "rejection")] * (state.modes <= 2)
     if state.has_direct_draws:

@@ -33,7 +33,8 @@ def private_folder() -> Path | None:
 
 def prune(folder: Path) -> None:
     """Drop the entries least lately used. Other runs may be doing the same."""
-    entries, size = [], 0
+    entries = []
+    size = 0
     for path, _ in _entries(folder):
         with suppress(OSError):
             entries.append((path.stat(), path))

@@ -60,7 +60,8 @@ def collect(
     from fermiq_jax.common.arrays import on_host
     from fermiq_jax.experiment.device.counts import read_counts
 
-    planned, found = open_design(folder), read_counts(counts)
+    planned = open_design(folder)
+    found = read_counts(counts)
     try:
         with on_host():
             records = planned.records(found, first_qubit.lower(), numbers and [*map(int, numbers)])

@@ -11,7 +11,8 @@ from fermiq_jax.common.text import complain
 from fermiq_jax.runs.hardware import hosts
 from fermiq_jax.runs.progress import Reporter
 
-_FIRST_LINE_SECONDS, _LONGEST_SILENCE = 5.0, 60.0
+_FIRST_LINE_SECONDS = 5.0
+_LONGEST_SILENCE = 60.0
 
 
 class Quiet(Reporter):
@@ -22,7 +23,8 @@ class Quiet(Reporter):
 
 class Timed(Quiet):
     def start(self, label: str, done: int, total: int) -> None:
-        self.label, self.total = label, total
+        self.label = label
+        self.total = total
         self.origin: tuple[float, int] | None = None
 
     def pace(self, done: int) -> str:
@@ -38,7 +40,8 @@ class Timed(Quiet):
 
 class Lines(Timed):
     def __init__(self) -> None:
-        self.wait, self.printed = _FIRST_LINE_SECONDS, time.monotonic()
+        self.wait = _FIRST_LINE_SECONDS
+        self.printed = time.monotonic()
 
     def prepare(self, step: str) -> None:
         self._print("solving", step)
@@ -46,10 +49,12 @@ class Lines(Timed):
     def _print(self, label: str, text: str) -> None:
         if (now := time.monotonic()) - self.printed >= self.wait:
             complain(label, text)
-            self.wait, self.printed = min(2 * self.wait, _LONGEST_SILENCE), now
+            self.wait = min(2 * self.wait, _LONGEST_SILENCE)
+            self.printed = now
 
     def advance(self, done: int) -> None:
-        pace, now = self.pace(done), time.monotonic()
+        pace = self.pace(done)
+        now = time.monotonic()
         # The first batches are small, and their rate would mislead.
         settled = done == self.total or (self.origin and now - self.origin[0] > 1)
         if pace and settled:
@@ -58,7 +63,8 @@ class Lines(Timed):
 
 class Bar(Timed):
     def __init__(self, display: Any) -> None:
-        self.display, self.row = display, display.add_task("preparing", total=None, pace="")
+        self.display = display
+        self.row = display.add_task("preparing", total=None, pace="")
 
     def start(self, label: str, done: int, total: int) -> None:
         super().start(label, done, total)

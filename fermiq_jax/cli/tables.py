@@ -43,7 +43,8 @@ def plan_table(plan: Plan, placements: Sequence[Placement]) -> str:
         rows.append(
             [*values, str(number), f"{run.tasks[-1].samples:,}", *map(in_bytes, sizes), methods]
         )
-    hardware, disk = placements[0].hardware, in_bytes(sum(place.disk for place in placements))
+    hardware = placements[0].hardware
+    disk = in_bytes(sum(place.disk for place in placements))
     place = f"{hardware.mesh.size} x {hardware.platform}, {hardware.precision}"
     verdict = f"The config is valid: {len(plan.runs)} run(s) on {place}, and {disk} of disk."
     return f"{fitted(rows, len(names), 1)}\n\n{wrapped(verdict)}"

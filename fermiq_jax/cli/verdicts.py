@@ -12,7 +12,8 @@ from fermiq_jax.verify.claim import Claim
 
 def print_verdicts(claims: Sequence[Claim]) -> bool:
     """Each row appears as soon as it is known. Returns whether all hold."""
-    width, held = max(len(claim.title) for claim in claims), 0
+    width = max(len(claim.title) for claim in claims)
+    held = 0
     print(f"{'claim':{width}}  {'deviation':13}{'allowed':11}verdict")
     for claim in claims:
         found = claim.check()

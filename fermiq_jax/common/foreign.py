@@ -54,5 +54,6 @@ def conversion(value: Any) -> str | None:
 
 
 def refusal(value: Any, expected: str, *key: str | int) -> InputError:
-    name, fix = kinds(value)[0].removeprefix("builtins."), conversion(value)
+    name = kinds(value)[0].removeprefix("builtins.")
+    fix = conversion(value)
     return InputError(f"expected {expected}, not a {name}" + (f"; {fix}" if fix else ""), *key)

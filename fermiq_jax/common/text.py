@@ -30,7 +30,8 @@ def fitted(rows: Sequence[Sequence[str]], lead: int, tail: int) -> str:
     The `lead` columns name a group of rows, and the `tail` ones are asides. As far as it takes,
     the asides move under the table, then the groups into headings, then labels to their own lines.
     """
-    (header, *body), end = rows, len(rows[0]) - tail
+    header, *body = rows
+    end = len(rows[0]) - tail
     asides = [i for i in range(end, len(header)) if any(row[i] for row in body)]
     varying = [i for i in asides if len({row[i] for row in body}) > 1]
 
@@ -41,7 +42,9 @@ def fitted(rows: Sequence[Sequence[str]], lead: int, tail: int) -> str:
         lines = columns([[*row[first:end], *(row[i] for i in kept)] for row in rows]).split("\n")
         if max(map(len, lines)) <= WIDTH - 2 * (first > lead):
             break
-    moved, text, before = [i for i in varying if i not in kept], [], ("", "")
+    moved = [i for i in varying if i not in kept]
+    text = []
+    before = ("", "")
     for row, line in zip(body, lines[1:], strict=True):
         group = named(row, range(min(first, lead))), named(row, moved)
         if group != before:

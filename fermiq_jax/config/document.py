@@ -102,7 +102,9 @@ class _Reader:
     """Builds values from the parser's events, so that runaway aliases and nesting stop early."""
 
     def __init__(self, stream: Iterator[Any], name: str) -> None:
-        self.stream, self.name, self.count = stream, name, 0
+        self.stream = stream
+        self.name = name
+        self.count = 0
         self.lines: dict[KeyPath, int] = {}
         self.anchors: dict[str, tuple[Any, int, int]] = {}
         self.deepest = 0
@@ -121,7 +123,8 @@ class _Reader:
         return at_line(self.name, event.start_mark.line + 1, problem)
 
     def _grow(self, event: Any, values: int, depth: int) -> None:
-        self.count, self.deepest = self.count + values, max(self.deepest, depth)
+        self.count = self.count + values
+        self.deepest = max(self.deepest, depth)
         if depth > limits.CONFIG_DEPTH:
             raise self._fault(event, _TOO_DEEP)
         if self.count > limits.CONFIG_VALUES:
@@ -138,7 +141,9 @@ class _Reader:
             return value
         if event.tag is not None and not _PLAIN_TAG.fullmatch(str(event.tag)):
             raise self._fault(event, f"the tag {event.tag} is not supported; write a plain value")
-        before, outer, self.deepest = self.count, self.deepest, 0
+        before = self.count
+        outer = self.deepest
+        self.deepest = 0
         self._grow(event, 1, len(key))
         if isinstance(event, events.ScalarEvent):
             value = None if not event.style and event.value.lower() in _NULLS else event.value

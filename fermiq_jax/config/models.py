@@ -17,7 +17,8 @@ class Model(StateSection):
         raise NotImplementedError
 
     def system(self, modes: int | None) -> System:
-        (hamiltonian, electrons), beta = self.model(), float(self.beta)
+        hamiltonian, electrons = self.model()
+        beta = float(self.beta)
         modes = hamiltonian.modes
         if isinstance(hamiltonian, fq.QuadraticHamiltonian):
             thermal = functools.partial(fq.GaussianState.thermal, hamiltonian, beta)

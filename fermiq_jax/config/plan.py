@@ -66,12 +66,15 @@ class _Shared:
     """The next run of a sweep often has the same system, and then gets the same warnings."""
 
     def __init__(self, build: Callable[..., System], keys: tuple[str, ...]) -> None:
-        self.build, self.keys, self.sections = build, keys, list[Any]()
+        self.build = build
+        self.keys = keys
+        self.sections = list[Any]()
 
     def __call__(self, config: Config, *arguments: Any) -> System:
         if self.sections != (sections := [getattr(config, name) for name in self.keys]):
             with collect_warnings(said := list[str]()):
-                self.system, self.said = self.build(config, *arguments), said
+                self.system = self.build(config, *arguments)
+                self.said = said
             self.sections = sections
         for message in self.said:
             warn(message)
@@ -80,10 +83,8 @@ class _Shared:
 
 def make_plan(sweep: Sweep) -> Plan:
     runs: list[RunPlan] = []
-    first, second = (
-        _Shared(_starting_system, ("modes", "state")),
-        _Shared(build_system, _SYSTEM_KEYS),
-    )
+    first = _Shared(_starting_system, ("modes", "state"))
+    second = _Shared(build_system, _SYSTEM_KEYS)
     for run in sweep.runs:
         with run.locating(), on_host(), collect_warnings(warnings := list[str]()):
             runs.append(_plan_run(run, second(run.config, first(run.config)), warnings))

@@ -113,7 +113,8 @@ class StateSection(Section):
 
 def _by_type(only_models: bool) -> v.Checked:
     def read(value: Any, info: ValidationInfo) -> Section:
-        entries, names = value if isinstance(value, dict) else {"type": value}, types(only_models)
+        entries = value if isinstance(value, dict) else {"type": value}
+        names = types(only_models)
         with under_key("type"):
             if entries.get("type") is None and (entries or only_models):
                 raise InputError(f"this key is required; choose from {', '.join(names)}")

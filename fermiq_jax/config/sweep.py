@@ -147,7 +147,8 @@ def _parsed(overrides: Overrides) -> Iterator[tuple[str, Any]]:
 
 def _override(document: Document, name: str, value: Any) -> None:
     """Setting a swept key takes it out of the sweep."""
-    key, axes = _key_path(name), document.tree["sweep"]
+    key = _key_path(name)
+    axes = document.tree["sweep"]
     if key[0] == "sweep" and len(key) > 1:
         key = "sweep", name.removeprefix("sweep.")
     document.places = {k: v for k, v in document.places.items() if k[: len(key)] != key}

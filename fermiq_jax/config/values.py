@@ -199,7 +199,8 @@ def _rejoin_pairs(values: list[Any]) -> list[Any]:
 def file_path(value: Any, info: ValidationInfo) -> FilePath:
     if not isinstance(value, str | os.PathLike):
         raise InputError(f"give the path of a file, not {_shown(value)}")
-    folder, text = (info.context or {})["folder"], os.path.expanduser(value)
+    folder = (info.context or {})["folder"]
+    text = os.path.expanduser(value)
     as_written = os.path.exists(folder / text)
     path = existing_file(folder / (text if as_written else text.replace("\\", "/")))
     return FilePath(Path(path).resolve())

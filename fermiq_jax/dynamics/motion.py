@@ -51,9 +51,11 @@ class Motion:
         rehearsal: bool = False,
     ) -> None:
         self.quadratic, two_body = split_hamiltonian(hamiltonian, modes)
-        self.hamiltonian, self.rehearsal = hamiltonian, rehearsal
+        self.hamiltonian = hamiltonian
+        self.rehearsal = rehearsal
         self.interacts = two_body is not None and _may_be_nonzero(two_body)
-        self.loss, self.gain = _rates(loss, "loss", modes), _rates(gain, "gain", modes)
+        self.loss = _rates(loss, "loss", modes)
+        self.gain = _rates(gain, "gain", modes)
         self.jumps = _may_be_nonzero(self.loss) or _may_be_nonzero(self.gain)
         time = time if is_traced(time) else as_numpy(time, "time")
         self.time = time
@@ -78,7 +80,8 @@ class Motion:
             return self._on_host(*given, max(resolution, 2.0**-52))
         k, loss, gain, time = (jnp.asarray(part, float) for part in given)
         rates = jax.lax.stop_gradient((k, loss, gain))
-        steady, horizon = jnp.isinf(time), _horizon(*rates, float(jnp.finfo(k.dtype).eps))
+        steady = jnp.isinf(time)
+        horizon = _horizon(*rates, float(jnp.finfo(k.dtype).eps))
         found = propagator(k, loss, gain, jnp.where(steady, horizon, time))
         # A traced value cannot be refused.
         lacking = steady & ~(abs(found.rotation).max() < _FORGOTTEN)
@@ -86,7 +89,8 @@ class Motion:
 
     @staticmethod
     def _on_host(k: Any, loss: Any, gain: Any, time: float, resolution: float) -> Propagator:
-        steady, rate = math.isinf(time), float(fastest_rate(k, loss, gain))
+        steady = math.isinf(time)
+        rate = float(fastest_rate(k, loss, gain))
         if steady or abs(time) * rate > 2.0 ** (MOST_DOUBLINGS - 2):
             found = propagator(
                 k, loss, gain, math.copysign(_horizon(k, loss, gain, resolution * steady), time)
@@ -108,7 +112,8 @@ class Motion:
 
     def orbital_rotation(self, species: int) -> Complex[Any, "m m"] | None:
         """exp(−iht), unless H changes the number of a species."""
-        h, spin = on_host_if_known(self.quadratic.h), np.arange(self.quadratic.modes) % species
+        h = on_host_if_known(self.quadratic.h)
+        spin = np.arange(self.quadratic.modes) % species
         if _may_be_nonzero(self.quadratic.delta) or _may_be_nonzero(h[spin[:, None] != spin]):
             return None
         r = self.propagator.rotation

@@ -17,7 +17,9 @@ from jaxtyping import Float
 
 from fermiq_jax.common.arrays import matmul, namespace, skew
 
-_TERMS, _NODES, _LONGEST_STEP = 14, 7, 0.25
+_TERMS = 14
+_NODES = 7
+_LONGEST_STEP = 0.25
 MOST_DOUBLINGS = 80
 
 
@@ -48,12 +50,14 @@ def _times(a: Any, b: Any) -> Any:
 
 def _first_step(k: Any, loss: Any, gain: Any, time: Any) -> tuple[Any, Any, list[Any]]:
     """How often to double, the step h, and the terms (A h)^j / j!."""
-    xp, reach = namespace(k, loss, gain, time), abs(time) * fastest_rate(k, loss, gain)
+    xp = namespace(k, loss, gain, time)
+    reach = abs(time) * fastest_rate(k, loss, gain)
     count = xp.ceil(
         xp.log2(xp.maximum((reach if xp is np else lax.stop_gradient(reach)) / _LONGEST_STEP, 1))
     )
     step = time * xp.ldexp(xp.ones((), k.dtype), -count.astype(int))
-    a, terms = step * (k - xp.diag(xp.tile(loss + gain, 2)) / 2), [xp.eye(len(k), dtype=k.dtype)]
+    a = step * (k - xp.diag(xp.tile(loss + gain, 2)) / 2)
+    terms = [xp.eye(len(k), dtype=k.dtype)]
     for order in range(1, _TERMS):
         terms.append(_times(terms[-1], a) / order)
     return xp.minimum(count, MOST_DOUBLINGS).astype(int), step, terms
@@ -79,7 +83,8 @@ def _repeated(count: Any, double: Callable[[Any], Any], start: Any) -> Any:
 
 
 def _factored(k: Any, loss: Any, gain: Any, time: Any) -> Propagator:
-    xp, (count, step, terms) = namespace(k, loss, gain, time), _first_step(k, loss, gain, time)
+    xp = namespace(k, loss, gain, time)
+    count, step, terms = _first_step(k, loss, gain, time)
     lose, add = (xp.diag(xp.sqrt(rate * step)) for rate in (loss, gain))
     b = xp.block([[lose, add], [-1j * lose, 1j * add]])
 
@@ -90,7 +95,8 @@ def _factored(k: Any, loss: Any, gain: Any, time: Any) -> Propagator:
         return f if f.shape[1] <= len(f) else xp.linalg.qr(f.T, mode="r").T
 
     def double(carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        r, f = _times(carry[0], carry[0]), narrowed([carry[1], _times(*carry)])
+        r = _times(carry[0], carry[0])
+        f = narrowed([carry[1], _times(*carry)])
         gap = terms[0] - _times(r, r.T) - _times(f, f.conj().T).real
         return r + _times(gap, r) / 2, f
 

@@ -10,7 +10,8 @@ from fermiq_jax.common import limits
 from fermiq_jax.errors import InputError, report_progress
 from fermiq_jax.operators.sectors import LARGEST_DENSE
 
-_KRYLOV_BYTES, _TOLERANCE = 2**30, 1e-13
+_KRYLOV_BYTES = 2**30
+_TOLERANCE = 1e-13
 
 
 def prefers_dense(states: int, vectors: int) -> bool:
@@ -35,17 +36,21 @@ def _longest_step(links: Float[np.ndarray, "links"], left: float) -> float:
 
 def _krylov(operator: Any, psi: np.ndarray, time: float) -> np.ndarray:
     room = min(max(_KRYLOV_BYTES // (16 * len(psi)), 8), 40)
-    basis, left = np.empty((room, len(psi)), complex), time
+    basis = np.empty((room, len(psi)), complex)
+    left = time
     while left and (norm := np.linalg.norm(psi)):
-        basis[0], chain = psi / norm, np.zeros((room, room))
+        basis[0] = psi / norm
+        chain = np.zeros((room, room))
         for j in range(room):
             image = operator @ basis[j]
-            chain[j, j], size = np.vdot(basis[j], image).real, np.linalg.norm(image)
+            chain[j, j] = np.vdot(basis[j], image).real
+            size = np.linalg.norm(image)
             for known in (basis[max(j - 1, 0) : j + 1], basis[: j + 1]):
                 image -= (known @ image.conj()).conj() @ known
             if (link := float(np.linalg.norm(image))) <= 1e-14 * size or j == room - 1:
                 break
-            basis[j + 1], chain[j + 1, j] = image / link, link
+            basis[j + 1] = image / link
+            chain[j + 1, j] = link
         levels, frame = np.linalg.eigh(chain[: j + 1, : j + 1])
         step = left if link <= 1e-14 * size else _longest_step(chain.diagonal(-1), left)
         if abs(left / step) > limits.KRYLOV_STEPS:

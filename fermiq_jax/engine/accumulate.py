@@ -25,7 +25,8 @@ def on_each_device(function: Callable[..., PyTree], mesh: Mesh | None, *shared: 
 
     if mesh is None:
         return stacked(jnp.zeros(1, jnp.uint32), *shared)
-    split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+    split = PartitionSpec(mesh.axis_names)
+    whole = PartitionSpec()
     mapped = jax.shard_map(
         stacked,
         mesh=mesh,
@@ -82,9 +83,11 @@ def _totals_jvp(primals: tuple, tangents: tuple) -> tuple[Totals, Totals]:
     """A second pass that only adds, so reverse mode keeps nothing per tile but its index."""
     job, key, samples, mesh = primals
     totals = _totals(job, key, samples, mesh)
-    devices, lanes = 1 if mesh is None else mesh.size, job.tiling.lanes
+    devices = 1 if mesh is None else mesh.size
+    lanes = job.tiling.lanes
     tiles = -(-samples // (lanes * devices))
-    inner, tiling = math.isqrt(tiles - 1) + 1, dataclasses.replace(job.tiling, differentiable=True)
+    inner = math.isqrt(tiles - 1) + 1
+    tiling = dataclasses.replace(job.tiling, differentiable=True)
     structure: Any
     leaves, structure = jax.tree.flatten(job)
     changes = structure.flatten_up_to(tangents[0])

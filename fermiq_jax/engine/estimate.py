@@ -14,7 +14,9 @@ from jaxtyping import PyTree
 from fermiq_jax.common.arrays import is_traced
 from fermiq_jax.errors import InputError, warn
 
-TRUSTED_DRAWS, FEWEST_DRAWS, _SHOWN = 100, 50, 16
+TRUSTED_DRAWS = 100
+FEWEST_DRAWS = 50
+_SHOWN = 16
 FEW_DRAWS = "the error bar rests on only"
 
 
@@ -63,7 +65,8 @@ class Estimate(eqx.Module):
             if self.settings
             else [f"by {self.method}"] * bool(self.method)
         )
-        text, source = self._text(with_error, _SHOWN), ", ".join(facts)
+        text = self._text(with_error, _SHOWN)
+        source = ", ".join(facts)
         if "\n" in text or len(text) > 30:
             shape = f" of shape {self.mean.shape}" if hasattr(self.mean, "shape") else ""
             return f"Estimate{shape}{', ' * bool(source)}{source}:\n{text}"
@@ -100,7 +103,8 @@ class Estimate(eqx.Module):
 
 def _aligned(shape: tuple[int, ...], cell: Callable[[int], str], most: int) -> str:
     """NumPy's layout, which leaves out the middle of a large array."""
-    places, width = np.arange(math.prod(shape)).reshape(shape), 0
+    places = np.arange(math.prod(shape)).reshape(shape)
+    width = 0
 
     def padded(place: Any) -> str:
         nonlocal width
@@ -122,12 +126,14 @@ def with_error(mean: Any, error: Any) -> str:
     if np.iscomplexobj(mean):
         imaginary = with_error(abs(mean.imag), error.imag)
         return f"{with_error(mean.real, error.real)}{'-' if mean.imag < 0 else '+'}{imaginary}i"
-    value, width = float(mean.real) + 0.0, float(error.real)
+    value = float(mean.real) + 0.0
+    width = float(error.real)
     if not (0 < width < math.inf and math.isfinite(value)):
         return f"{value:.7g}" if width == 0 else f"{value:.7g}({width:g})"
     power = math.floor(math.log10(max(abs(value), width)))
     power = 0 if -5 < power < 6 else power
-    value, width = value / 10.0**power, width / 10.0**power
+    value = value / 10.0**power
+    width = width / 10.0**power
     decimals = min(max(0, 1 - math.floor(math.log10(float(f"{width:.1e}")))), 12)
     digits = f"{width:.1f}" if decimals == 1 else f"{width * 10**decimals:.0f}"
     return f"{value:.{decimals}f}({digits})" + (f"e{power}" if power else "")

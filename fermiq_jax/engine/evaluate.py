@@ -64,7 +64,8 @@ def finish(
     shots: int | None = None,
 ) -> dict[str, Estimate]:
     """`single` says that the draws were in float32, and `shots` that they were settings."""
-    estimates, accepted = {}, totals.tally[0] if method == "rejection" else None
+    estimates = {}
+    accepted = totals.tally[0] if method == "rejection" else None
     counts = (draws, None) if shots is None else (shots, draws)
     judge_count(draws, unit := "draws" if shots is None else "settings")
     for name, observable in observables.items():

@@ -20,7 +20,8 @@ from fermiq_jax.kernels.tile import Tile, Words
 from fermiq_jax.kernels.tiling import Tiling
 
 # Running sums in float32 stay accurate over this many tiles, and counts exact over this many draws.
-_MOST_TILES, _MOST_DRAWS = 2**12, 2**24
+_MOST_TILES = 2**12
+_MOST_DRAWS = 2**24
 # A fused kernel sums float32 in each of its vector's lanes, which so short a tile keeps accurate.
 _FUSED_LANES = 2**11
 

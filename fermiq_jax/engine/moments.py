@@ -41,7 +41,8 @@ class Moments(NamedTuple):
 
     def among(self, count: Any) -> "Moments":
         """With zeros added, to make that many draws."""
-        zeros, more = jax.tree.map(lambda a: 0 * a, self.mean), count - self.count
+        zeros = jax.tree.map(lambda a: 0 * a, self.mean)
+        more = count - self.count
         return self.merge(Moments(more, more, zeros, zeros))
 
     def pooled(self) -> "Moments":
@@ -65,7 +66,8 @@ class Moments(NamedTuple):
         lone = self.groups < 2
 
         def root(spread: Any) -> Any:
-            xp, flat = namespace(spread), spread == 0
+            xp = namespace(spread)
+            flat = spread == 0
             error = xp.sqrt(xp.where(flat, 1, spread) / self.count / (self.groups - 1 + lone))
             return xp.where(lone, xp.inf, xp.where(flat, 0, error))
 

@@ -86,7 +86,8 @@ class Importance(Sampler):
     weigher: Weigher | None
 
     def draw(self, tile: Tile) -> Sample:
-        (x, log_det), weigh = lax.stop_gradient(self.law.draw(tile)), self.weigher
+        x, log_det = lax.stop_gradient(self.law.draw(tile))
+        weigh = self.weigher
         w = None if weigh is None else tile.stage(lambda: weigh(x, tile))
         return Sample(x, log_det, w, w)
 

@@ -151,7 +151,8 @@ class Draws(eqx.Module, Stored):
         weights: ArrayLike | None = None,
         draws: int | None = None,
     ) -> None:
-        self.space, self.points = space, as_inexact(checks.numbers(points, "points"))
+        self.space = space
+        self.points = as_inexact(checks.numbers(points, "points"))
         if self.points.shape[1:] != space.point.shape or not len(self.points):
             shape = ", ".join(map(str, space.point.shape))
             raise InputError(f"points must have shape (T, {shape}), with T ≥ 1", "points")

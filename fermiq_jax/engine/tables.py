@@ -13,7 +13,8 @@ from fermiq_jax.engine.moments import Moments, Totals
 
 def tabulate(totals: Totals) -> dict[int, Float[Array, "5 rows"]]:
     """(count, groups, mean, spread, sum) of every value, with one reduction for each group size."""
-    rows, counts = {totals.tally.shape[-1]: [totals.tally]}, {}
+    rows = {totals.tally.shape[-1]: [totals.tally]}
+    counts = {}
     for moments in totals.moments.values():
         counts[groups := len(moments.count)] = moments.count
         rows.setdefault(groups, []).extend(
@@ -37,14 +38,17 @@ def untabulate(tables: dict[int, Float[Array, "tiles 5 rows"]], shapes: Totals) 
     used = dict.fromkeys(tables, 0)
 
     def take(like: Any) -> Array:
-        start, groups = used[like.shape[-1]], like.shape[-1]
+        start = used[like.shape[-1]]
+        groups = like.shape[-1]
         used[groups] += like.size // groups
         rows = jnp.moveaxis(tables[groups][..., start : used[groups]], 0, -1)
         return rows.reshape(5, *like.shape[:-1], len(tables[groups]))
 
-    tally, moments = take(shapes.tally)[4], {}
+    tally = take(shapes.tally)[4]
+    moments = {}
     for name, like in shapes.moments.items():
-        parts, (count, groups) = jax.tree.map(take, like.mean), tables[len(like.count)][:, :2, -1].T
+        parts = jax.tree.map(take, like.mean)
+        count, groups = tables[len(like.count)][:, :2, -1].T
         mean, spread = (jax.tree.map(lambda a, i=i: a[i], parts) for i in (2, 3))
         moments[name] = Moments(count, groups, mean, spread)
     return Totals(moments, tally)

@@ -37,7 +37,8 @@ def gradient(key: PRNGKeyArray, loss: Loss, params: PyTree, repeats: int = 64) -
     >>> round(float(fq.estimate.gradient(key, loss, 0.3).mean), 1)
     2.0
     """
-    repeats, params = whole_number(repeats, "repeats", 2), jax.tree.map(as_inexact, params)
+    repeats = whole_number(repeats, "repeats", 2)
+    params = jax.tree.map(as_inexact, params)
     judge_count(repeats, "repeats")
     slopes = lax.map(
         lambda key: jax.grad(loss_value, argnums=2)(loss, key, params),

@@ -91,7 +91,8 @@ def design(key: PRNGKeyArray, modes: int, settings: int, ensemble: str = "permut
     (100, 4, 4)
     """
     kind = ensemble_named(ensemble)
-    modes, settings = whole_number(modes, "modes"), whole_number(settings, "settings")
+    modes = whole_number(modes, "modes")
+    settings = whole_number(settings, "settings")
     limits.require(modes, limits.MODES, "the number of modes", "modes")
     size = 16 * settings * kind.size(modes)
     limits.require(size, limits.ARRAY_BYTES, "the size of the design in bytes", "settings")

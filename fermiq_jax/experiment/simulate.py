@@ -29,7 +29,8 @@ def simulate_records(
     >>> fq.simulate_records(key, fq.GaussianState.from_occupations([0, 1]), 8).bits.shape
     (8, 2)
     """
-    ensemble, shots = ensemble_named(rotations, "rotations"), whole_number(shots, "shots")
+    ensemble = ensemble_named(rotations, "rotations")
+    shots = whole_number(shots, "shots")
     modes_of(state)
     space = ensemble.measured_in(state)
     state = admit(space, state)

@@ -85,7 +85,8 @@ class _Estimated(eqx.Module):
     def weight(self, x: Array) -> Array:
         if x.ndim > 2:
             return jnp.stack([self.weight(point) for point in x])
-        unused, target = jnp.zeros(2, jnp.uint32), GaussianState.unchecked(x)
+        unused = jnp.zeros(2, jnp.uint32)
+        target = GaussianState.unchecked(x)
         return fidelity(unused, self.records.space, self.records, target).mean * 2.0**self.modes
 
     def log_weight(self, x: Array) -> Array:
@@ -112,12 +113,15 @@ def _picking(settings: Array, part: Any) -> Any:
 
 
 def _search(key: PRNGKeyArray, state: Any, starts: int, climb: Callable[..., Fit]) -> Fit:
-    modes, known, frame = state.modes, isinstance(state, State), normal_form(state.covariance)[0]
+    modes = state.modes
+    known = isinstance(state, State)
+    frame = normal_form(state.covariance)[0]
     own = matmul(matmul(frame, paired(jnp.ones(modes))), frame.T)
     drawn = PhaseSpace.pure(modes).sample(key, (_CANDIDATES_PER_START if known else 1) * starts)
     # Reflecting the least polarised mode changes the parity at the least cost.
     mirror = jnp.eye(2 * modes) - 2 * jnp.outer(frame[:, -1], frame[:, -1])
-    points, order = jnp.concatenate([own[None], drawn]), pair_order(modes)
+    points = jnp.concatenate([own[None], drawn])
+    order = pair_order(modes)
     parities = pfaffian(points[:, order][:, :, order])
     if known:
         mean_parity = float(exact_parity(state))
@@ -144,7 +148,8 @@ def _search(key: PRNGKeyArray, state: Any, starts: int, climb: Callable[..., Fit
 
 def _rotated(upper: Float[Array, "entries"], x: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """x under the Cayley rotation (I − A)⁻¹ (I + A)."""
-    a, identity = antisymmetric_from(upper) / 4, jnp.eye(len(x))
+    a = antisymmetric_from(upper) / 4
+    identity = jnp.eye(len(x))
     rotation = jnp.linalg.solve(identity - a, identity + a)
     return skew(matmul(matmul(rotation, x), rotation.T))
 

@@ -77,7 +77,10 @@ def descend(
     """Step until the slope is below `tolerance`. The best finite point met is the result."""
     optimizer = LBFGS if optimizer is None else optimizer
     params = strongly_typed(params)
-    memory, best, lowest, converged = optimizer.init(params), params, math.inf, False
+    memory = optimizer.init(params)
+    best = params
+    lowest = math.inf
+    converged = False
     history: list[float] = []
     for _ in range(whole_number(steps, "steps")):
         memory = strongly_typed(memory)
@@ -89,7 +92,8 @@ def descend(
             break
         rounding = 16 * np.finfo(value.dtype).eps * max(1, abs(history[-1]))
         if history[-1] <= lowest + rounding:
-            best, lowest = params, min(history[-1], lowest)
+            best = params
+            lowest = min(history[-1], lowest)
             converged = all(np.abs(leaf).max() <= tolerance for leaf in jax.tree.leaves(slope))
         stuck = len(history) > 10 and np.ptp(history[-10:]) == 0
         if converged or stuck:

@@ -45,11 +45,10 @@ def closest_determinant(
     modes_of(state)
     if not isinstance(space := space or SlaterSpace.of_state(state), SlaterSpace):
         raise InputError("space must be a fq.SlaterSpace; or use closest_gaussian", "space")
-    starts, inside = whole_number(starts, "starts"), admit(space, state)
-    steps, drawn = (
-        whole_number(steps, "steps"),
-        sample_q(key, space, inside, _CANDIDATES_PER_START * starts),
-    )
+    starts = whole_number(starts, "starts")
+    inside = admit(space, state)
+    steps = whole_number(steps, "steps")
+    drawn = sample_q(key, space, inside, _CANDIDATES_PER_START * starts)
     candidates = np.stack([np.real(drawn), np.imag(drawn)], axis=-2)
     losses = [_evaluated(parts, space, inside)[0][0] for parts in candidates]
     natural = _natural_orbitals(space, state)
@@ -78,20 +77,23 @@ def _climb(
         history.append(float(loss))
         return history[-1], np.asarray(slope, float).ravel()
 
-    parts, converged = start, True
+    parts = start
+    converged = True
     if space.states > 1:
         options = {"maxiter": steps, "gtol": tolerance, "ftol": 4 * np.finfo(start.dtype).eps}
         end = optimize.minimize(
             objective, start.ravel(), jac=True, method="L-BFGS-B", options=options
         )
         flat = max(tolerance, 10 * np.finfo(start.dtype).eps ** 0.5)
-        parts, converged = end.x.reshape(start.shape).astype(start.dtype), abs(end.jac).max() < flat
+        parts = end.x.reshape(start.shape).astype(start.dtype)
+        converged = abs(end.jac).max() < flat
     loss, phi = _evaluated(parts, space, state)[0]
     return Fit(phi, jnp.array(history), converged, fidelity=min(np.exp(-float(loss)), 1.0))
 
 
 def _natural_orbitals(space: SlaterSpace, state: State) -> Complex[np.ndarray, "m n"]:
-    normal, phi = np.asarray(state.normal).T, np.zeros(space.point.shape, space.point.dtype)
+    normal = np.asarray(state.normal).T
+    phi = np.zeros(space.point.shape, space.point.dtype)
     for spin, block in enumerate(space.species(phi)):
         own = slice(spin, None, len(space.counts))
         block[:] = np.linalg.eigh(-normal[own, own])[1][:, : block.shape[1]]

@@ -73,7 +73,8 @@ def maximum_likelihood(
         size = 8 * data.held * data.space.point.size
         limits.require(size, limits.ARRAY_BYTES, "the size in bytes of data to fit", "data")
     judge_count(data.held, "independent settings or draws")
-    space, n = data.space, 2 * require_gaussian(data.space, "maximum likelihood").modes
+    space = data.space
+    n = 2 * require_gaussian(data.space, "maximum likelihood").modes
     sampler = jax.tree.map(jnp.asarray, data.sampler(0, data.held))
     seen = _Data(sampler, data.held, len(data), space)
     if model is None:
@@ -118,7 +119,8 @@ def _sum_over(
     """Σ over tiles of setting(Σ shot(points, weights)), where a weight counts equal shots."""
     size = min(data.settings, max(1, _BATCH_FLOATS // data.space.point.size))
     # No kernel here gains from a CPU's staging.
-    tiling, zero = Tiling("gpu", size, differentiable=True), jnp.zeros(2, jnp.uint32)
+    tiling = Tiling("gpu", size, differentiable=True)
+    zero = jnp.zeros(2, jnp.uint32)
 
     @jax.checkpoint
     def batch(start: Array) -> PyTree:
@@ -166,7 +168,8 @@ def _information(params: PyTree, model: Model, data: _Data) -> tuple[Array, Arra
 
 def _with_errors(fit: Fit, model: Model, data: _Data) -> Fit:
     slope, fisher, spread = (np.asarray(a, float) for a in _information(fit.params, model, data))
-    (flat, unflatten), state = ravel_pytree(fit.params), model(fit.params)
+    flat, unflatten = ravel_pytree(fit.params)
+    state = model(fit.params)
     information = Information(slope, fisher, spread, float(np.finfo(flat.dtype).eps))
     grouped = data.shots > data.settings
     found = None

@@ -50,7 +50,8 @@ def _minimize(
         return loss_value(loss, key, params)
 
     def step(carry: tuple, turn: tuple[PRNGKeyArray, Array]) -> tuple[tuple, tuple[Array, Array]]:
-        (params, memory, slopes), (key, late) = carry, turn
+        params, memory, slopes = carry
+        key, late = turn
         params, memory, value, slope = take_step(objective, optimizer, params, memory, key)
         flat = ravel_pytree(slope)[0]
         return (params, memory, slopes + jnp.where(late, flat, 0)), (value, jnp.linalg.norm(flat))

@@ -47,14 +47,17 @@ def on_the_edge(
     anything, and those are counted.
     """
     left, z, right = np.linalg.svd(x)
-    modes, wrong = len(x) // 2, shots * max(1 - np.prod(z[::2]), 0) / 2
+    modes = len(x) // 2
+    wrong = shots * max(1 - np.prod(z[::2]), 0) / 2
     if wrong > min(10 * modes**2, shots / 20):
         return None
-    pure, (p, q) = left @ right, np.triu_indices(len(x), 1)
+    pure = left @ right
+    p, q = np.triu_indices(len(x), 1)
     # A → X A X is 1 on the tangent space, and −1 across it.
     mirror = pure[p][:, p] * pure.T[q][:, q] - pure[p][:, q] * pure.T[q][:, p]
     levels, axes = np.linalg.eigh(mirror)
-    along, (slope, fisher, spread, resolution) = axes[:, levels > 0], information
+    along = axes[:, levels > 0]
+    slope, fisher, spread, resolution = information
     fisher, spread = (along.T @ square @ along for square in (fisher, spread))
     inner, close = sandwich(Information(slope @ along, fisher, spread, resolution), grouped)
     if np.isinf(inner).any():

@@ -17,17 +17,20 @@ from fermiq_jax.common import limits
 from fermiq_jax.errors import InputError
 from fermiq_jax.inputs.containers import npy_header
 
-_CACHED_BYTES, _WINDOW_BYTES = 2**25, 2**24
+_CACHED_BYTES = 2**25
+_WINDOW_BYTES = 2**24
 
 
 class Member:
     """Indexed along its first axis, by a slice or an array. Its checksum is tested on first use."""
 
     def __init__(self, path: Path, name: str) -> None:
-        self.path, self.name = path, name
+        self.path = path
+        self.name = name
         with zipfile.ZipFile(path) as archive, archive.open(name) as file:
             self.shape, self.by_columns, self.dtype = npy_header(file)
-            self.header, self.entry = file.tell(), archive.getinfo(name)
+            self.header = file.tell()
+            self.entry = archive.getinfo(name)
         if self.dtype.kind not in "biufc":
             raise InputError(f"{name} holds text or pickled objects; save arrays of numbers")
         self.size = math.prod(self.shape) * self.dtype.itemsize
@@ -58,10 +61,8 @@ class Member:
             return np.array(self._mapped(*rows.indices(len(self))[:2]))
         found = np.empty((len(rows), *self.shape[1:]), self.dtype)
         # A window at a time is mapped, so that the pages touched do not add up.
-        step, order = (
-            max(_WINDOW_BYTES * len(self) // self.size, 1),
-            np.argsort(rows, kind="stable"),
-        )
+        step = max(_WINDOW_BYTES * len(self) // self.size, 1)
+        order = np.argsort(rows, kind="stable")
         for part in np.split(order, np.flatnonzero(np.diff(rows[order] // step)) + 1):
             start = int(rows[part[0]])
             found[part] = self._mapped(start, int(rows[part[-1]]) + 1)[rows[part] - start]
@@ -71,7 +72,8 @@ class Member:
     def _whole(self) -> np.ndarray:
         with zipfile.ZipFile(self.path) as archive:
             flat = np.frombuffer(archive.read(self.name), self.dtype, -1, self.header)
-        shape, order = self.stored_shape, "F" if self.by_columns else "C"
+        shape = self.stored_shape
+        order = "F" if self.by_columns else "C"
         return np.ascontiguousarray(flat[: math.prod(shape)].reshape(shape, order=order))  # type: ignore[call-overload]
 
     @functools.cached_property
@@ -93,5 +95,6 @@ class Member:
             return self.path, sum(struct.unpack("<HH", raw.read(4))) + raw.tell() + self.header
 
     def _mapped(self, start: int, stop: int) -> np.ndarray:
-        (source, offset), shape = self._source, (stop - start, *self.shape[1:])
+        source, offset = self._source
+        shape = (stop - start, *self.shape[1:])
         return np.memmap(source, self.dtype, "r", offset + start * (self.size // len(self)), shape)

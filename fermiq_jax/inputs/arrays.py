@@ -24,7 +24,8 @@ def read_array(
     array = _numbers(path := existing_file(path), name, square=axes > 1)
     if isinstance(array, Table):
         array = _vector(array, path) if axes == 1 else _matrices(array, axes)
-    shape, size = array.shape, math.prod(array.shape)
+    shape = array.shape
+    size = math.prod(array.shape)
     if axes == 1 and size == max(shape, default=1):
         shape = (size,)
     if axes == 3 and len(shape) == 2:
@@ -48,7 +49,8 @@ def read_shaped(path: str | Path, shape: tuple[int, ...], name: str) -> Inexact[
     """A matrix that should have this shape, or be flat. The caller checks which."""
     array = _numbers(path := existing_file(path), name, square=False)
     if isinstance(array, Table):
-        table, array = array, array.values
+        table = array
+        array = array.values
         if len(array) == shape[0] + 1 and array.shape[1] == shape[1] and counts_up(array[0]):
             array = array[1:]
         elif array.shape == (shape[0], shape[1] + 1) and (table.indexed or counts_up(array[:, 0])):

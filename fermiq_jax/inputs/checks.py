@@ -88,7 +88,8 @@ def require_symmetry(values: Any, mirror: Any, name: str, quality: str, unit: fl
     array = finite(values, name)
     if array is None or not array.size:
         return
-    gap, scale = np.abs(array - mirror(array)), np.abs(array).max()
+    gap = np.abs(array - mirror(array))
+    scale = np.abs(array).max()
     if gap.max() > SIX_DIGITS * scale + noise_floor(array) * unit / 100:
         where = [int(i) for i in np.unravel_index(gap.argmax(), gap.shape)]
         raise InputError(

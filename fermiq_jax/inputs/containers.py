@@ -129,7 +129,8 @@ def _workbook(path: Path, wanted: str) -> list[Row]:
         # A formula that no spreadsheet has calculated is shown, and so refused by its text.
         return str(next((a for a in (value, formula) if a is not None), "")).strip()
 
-    results, formulas = sheets(True), sheets(False)
+    results = sheets(True)
+    formulas = sheets(False)
     used = (n for n, rows in formulas.items() if any(a is not None for row in rows for a in row))
     name = _only(used, wanted, path, "sheet")
     width = max(2, *map(len, results[name]))

@@ -78,7 +78,8 @@ def table_of(rows: list[Row], path: Path, square: bool, separator: str = ";") ->
     rows = [Row(line, cells[margin:]) for line, cells in rows]
     start, labelled = _first_number(rows, square)
     data = [Row(line, cells[labelled:]) for line, cells in rows[start:]]
-    width, shift = max(len(row.cells) for row in data), margin + labelled
+    width = max(len(row.cells) for row in data)
+    shift = margin + labelled
     if width == 1 and start and (title := rows[start - 1]).cells[0].lower() in ("e", "i", "j"):
         problem = f"{title.cells[0]!r} could be a title or a value"
         raise at_line(path, title.line, f"{problem}; write it in digits, or remove it")

@@ -101,7 +101,8 @@ def _exact(text: str) -> float | complex | None:
         numerator = _real(match[2]) if match[2] else 1j * _real(match[3] or "1")
         return int(match[1] + "1") * numerator / float(match[4])
     if match := re.fullmatch(r"([+-]?[\d./]+)([+-].*i.*)", text):
-        real, imaginary = _parse(match[1]), _parse(match[2])
+        real = _parse(match[1])
+        imaginary = _parse(match[2])
         if real is not None and imaginary is not None and not imaginary.real:
             return real + imaginary
     return None

@@ -84,7 +84,8 @@ def read_fcidump(path: str | Path, general_spin: bool | None = None) -> Molecule
             )
     elif keys.flag("IUHF") or (spin_orbitals and len(scalars) >= len(_BLOCK_SPINS)):
         _require_within(integrals, orbitals, path)
-        modes, integrals = 2 * orbitals, _from_blocks(records, path)
+        modes = 2 * orbitals
+        integrals = _from_blocks(records, path)
         scalars = scalars[len(_BLOCK_SPINS) :] or [s for s in scalars[-1:] if s.value]
     elif spin_orbitals or any(max(record.indices) >= orbitals for record in integrals):
         modes, integrals = _from_spin_orbitals(integrals, orbitals, spin_orbitals, path)
@@ -102,7 +103,8 @@ def read_fcidump(path: str | Path, general_spin: bool | None = None) -> Molecule
 
 class _Header:
     def __init__(self, text: str, path: str | Path, first_line: int) -> None:
-        self.path, self.first_line = path, first_line
+        self.path = path
+        self.first_line = first_line
         self.entries: dict[str, tuple[str, int]] = {}
         for match in re.finditer(r"\b([A-Z]\w*)\s*=\s*([^\s,=]*)", text.upper()):
             repeated = self.entries.get(match[1], (match[2],))[0] != match[2]
@@ -162,7 +164,8 @@ def _require_within(records: list[_Record], orbitals: int, path: str | Path) -> 
 
 
 def _from_blocks(records: list[_Record], path: str | Path) -> list[_Record]:
-    block, placed = 0, []
+    block = 0
+    placed = []
     for record in records:
         if not record.indices:
             block += 1
@@ -213,21 +216,25 @@ def _spin_flips(records: list[_Record]) -> list[int]:
 
 def _fill(records: list[_Record], size: int, axes: int, path: str | Path, real: bool) -> np.ndarray:
     """Assign each integral to all its symmetric places. Duplicates must agree."""
-    values, lines = np.zeros((size,) * axes, complex), np.zeros((size,) * axes, int)
+    values = np.zeros((size,) * axes, complex)
+    lines = np.zeros((size,) * axes, int)
     for line, value, indices in (record for record in records if len(record.indices) == axes):
         for place, entry in ((indices, value), (indices[::-1], value.conjugate())):
             for image in (place, place[2:] + place[:2]):
                 if lines[image] and abs(values[image] - entry) > _AGREEMENT * max(1, abs(entry)):
                     problem = f"by symmetry this integral repeats line {lines[image]}"
                     raise at_line(path, line, f"{problem}, but with another value; correct one")
-                values[image], lines[image] = entry, line
+                values[image] = entry
+                lines[image] = line
     if any(record.value.imag for record in records):
         return values
     if not real:
         return values.real
     # Real orbitals also have (ij|kl) = (ji|kl), unless the file itself says otherwise.
-    values, listed = values.real, lines > 0
-    mirror, mirrored = values.swapaxes(0, 1), listed.swapaxes(0, 1)
+    values = values.real
+    listed = lines > 0
+    mirror = values.swapaxes(0, 1)
+    mirrored = listed.swapaxes(0, 1)
     if not np.allclose(values[listed & mirrored], mirror[listed & mirrored], atol=_AGREEMENT):
         return values
     return np.where(listed, values, mirror)
@@ -253,10 +260,12 @@ def _count(keys: _Header, modes: int) -> int:
 def _electrons(keys: _Header, orbitals: int) -> tuple[int, int]:
     count = _count(keys, 2 * orbitals)
     excess = keys.whole("MS2", -(10**9)) if "MS2" in keys.entries else count % 2
-    up, down = (count + excess) // 2, (count - excess) // 2
+    up = (count + excess) // 2
+    down = (count - excess) // 2
     if up + down == count and min(up, down) >= 0 and max(up, down) <= orbitals:
         return up, down
     # The sector of least spin projection holds a member of every multiplet.
-    up, down = count - count // 2, count // 2
+    up = count - count // 2
+    down = count // 2
     warn(f"NELEC={count} conflicts with MS2={excess}; using NELEC alone: {up} up and {down} down")
     return up, down

@@ -42,10 +42,12 @@ def from_openfermion(operator: Any, modes: int | None = None) -> Hamiltonian:
 
 def _from_tensors(operator: Any) -> Hamiltonian:
     if foreign.is_a(operator, "openfermion.QuadraticHamiltonian"):
-        h, delta = operator.combined_hermitian_part, operator.antisymmetric_part
+        h = operator.combined_hermitian_part
+        delta = operator.antisymmetric_part
         return QuadraticHamiltonian(h, delta, constant=operator.constant)
     if foreign.is_a(operator, "openfermion.InteractionOperator"):
-        h, two_body = operator.one_body_tensor, operator.two_body_tensor
+        h = operator.one_body_tensor
+        two_body = operator.two_body_tensor
         return InteractingHamiltonian(h, two_body, operator.constant)
     if foreign.is_a(operator, "openfermion.DiagonalCoulombHamiltonian"):
         size = len(operator.one_body)
@@ -170,13 +172,15 @@ def from_integrals(h: ArrayLike, eri: ArrayLike, core: float = 0.0) -> Interacti
 
 def with_spin(h: Any, eri: Any, core: float) -> InteractingHamiltonian:
     limits.require(2 * len(h), limits.TWO_BODY_MODES, "the number of spin orbitals", "h")
-    xp, spins = namespace(h, eri), np.multiply.outer(np.eye(2), np.eye(2)).astype(np.int8)
+    xp = namespace(h, eri)
+    spins = np.multiply.outer(np.eye(2), np.eye(2)).astype(np.int8)
     two_body = xp.kron(eri, spins).transpose(0, 2, 3, 1) / 2
     return InteractingHamiltonian(xp.kron(h, np.eye(2, dtype=np.int8)), two_body, core)
 
 
 def _integrals(h: ArrayLike, eri: ArrayLike) -> tuple[checks.Values, checks.Values]:
-    h, eri = checks.square(h, "h"), checks.numbers(eri, "eri")
+    h = checks.square(h, "h")
+    eri = checks.numbers(eri, "eri")
     limits.require(len(h), limits.TWO_BODY_MODES, "the number of orbitals", "h")
     eri = _unpacked(eri, len(h))
     if h.ndim != 2 or eri.shape != h.shape * 2:

@@ -57,7 +57,8 @@ def _active_space(solver: Any) -> ActiveSpace:
     eri = solver.get_h2eff()
     spins = (h, eri) if np.ndim(h) == 3 else ([h] * 2, [eri] * 3)
     # A solver with a spin of its own overrules nelecas.
-    count, spin = sum(solver.nelecas), getattr(solver.fcisolver, "spin", None)
+    count = sum(solver.nelecas)
+    spin = getattr(solver.fcisolver, "spin", None)
     electrons = solver.nelecas if spin is None else ((count + spin) // 2, (count - spin) // 2)
     return ActiveSpace(unrestricted(*spins, core), from_pyscf(solver.ci, solver.ncas, electrons))
 

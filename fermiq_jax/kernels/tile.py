@@ -186,8 +186,10 @@ def key_words(key: PRNGKeyArray) -> Words:
 
 def block_of_draws(index: Array, size: int, draws: int) -> tuple[Array, Array, Array]:
     """(high, low, count) of the index-th block of `size` draws, a power of two, out of `draws`."""
-    index, shift = index.astype(jnp.uint32), size.bit_length() - 1
-    full, rest = np.uint32(draws // size), draws % size
+    index = index.astype(jnp.uint32)
+    shift = size.bit_length() - 1
+    full = np.uint32(draws // size)
+    rest = draws % size
     count = jnp.where(index < full, size, jnp.where(index == full, rest, 0))
     return index >> (32 - shift), index << shift, count.astype(jnp.int32)
 
@@ -220,7 +222,8 @@ def map_matrices(
     if not len(flat):
         return jnp.zeros(x.shape[:-2], x.real.dtype)
     with using_kernels("jax"):
-        tiling, unused_key = choose_tiling(floats, len(flat)), jnp.zeros(2, jnp.uint32)
+        tiling = choose_tiling(floats, len(flat))
+        unused_key = jnp.zeros(2, jnp.uint32)
     values = map_tiles(
         lambda tile: function(rows_of(flat, tile), tile), unused_key, len(flat), tiling
     )

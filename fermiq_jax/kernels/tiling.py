@@ -55,9 +55,11 @@ def current_platform() -> str:
 
 def native_build() -> str:
     """The widest build of the C++ kernels, or "" where the JAX kernels are to run."""
-    choice, source = _chosen_kernels.get(), "kernels"
+    choice = _chosen_kernels.get()
+    source = "kernels"
     if choice == "auto":
-        choice, source = os.environ.get("FERMIQ_KERNELS", "").lower() or "auto", "FERMIQ_KERNELS"
+        choice = os.environ.get("FERMIQ_KERNELS", "").lower() or "auto"
+        source = "FERMIQ_KERNELS"
     if choice not in KERNELS:
         raise InputError(f"{source} is {choice!r}; {suggest(choice, KERNELS)}")
     if choice == "jax" or current_platform() != "cpu":
@@ -84,7 +86,9 @@ def choose_tiling(
 
     `size` is that of the matrices drawn, and `fewest` the lanes that a matrix product wants.
     """
-    platform, native, floats_per_draw = current_platform(), native_build(), max(floats_per_draw, 1)
+    platform = current_platform()
+    native = native_build()
+    floats_per_draw = max(floats_per_draw, 1)
     lanes = min(_TILE_FLOATS[platform] // floats_per_draw, _MOST_LANES[platform])
     if platform == "cpu":
         cached = _CPU_CACHED_BYTES // (floats_per_draw * real_dtype().itemsize)

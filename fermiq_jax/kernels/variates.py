@@ -19,14 +19,16 @@ NORMAL_RANGE = 5.3
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
-_TAIL_SHIFT, _TAIL_CENTRE = 4.0, 3.0
+_TAIL_SHIFT = 4.0
+_TAIL_CENTRE = 3.0
 
 
 @jax.jit
 def threefry(key: Any, left: ArrayLike, right: ArrayLike) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds. JAX's own rolls the rounds into a slow loop on a CPU."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
-    a, b = schedule[0] + left, schedule[1] + right
+    a = schedule[0] + left
+    b = schedule[1] + right
     for injection in range(1, 6):
         for turn in _ROTATIONS[(injection - 1) % 2]:
             a = a + b
@@ -47,7 +49,8 @@ def normal_pairs(
 ) -> tuple[Float32[Array, "*shape"], Float32[Array, "*shape"]]:
     """By Box and Muller's method, on a half turn and with a signed radius."""
     length = jnp.sqrt(-2 * jnp.log((uniform_from_bits(first) + 1) / 2))
-    radius, angle = jnp.where(first & 1, -length, length), math.pi / 2 * uniform_from_bits(second)
+    radius = jnp.where(first & 1, -length, length)
+    angle = math.pi / 2 * uniform_from_bits(second)
     # A CPU's own sine is not vectorised.
     taylor = np.array([(-1) ** (i // 2) / math.factorial(i) for i in range(13)], np.float32)
     cosine, sine = (jnp.polyval(taylor[odd::2][::-1], angle * angle, unroll=8) for odd in (0, 1))

@@ -42,7 +42,8 @@ class QuadraticHamiltonian(eqx.Module):
         mu = checks.real_numbers(mu, "mu")
         if mu.shape[-1:] not in ((), (1,), (modes,)):
             raise InputError(f"mu must be one number, or one for each of the {modes} modes", "mu")
-        xp, paired = namespace(h, mu), not (np.isscalar(delta) and delta == 0) and delta is not None
+        xp = namespace(h, mu)
+        paired = not (np.isscalar(delta) and delta == 0) and delta is not None
         if not paired and isinstance(h, np.ndarray) and _is_bogoliubov_de_gennes(h):
             warn(
                 f"h has the form of a whole Bogoliubov-de Gennes matrix, but is taken as {modes} "
@@ -115,7 +116,8 @@ def known_majorana_matrix(
     hamiltonian: QuadraticHamiltonian,
 ) -> tuple[Float[np.ndarray, "*batch n n"], float] | None:
     """`majorana_matrix` in float64, and how finely its parts were given. None if it is traced."""
-    h, delta = concrete(hamiltonian.h), concrete(hamiltonian.delta)
+    h = concrete(hamiltonian.h)
+    delta = concrete(hamiltonian.delta)
     if h is None or delta is None:
         return None
     resolution = max(float(np.finfo(a.dtype).eps) if a.any() else 0 for a in (h, delta))
@@ -132,9 +134,12 @@ def _is_bogoliubov_de_gennes(h: np.ndarray) -> bool:
     """Whether h = [[A, B], [−B*, −Aᵀ]] with B ≠ 0, with particles and holes apart or by turns."""
     if h.ndim != 2 or len(h) % 2:
         return False
-    m, small = len(h) // 2, checks.SIX_DIGITS * np.abs(h).max()
+    m = len(h) // 2
+    small = checks.SIX_DIGITS * np.abs(h).max()
     for particles, holes in ((slice(m), slice(m, None)), (slice(0, None, 2), slice(1, None, 2))):
-        a, b, d = h[particles, particles], h[particles, holes], h[holes, holes]
+        a = h[particles, particles]
+        b = h[particles, holes]
+        d = h[holes, holes]
         if max(np.abs(b + b.T).max(), np.abs(d + a.T).max()) <= small < np.abs(b).max():
             return True
     return False

@@ -32,7 +32,8 @@ def kitaev(
     sites = whole_number(sites, "sites")
     limits.require(sites, limits.MODES, "the number of sites", "sites")
     bonds = _bonds([sites], periodic)
-    hops, pairs = -_on(bonds, hopping, "hopping"), -_on(bonds, pairing, "pairing").conj()
+    hops = -_on(bonds, hopping, "hopping")
+    pairs = -_on(bonds, pairing, "pairing").conj()
     return QuadraticHamiltonian(hops + hops.T.conj(), pairs - pairs.T, mu)
 
 
@@ -44,14 +45,16 @@ def bcs(energies: ArrayLike, gap: ArrayLike, mu: ArrayLike = 0.0) -> QuadraticHa
     >>> fq.models.bcs([-1.0, 1.0], gap=0.5).modes
     4
     """
-    energies, gap = checks.real_numbers(energies, "energies", 1), checks.numbers(gap, "gap", 1)
+    energies = checks.real_numbers(energies, "energies", 1)
+    gap = checks.numbers(gap, "gap", 1)
     energies = energies.reshape(energies.shape or 1)
     if energies.ndim != 1 or not energies.size:
         raise InputError("energies must list one real number for each pair of modes", "energies")
     limits.require(2 * len(energies), limits.MODES, "the number of modes", "energies")
     if gap.shape not in ((), (1,), energies.shape):
         raise InputError(f"gap must be one number, or {len(energies)} of them", "gap")
-    xp, pair = namespace(energies, gap), np.array([[0, -1], [1, 0]])
+    xp = namespace(energies, gap)
+    pair = np.array([[0, -1], [1, 0]])
     delta = xp.kron(xp.diag(xp.broadcast_to(gap, energies.shape)), pair)
     h = xp.diag(xp.repeat(energies, 2))
     return QuadraticHamiltonian(h, delta, _for_each_mode(mu, len(energies), "mu"))
@@ -77,7 +80,8 @@ def hubbard(
     modes = 2 * math.prod(sides)
     limits.require(modes, limits.TWO_BODY_MODES, "the number of modes", "shape")
     hops = -_on(_bonds(sides, periodic), hopping, "hopping")
-    on_site, up = np.zeros((modes,) * 4), np.arange(0, modes, 2)
+    on_site = np.zeros((modes,) * 4)
+    up = np.arange(0, modes, 2)
     on_site[up, up + 1, up + 1, up] = 1
     mu, u = (_for_each_mode(a, len(up), n) for a, n in ((mu, "mu"), (interaction, "interaction")))
     h = namespace(hops).kron(hops + hops.T.conj(), np.eye(2)) - mu[None] * np.eye(modes)
@@ -94,7 +98,8 @@ def _for_each_mode(values: ArrayLike, sites: int, name: str) -> checks.Values:
 
 def _on(bonds: Float[np.ndarray, "sites sites"], values: ArrayLike, name: str) -> checks.Values:
     """Couplings on the bonds: one number, a matrix, or one for each bond in order of its sites."""
-    array, count = checks.numbers(values, name), int(bonds.sum())
+    array = checks.numbers(values, name)
+    count = int(bonds.sum())
     if array.size == 1 or array.shape == bonds.shape:
         return (array.reshape(()) if array.size == 1 else array) * bonds
     if array.shape != (count,):

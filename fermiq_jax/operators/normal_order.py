@@ -34,7 +34,8 @@ def _times(product: _Sum, factor: Factor, modes: int) -> _Sum:
     # γ_j = a + a†, and γ_M+j = i (a − a†).
     lowers = sum(c * 1j ** (p // modes) for p, c in factor)
     raises = sum(c * (-1j) ** (p // modes) for p, c in factor)
-    bit, longer = 1 << factor[0][0] % modes, defaultdict[tuple[int, int], complex](complex)
+    bit = 1 << factor[0][0] % modes
+    longer = defaultdict[tuple[int, int], complex](complex)
     for (p, q), c in product.items():
         # (a†_Q)† falls in the modes, so from the right a factor passes the lower ones.
         passed = c * (-1) ** (q & bit - 1).bit_count()

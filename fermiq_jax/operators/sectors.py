@@ -73,8 +73,11 @@ class TwoSpeciesHamiltonian(LinearOperator):
 
     def __init__(self, h: np.ndarray, two_body: np.ndarray, space: SlaterSpace) -> None:
         super().__init__(np.result_type(h, two_body, float), (space.states,) * 2)
-        self.size, self.across = space.orbitals, across_spins(two_body)
-        self.own, self.lower, self.diagonal = [], [], None
+        self.size = space.orbitals
+        self.across = across_spins(two_body)
+        self.own = []
+        self.lower = []
+        self.diagonal = None
         for spin, count in enumerate(space.counts):
             # A string has its first orbital last.
             modes = np.arange(spin, space.modes, 2)[::-1]
@@ -93,7 +96,8 @@ class TwoSpeciesHamiltonian(LinearOperator):
             )
 
     def _matvec(self, vector: np.ndarray) -> np.ndarray:
-        (up, down), size = self.own, self.size
+        up, down = self.own
+        size = self.size
         psi = vector.reshape(up.shape[0], -1)
         result = up @ psi
         for rows in _slices(len(psi), 2**16 // psi.shape[1]):
@@ -155,7 +159,8 @@ def _term(couplings: np.ndarray, sets: np.ndarray, basis: np.ndarray, modes: int
     for block, members in enumerate(sets[used]):
         mask = sum(1 << modes - 1 - int(j) for j in members)
         sources = np.flatnonzero(basis & mask == mask)
-        states, crossings = basis[sources], np.zeros(len(sources), int)
+        states = basis[sources]
+        crossings = np.zeros(len(sources), int)
         for j in members[::-1]:
             crossings += np.bitwise_count(states >> modes - j)
         entries.append((np.full(len(sources), block), states ^ mask, sources, (-1.0) ** crossings))

@@ -125,11 +125,13 @@ def spread_rdm(
     subsets = np.array(list(itertools.combinations(range(modes), order)), int).reshape(-1, order)
     if not len(subsets):
         return namespace(values).zeros((modes,) * 2 * order, values.dtype)
-    place, sign = np.zeros((modes,) * order, np.int32), np.zeros((modes,) * order, np.int8)
+    place = np.zeros((modes,) * order, np.int32)
+    sign = np.zeros((modes,) * order, np.int8)
     for permutation in itertools.permutations(range(order)):
         swaps = sum(a > b for a, b in itertools.combinations(permutation, 2))
         where = tuple(subsets[:, permutation].T)
-        place[where], sign[where] = np.arange(len(subsets)), (-1) ** (swaps * signed)
+        place[where] = np.arange(len(subsets))
+        sign[where] = (-1) ** (swaps * signed)
     full = values.reshape(len(subsets), -1)[place.ravel()][:, place.ravel()]
     signs = np.outer(sign, sign)
     return (full * signs.astype(values.dtype)).reshape((modes,) * 2 * order)
@@ -212,7 +214,8 @@ def _parse_sum(text: str) -> Iterator[tuple[complex, str]]:
         # Without brackets, the sign in front of 1-2j could be its own or the term's.
         unclear = number and number.real and number.imag and "(" not in digits
         if not match or number is None or unclear or (place and not match[1]) or rest.strip():
-            shown, fix = rest.strip() or f"{term.strip()}]", "0.5 [0^ 1] - (1+2j) [1^ 0]"
+            shown = rest.strip() or f"{term.strip()}]"
+            fix = "0.5 [0^ 1] - (1+2j) [1^ 0]"
             raise InputError(f"cannot read {shown[:60]!r}; write a sum such as {fix}", "operator")
         yield (-1) ** match[1].count("-") * number, match[3]
 

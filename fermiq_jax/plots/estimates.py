@@ -16,7 +16,8 @@ from fermiq_jax.store.result_file import FOLLOWED, Record, Result, as_result
 from fermiq_jax.store.result_views import parameter_text
 
 _MATRICES = ("normal", "anomalous", "density_correlations")
-_MOST_LABELS, _MOST_PROFILES = 10, 6
+_MOST_LABELS = 10
+_MOST_PROFILES = 6
 _LEGEND = "points: estimates; solid lines: exact, where known"
 
 
@@ -104,13 +105,15 @@ def profile(result: Result | str | Path) -> Figure:
     entries = [run.estimates.get("occupations") for run in result.runs]
     if None in entries or len({len(e.mean) for e in entries}) > 1 or len(entries[0].mean) < 3:
         raise Unsuited("this needs the greens_function of three modes or more, in every run")
-    swept, modes = result.config.get("sweep", ()), np.arange(len(entries[0].mean))
+    swept = result.config.get("sweep", ())
+    modes = np.arange(len(entries[0].mean))
     figure, (ax,) = panels(1, size=(6.4, 3.8))
     shown = np.unique(np.linspace(0, len(entries) - 1, _MOST_PROFILES).round().astype(int))
     for index, colour in zip(
         shown, colormaps["viridis"](np.linspace(0, 0.85, len(shown))), strict=True
     ):
-        entry, label = entries[index], caption(result.runs[index], swept)
+        entry = entries[index]
+        label = caption(result.runs[index], swept)
         ax.errorbar(modes, entry.mean, entry.error, fmt="o", ms=3, color=colour, label=label)
         if entry.exact is not None:
             ax.plot(modes, entry.exact, color=colour, linewidth=1)

@@ -23,7 +23,8 @@ def save_all(
     result = as_result(result)
     if (suffix := suffix.lower().lstrip(".")) not in _SUFFIXES:
         raise InputError(f"unknown format {suffix!r}; {suggest(suffix, _SUFFIXES)}")
-    folder, written = Path(result.folder if folder is None else folder), []
+    folder = Path(result.folder if folder is None else folder)
+    written = []
     folder.mkdir(parents=True, exist_ok=True)
     has_state = not set(result.config.estimate) <= {"volume", "normalization"}
     for draw in (convergence, sweep, profile, heat_maps, eigenvalues, *[q_function] * has_state):

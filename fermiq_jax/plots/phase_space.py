@@ -20,7 +20,8 @@ from fermiq_jax.states.state import State
 from fermiq_jax.store.draws_file import space_of
 from fermiq_jax.store.result_file import Record, Result, as_result
 
-_EIGENVALUES, _MOST_STATES = 100_000, 5
+_EIGENVALUES = 100_000
+_MOST_STATES = 5
 
 
 def eigenvalues(result: Result | str | Path, run: int = -1) -> Figure:
@@ -37,11 +38,13 @@ def eigenvalues(result: Result | str | Path, run: int = -1) -> Figure:
     space = _space(record)
     if space.is_pure:
         raise Unsuited("every eigenvalue is ±1 in the pure space; give k a number")
-    count, weights = min(_EIGENVALUES // space.modes, 10**8 // space.modes**3 + 2), None
+    count = min(_EIGENVALUES // space.modes, 10**8 // space.modes**3 + 2)
+    weights = None
     if record.get("files"):
         file = result.samples(run)
         draws: Any = file.read(0, min(count, len(file)))
-        x, weights = draws.points, np.repeat(draws.weights, space.modes)
+        x = draws.points
+        weights = np.repeat(draws.weights, space.modes)
     else:
         x = space.sample(jax.random.key(result.config.seed % 2**31), count)
     zeta = np.linalg.svd(np.asarray(x), compute_uv=False)[:, ::2].ravel()
@@ -84,7 +87,8 @@ def _space(record: Record) -> PhaseSpace:
 
 
 def _states(result: Result, run: int) -> dict[str, State]:
-    points, chosen = load_sweep(result.config).runs, result.runs[run].parameters
+    points = load_sweep(result.config).runs
+    chosen = result.runs[run].parameters
     varied = [name for name in result.config.sweep if name.startswith(("state", "evolve"))]
     family = [
         (caption(other, varied), point.config)

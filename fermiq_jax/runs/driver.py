@@ -106,7 +106,10 @@ def snapshot(task: Task, totals: Totals, done: int, single: bool) -> dict[str, A
 
 class _Sampling:
     def __init__(self, task: Task, job: Job, source: Any, place: Workplace, name: str) -> None:
-        self.task, self.job, self.place, self.name = task, job, place, name
+        self.task = task
+        self.job = job
+        self.place = place
+        self.name = name
         self.file = source if task.method == RECORDS else None
         self.target = None if self.file is not None else place.run.target_error
         self.single = place.hardware.single
@@ -116,7 +119,9 @@ class _Sampling:
         self.stream = Stream(fold, job.for_folds_of(share), place.run.seed, place.hardware)
 
     def run(self) -> tuple[Totals, Mark]:
-        task, place, marks = self.task, self.place, self.place.folder.checkpoint.marks
+        task = self.task
+        place = self.place
+        marks = self.place.folder.checkpoint.marks
         mark = marks.get(self.name, Mark())
         # Only a short run groups its draws differently, and starting it again costs little.
         mark = mark if mark.group == self.job.group else Mark(group=self.job.group)
@@ -140,7 +145,8 @@ class _Sampling:
         for batch, parts in fetched((batch, self._launch(batch)) for batch in planned):
             totals = totals.merge(merged(parts))
             seen = [snapshot(task, totals, batch.stop, self.single)] if batch.stop in looks else []
-            seconds, history = time.perf_counter() - clock, (*mark.history, *seen)
+            seconds = time.perf_counter() - clock
+            history = (*mark.history, *seen)
             mark = mark._replace(
                 done=batch.stop, sample_seconds=seconds, history=history, totals=totals.flat
             )
@@ -158,7 +164,9 @@ class _Sampling:
         return self.target is not None and target_met(self.task, totals, self.target, self.single)
 
     def _batch_size(self) -> int:
-        job, hardware, asked = self.job, self.place.hardware, self.place.run.batch
+        job = self.job
+        hardware = self.place.hardware
+        asked = self.place.run.batch
         if asked is None:
             work = _WORK_PER_BATCH["native" if job.sifts or job.fuses else hardware.platform]
             share = max(work // self.task.cost.work, job.tiling.lanes)

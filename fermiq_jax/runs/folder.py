@@ -17,7 +17,8 @@ from fermiq_jax.store.lock import Taken, locked
 from fermiq_jax.store.result_file import RESULT_FILE, to_json
 from fermiq_jax.store.sweep_file import write_table
 
-CHECKPOINT_FILE, TABLE_FILE = "checkpoint.npz", "sweep.csv"
+CHECKPOINT_FILE = "checkpoint.npz"
+TABLE_FILE = "sweep.csv"
 _SAMPLE_FILE = re.compile(r"samples-\d+-(rejection|importance|direct)\.h5(\.part)?")
 
 
@@ -25,8 +26,11 @@ class Folder:
     """Only the first process of a run writes."""
 
     def __init__(self, path: Path, checkpoint: Checkpoint, check_lock: Callable[[], None]) -> None:
-        self.path, self.checkpoint, self.writes = path, checkpoint, hosts.is_leader()
-        self.check_lock, self.saved_at = check_lock, time.monotonic()
+        self.path = path
+        self.checkpoint = checkpoint
+        self.writes = hosts.is_leader()
+        self.check_lock = check_lock
+        self.saved_at = time.monotonic()
 
     def is_due(self, seconds: float) -> bool:
         return time.monotonic() - self.saved_at >= seconds
@@ -63,7 +67,10 @@ def open_folder(
     if resume and (overwrite or out is None):
         raise InputError("--resume needs --out, to name the folder, and cannot go with --overwrite")
     with ExitStack() as stack:
-        path, refusal, data, check_lock = Path(), None, b"", lambda: None
+        path = Path()
+        refusal = None
+        data = b""
+        check_lock = lambda: None
         if hosts.is_leader():
             try:
                 path, check_lock = stack.enter_context(_locked(out, name))
@@ -73,7 +80,8 @@ def open_folder(
         place, refusal = json.loads(hosts.from_leader(json.dumps([str(path), refusal]).encode()))
         if refusal:
             raise InputError(refusal)
-        checkpoint, path = Checkpoint(identity), Path(place)
+        checkpoint = Checkpoint(identity)
+        path = Path(place)
         if data := hosts.from_leader(data):
             checkpoint = Checkpoint.parse(data, path / CHECKPOINT_FILE)
         folder = Folder(path, checkpoint, check_lock)

@@ -22,7 +22,8 @@ _BASE_BYTES = 500e6
 # The arrays that a kernel holds at once, each at most the size of its largest.
 _LIVE_ARRAYS = 16
 # A mean, an error and an exact value: as arrays, as Python floats and as text.
-_BYTES_PER_NUMBER, _WRITTEN_PER_NUMBER = 450, 150
+_BYTES_PER_NUMBER = 450
+_WRITTEN_PER_NUMBER = 150
 
 
 class Placement(NamedTuple):
@@ -37,7 +38,8 @@ def prepare(sweep: Sweep) -> tuple[Plan, list[Placement]]:
     """Devices are chosen first, as their number is fixed once JAX holds an array."""
     if any(run.config.devices not in ("auto", 1) for run in sweep.runs):
         use_every_core()
-    chosen, said = [], list[str]()
+    chosen = []
+    said = list[str]()
     for point in sweep.runs:
         with point.locating(), collect_warnings(said):
             config = point.config
@@ -46,7 +48,9 @@ def prepare(sweep: Sweep) -> tuple[Plan, list[Placement]]:
             )
     plan = make_plan(sweep)
     plan.runs[0].warnings.extend(said)
-    placements, results, available = [], 0, machine.usable_memory()
+    placements = []
+    results = 0
+    available = machine.usable_memory()
     for run, hardware in zip(plan.runs, chosen, strict=True):
         numbers = sum(o.numbers for task in run.tasks for o in task.observables.values())
         results += _BYTES_PER_NUMBER * numbers
@@ -89,7 +93,8 @@ def row_bytes(space: Space, hardware: Hardware) -> int:
 
 
 def _disk_bytes(run: RunPlan, hardware: Hardware) -> float:
-    space, rows = run.request.space, 0.0
+    space = run.request.space
+    rows = 0.0
     for method in run.saved_streams:
         kept = (
             log_volume(space.modes) - log_cube_volume(space.modes) if method == "rejection" else 0

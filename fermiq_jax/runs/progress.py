@@ -13,7 +13,8 @@ def forwarding_progress(show: Callable[[str], None]) -> Iterator[None]:
         show(record.getMessage())
         return shown
 
-    level, shown = PROGRESS.level, PROGRESS.isEnabledFor(logging.INFO)
+    level = PROGRESS.level
+    shown = PROGRESS.isEnabledFor(logging.INFO)
     PROGRESS.setLevel(logging.INFO)
     PROGRESS.addFilter(forward)
     try:

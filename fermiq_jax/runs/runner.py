@@ -43,7 +43,8 @@ def run(
     >>> result.estimates.q_norm.exact
     1.0
     """
-    resume, overwrite = flag(resume, "resume"), flag(overwrite, "overwrite")
+    resume = flag(resume, "resume")
+    overwrite = flag(overwrite, "overwrite")
     return carry_out(*prepare(load_sweep(config, overrides)), out, resume, overwrite, Reporter())
 
 
@@ -99,7 +100,9 @@ def _run_all(
     reporter: Reporter,
     check_signals: Callable[[], None],
 ) -> list[dict[str, Any]]:
-    finished, records, told = folder.checkpoint.finished, [], set()
+    finished = folder.checkpoint.finished
+    records = []
+    told = set()
 
     def tell(warnings: list[str]) -> None:
         for message in warnings:
@@ -142,7 +145,9 @@ def _run_all(
 
 
 def _run_one(number: int, source: Any, warnings: list[str], place: Workplace) -> dict[str, Any]:
-    run, single, files = place.run, place.hardware.single, {}
+    run = place.run
+    single = place.hardware.single
+    files = {}
     estimates: dict[str, Any] = {}
     history: dict[str, Any] = {}
     used: dict[str, tuple[int, int]] = {}

@@ -46,7 +46,8 @@ class Stream:
     """Runs a kernel on every device. Each result has a first axis over the devices."""
 
     def __init__(self, kernel: Kernel, job: Job, seed: int, hardware: Hardware) -> None:
-        self.hardware, self.group = hardware, job.group
+        self.hardware = hardware
+        self.group = job.group
         self.function = _compiled(kernel, hardware.mesh, hardware.platform)
         self.job, self.key = self.place((job, np.array(divmod(seed, _WORD), np.uint32)))
 

@@ -53,7 +53,9 @@ def solve_compactly(
 ) -> State:
     """A single sector stays as CI vectors."""
     sectors, space = _sectors(hamiltonian, electrons, beta)
-    (h, v), cold, modes = couplings_of(hamiltonian), math.isinf(beta), hamiltonian.modes
+    h, v = couplings_of(hamiltonian)
+    cold = math.isinf(beta)
+    modes = hamiltonian.modes
     bases = [] if space else [sector_basis(modes, sector) for sector in sectors]
     found = [levels_of(SectorHamiltonian(h, v, basis), cold) for basis in bases]
     found += [ci_levels(h, v, space, cold)] if space else []
@@ -62,7 +64,8 @@ def solve_compactly(
         weights = _ground(found, lowest, h, _resolution(hamiltonian))
     else:
         weights = [np.exp(-beta * (levels.energies - lowest)) for levels in found]
-    whole, columns = sum(w.sum() for w in weights), []
+    whole = sum(w.sum() for w in weights)
+    columns = []
     for levels, w in zip(found, weights, strict=True):
         kept = w if cold else slice(None)
         columns.append(levels.vectors[:, kept] * np.sqrt(w[kept] / whole))
@@ -110,7 +113,8 @@ def outline_of(
 ) -> tuple[State, SlaterSpace | None]:
     """A state of the kind and size that is to come, after all the checks; and its sector."""
     sectors, space = _sectors(hamiltonian, electrons, beta)
-    modes, cold = hamiltonian.modes, math.isinf(beta)
+    modes = hamiltonian.modes
+    cold = math.isinf(beta)
     if space is None and len(totals := {int(np.sum(sector)) for sector in sectors}) == 1:
         return _outline(modes, cold, None, count := totals.pop()), SlaterSpace(modes, count)
     return _outline(modes, cold, space, 0), space
@@ -136,7 +140,9 @@ def _sectors(
         raise foreign.refusal(hamiltonian, expected, "hamiltonian")
     if not beta >= 0:
         raise InputError("beta must be at least 0, or inf for the ground state", "beta")
-    modes, couplings, space = hamiltonian.modes, couplings_of(hamiltonian), None
+    modes = hamiltonian.modes
+    couplings = couplings_of(hamiltonian)
+    space = None
     sectors = _named(modes, electrons, conserves_spin(*couplings))
     if len(sectors) == 1 and not (modes % 2 and isinstance(sectors[0], tuple)):
         require_ci_size(space := SlaterSpace.on_modes(modes, sectors[0]))

@@ -89,7 +89,9 @@ def _most_levels(states: int) -> int:
 
 def _lanczos(operator: Any) -> Levels | None:
     """The lowest level. Lanczos can miss degenerate partners, so each one found is shifted away."""
-    rng, size, steps = np.random.default_rng(0), operator.shape[0], itertools.count(1)
+    rng = np.random.default_rng(0)
+    size = operator.shape[0]
+    steps = itertools.count(1)
     if not (operator @ (probe := rng.normal(size=size))).any():
         return None
     norm = abs(eigsh(operator, 1, which="LM", v0=probe, tol=1e-2, return_eigenvectors=False)[0])
@@ -119,14 +121,20 @@ def _davidson(h: np.ndarray, eri: np.ndarray, space: SlaterSpace) -> Levels | No
     """It asks for more roots until one lies above the ground level. None if it fails."""
     from pyscf.fci import direct_spin1
 
-    solver, rng, steps = direct_spin1.FCI(), np.random.default_rng(0), itertools.count(1)
+    solver = direct_spin1.FCI()
+    rng = np.random.default_rng(0)
+    steps = itertools.count(1)
     # PySCF's tolerances are absolute, so the integrals are brought near to a molecule's in hartree.
     unit = 2.0 ** (4 * round(np.log2(max(abs(h).max(), abs(eri).max())) / 4))
     problem = *(np.ascontiguousarray(a / unit) for a in (h, eri)), space.orbitals, space.counts
     diagonal = solver.make_hdiag(*problem).ravel()
     places, block = solver.pspace(*problem, diagonal, _GUESSES)
-    guesses, norm, roots = np.linalg.eigh(block)[1].T, float(np.abs(diagonal).max()), 2
-    solver.verbose, contract, starts = 0, solver.contract_2e, list[np.ndarray]()
+    guesses = np.linalg.eigh(block)[1].T
+    norm = float(np.abs(diagonal).max())
+    roots = 2
+    solver.verbose = 0
+    contract = solver.contract_2e
+    starts = list[np.ndarray]()
 
     def counted(*arguments: Any, **options: Any) -> Any:
         report_progress(f"{space.states:,} states, {roots} levels, Davidson step {next(steps)}")
@@ -148,5 +156,6 @@ def _davidson(h: np.ndarray, eri: np.ndarray, space: SlaterSpace) -> Levels | No
                     f"another level lies only {gap * unit:.1e} above the ground level, and is left out"
                 )
             return Levels(energies * unit, np.reshape(vectors, (roots, -1)).T, norm * unit)
-        starts, roots = [np.ravel(vector) for vector in vectors], 2 * roots
+        starts = [np.ravel(vector) for vector in vectors]
+        roots = 2 * roots
     return None

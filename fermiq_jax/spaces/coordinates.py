@@ -53,7 +53,10 @@ def log_det(x: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
 def correlation_parts(x: Inexact[Any, "n n *lanes"]) -> tuple[Any, Any, Any, Any]:
     """(Re, Im) of normal − I/2, then (Re, Im) of anomalous. All are linear in X; lanes last."""
     m = len(x) // 2
-    a, b, c, d = x[:m, :m], x[:m, m:], x[m:, :m], x[m:, m:]
+    a = x[:m, :m]
+    b = x[:m, m:]
+    c = x[m:, :m]
+    d = x[m:, m:]
     return (c - b) / 4, -(a + d) / 4, -(b + c) / 4, (d - a) / 4
 
 
@@ -89,7 +92,8 @@ def majorana_form(
     diagonal: Inexact[Any, "*batch m m"], pairing: Inexact[Any, "*batch m m"]
 ) -> Float[Any, "*batch n n"]:
     """i U₀ [[d, p], [−p*, −d*]] U₀†, for Hermitian d and antisymmetric p."""
-    plus, minus = diagonal + pairing, diagonal - pairing
+    plus = diagonal + pairing
+    minus = diagonal - pairing
     return namespace(plus).block([[-plus.imag, minus.real], [-plus.real, -minus.imag]])
 
 

@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from fermiq_jax.states.state import State
 
 # Between these and a trusted count, rejection goes ahead with a warning.
-_FEWEST_ACCEPTED, _FEWEST_EFFECTIVE = 10, 2
+_FEWEST_ACCEPTED = 10
+_FEWEST_EFFECTIVE = 2
 
 
 @jax.tree_util.register_static
@@ -268,7 +269,8 @@ class PhaseSpace(Space):
                 f"few for an error bar; {fix}",
                 "method",
             )
-        k, s = min(2 * self.power, limits.K), max(-limits.S, min(2 * self.s, limits.S))
+        k = min(2 * self.power, limits.K)
+        s = max(-limits.S, min(2 * self.s, limits.S))
         squared = PhaseSpace(self.modes, k, s).log_mass
         effective = samples * math.exp(2 * self.log_mass - squared - log_cube)
         if effective < min(_FEWEST_EFFECTIVE, samples / 4):

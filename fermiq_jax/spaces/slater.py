@@ -72,7 +72,8 @@ class SlaterSpace(Space):
     }
 
     def __init__(self, orbitals: int, electrons: int | Sequence[int]) -> None:
-        orbitals, given = whole_number(orbitals, "orbitals"), np.atleast_1d(electrons).tolist()
+        orbitals = whole_number(orbitals, "orbitals")
+        given = np.atleast_1d(electrons).tolist()
         counts = tuple(whole_number(count, "electrons", 0) for count in given)
         if len(counts) not in (1, 2) or max(counts) > orbitals:
             fix = f"each at most the {orbitals} orbitals"
@@ -229,7 +230,8 @@ class SlaterSpace(Space):
         >>> float(fq.SlaterSpace(2, 1).log_scaling([[0.6], [0.8]]))
         0.0
         """
-        phi, species = as_inexact(checks.numbers(x, "x")), len(self.counts)
+        phi = as_inexact(checks.numbers(x, "x"))
+        species = len(self.counts)
         if phi.shape[-2:] != self.point.shape:
             raise InputError(
                 f"points of {self} have shape {self.point.shape}, not {phi.shape}", "x"
@@ -249,7 +251,8 @@ class HaarLaw(Law):
     space: SlaterSpace = eqx.field(static=True)
 
     def draw(self, tile: Tile) -> Points:
-        orbitals, blocks = self.space.orbitals, []
+        orbitals = self.space.orbitals
+        blocks = []
         for spin, count in enumerate(self.space.counts):
             block = jnp.zeros((orbitals, 0, 2, tile.lanes))
             if count:

@@ -197,7 +197,8 @@ class Space(abc.ABC):
 
     def batch(self, samples: int, floats: int = 0) -> tuple[int, Tiling]:
         # The checked size of a batch that is kept whole in memory, and the tiling to draw it.
-        samples, point = whole_number(samples, "samples"), self.point
+        samples = whole_number(samples, "samples")
+        point = self.point
         limits.require(self.modes, limits.MODES, "the number of modes", "modes")
         size = samples * point.size * point.dtype.itemsize
         limits.require(size, limits.ARRAY_BYTES, "the size of the batch in bytes", "samples")

@@ -184,7 +184,8 @@ class MixtureSampler(QSampler):
         return self._pick(tile, lambda sampler, tile: sampler.measure(rotations, tile))
 
     def _pick(self, tile: Tile, outcome: Callable[[QSampler, Tile], Any]) -> Any:
-        chosen, inner = choose_component(tile, self.weights), tile.fork(2**31)
+        chosen = choose_component(tile, self.weights)
+        inner = tile.fork(2**31)
 
         def where_chosen(index: Array, sampler: QSampler) -> Any:
             def masked(a: Array) -> Array:

@@ -37,7 +37,8 @@ class Rotated(State):
         return _RotatedSampler(self.still.make_sampler(), self.rotation)
 
     def majorana_moments(self, indices: Int[np.ndarray, "count size"]) -> Float[Array, "count"]:
-        n, size = len(self.rotation), indices.shape[1]
+        n = len(self.rotation)
+        size = indices.shape[1]
         limits.require(math.comb(n, size), 2**18, "the number of strings that the rotation mixes")
         strings = np.array([*itertools.combinations(range(n), size)], np.int32)
         moments = self.still.majorana_moments(strings).real

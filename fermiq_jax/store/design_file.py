@@ -28,7 +28,8 @@ def save_design(folder: str | Path, design: Design) -> None:
     >>> sorted(path.name for path in Path("plan/circuits").iterdir())[:2]
     ['00.qasm', '01.qasm']
     """
-    folder, digits = Path(folder).expanduser(), len(str(len(design) - 1))
+    folder = Path(folder).expanduser()
+    digits = len(str(len(design) - 1))
     for path in (folder / DESIGN_FILE, folder / "circuits"):
         if os.path.lexists(path):
             raise InputError(f"{path} exists, and may belong to counts; name another folder")

@@ -109,7 +109,9 @@ class SampleWriter:
 
     def __init__(self, path: Path, attributes: dict[str, Any], room: int, rows: int) -> None:
         """`rows` says how many rows an earlier draft holds. If that is gone, `self.rows` is 0."""
-        self.path, self.draft, self.rows = path, path.with_name(path.name + ".part"), rows
+        self.path = path
+        self.draft = path.with_name(path.name + ".part")
+        self.rows = rows
         if not (rows and self._reopen(attributes, room)):
             self.rows = 0
             self._create(attributes, room)

@@ -13,7 +13,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-BEAT_SECONDS, SILENT_BEATS = 2.0, 10
+BEAT_SECONDS = 2.0
+SILENT_BEATS = 10
 # Far beyond any difference between the clocks of two hosts.
 _ABANDONED_SECONDS = 3600
 
@@ -49,7 +50,8 @@ def _flock(descriptor: int) -> bool:
 def _leased(path: Path) -> Iterator[Callable[[], None]]:
     if _is_held(path):
         raise Taken
-    name, ended = f"{_machine()} {os.getpid()} {secrets.token_hex(8)} ".encode(), threading.Event()
+    name = f"{_machine()} {os.getpid()} {secrets.token_hex(8)} ".encode()
+    ended = threading.Event()
 
     def is_ours() -> bool:
         return path.read_bytes().startswith(name)

@@ -52,7 +52,8 @@ class _Signed:
     """`permutations` and `signs`, read as one array."""
 
     def __init__(self, permutations: Member, signs: Member) -> None:
-        self.parts, self.shape = (permutations, signs), signs.shape
+        self.parts = (permutations, signs)
+        self.shape = signs.shape
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -66,7 +67,8 @@ class _Unitaries:
     """Complex, and with an axis for the species."""
 
     def __init__(self, member: Member, shape: tuple[int, ...]) -> None:
-        self.member, self.shape = member, shape
+        self.member = member
+        self.shape = shape
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -81,16 +83,20 @@ class RecordFile(Stored):
     def __init__(
         self, path: str | Path, order: str, calibration: Any = None, electrons: Any = None
     ) -> None:
-        self.path, self.order, self.calibration = existing_file(path).absolute(), order, calibration
+        self.path = existing_file(path).absolute()
+        self.order = order
+        self.calibration = calibration
         with self._naming_file():
             with zipfile.ZipFile(self.path) as archive:
                 names = {name.lower().removesuffix(".npy"): name for name in archive.namelist()}
             arrays = {name: Member(self.path, names[name]) for name in _NAMES & names.keys()}
             if "format" in arrays:
                 require_known(arrays["format"].reshape(1)[0:1][0], "records", "it")
-            self.electrons, (self.setting, self.counts) = electrons, map(arrays.get, _INDEXES)
+            self.electrons = electrons
+            self.setting, self.counts = map(arrays.get, _INDEXES)
             self.rotations = _rotations(arrays, list(names))
-            self.bits, self.has_unitaries = arrays["bits"], "unitaries" in arrays
+            self.bits = arrays["bits"]
+            self.has_unitaries = "unitaries" in arrays
             named = Member(self.path, names["ensemble"]).whole() if "ensemble" in names else None
             self.ensemble = ensemble_of(
                 self.rotations.shape, None if named is None else named.tobytes().decode()
@@ -162,7 +168,9 @@ class RecordFile(Stored):
         part = slice(start, stop)
         survey = None if self.setting is None else self.survey
         with self._naming_file():
-            o, setting, lines = self.rotations[part], None, part
+            o = self.rotations[part]
+            setting = None
+            lines = part
             if survey is not None:
                 lines, lengths = survey.shots_of(start + np.arange(len(o)))  # type: ignore[assignment]
                 setting = np.repeat(np.arange(len(o)), lengths)
@@ -186,7 +194,8 @@ class RecordFile(Stored):
         return (self.read(start, start + step) for start in range(0, len(self.rotations), step))
 
     def sampler(self, start: int, stop: int) -> Shots:
-        survey, rows = self.survey, min(self.held, max(self.batch_rows, stop - start))
+        survey = self.survey
+        rows = min(self.held, max(self.batch_rows, stop - start))
         with self._naming_file():
             if survey.is_plain:
                 o = in_block_order(self.rotations[start:stop], self.order)
@@ -222,9 +231,11 @@ def _rotations(arrays: dict[str, Member], names: list[str]) -> Any:
     forms = ["rotations"], ["unitaries"], ["permutations", "signs"]
     wanted = next((form for form in forms if {*form, "bits"} <= arrays.keys()), None)
     if wanted is None:
-        found, needed = ", ".join(names[:10]) or "nothing", "rotations and bits, or unitaries"
+        found = ", ".join(names[:10]) or "nothing"
+        needed = "rotations and bits, or unitaries"
         raise InputError(f"it holds {found}, but needs arrays named {needed} and bits")
-    bits, indexed = arrays["bits"].shape, "setting" in arrays
+    bits = arrays["bits"].shape
+    indexed = "setting" in arrays
     if "unitaries" in arrays:
         if wanted != ["unitaries"]:
             raise InputError("it holds both rotations and unitaries; keep one")

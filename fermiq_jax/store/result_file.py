@@ -18,7 +18,8 @@ RESULT_FILE = "result.json"
 # The entry of each array that a run's history follows.
 FOLLOWED = {"occupations": (0,), "density_correlations": (0, -1), "rdm2": (0, -1, -1, 0)}
 _ARRAYS = ("mean", "error", "exact")
-_LARGEST_BYTES, _ROWS_SHOWN = 2**36, 16
+_LARGEST_BYTES = 2**36
+_ROWS_SHOWN = 16
 
 
 class Record(dict[str, Any]):

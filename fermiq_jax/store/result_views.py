@@ -17,10 +17,12 @@ _LARGEST_RELATIVE_ERROR = 0.5
 
 
 def estimates_table(result: Any, most_rows: int | None = None) -> str:
-    swept, runs = list(result.config.get("sweep", ())), result.runs
+    swept = list(result.config.get("sweep", ()))
+    runs = result.runs
     shots = any("settings" in entry for run in runs for entry in run.estimates.values())
     asides = ["method", "shots" if shots else "draws", "settings" if shots else "accepted"]
-    rows, seen = [], set()
+    rows = []
+    seen = set()
     for run in runs:
         for name, entry in run.estimates.items():
             # The volume is the same at every k and s.
@@ -86,7 +88,8 @@ def entry_rows(name: str, entry: Any) -> Iterator[list[str]]:
         exact = np.round(entry.exact, 7) + 0 if mean.ndim else np.asarray(entry.exact)
         distance = in_errors(mean, error, entry.exact)
         distance = np.where(abs(distance.imag) > abs(distance.real), distance.imag, distance.real)
-    indices, note = list(np.ndindex(mean.shape[:1])), ""
+    indices = list(np.ndindex(mean.shape[:1]))
+    note = ""
     if mean.size == 1:
         indices = [(0,) * mean.ndim]
     elif mean.ndim > 1 or mean.size > _LONGEST_LISTED:

@@ -26,7 +26,8 @@ class Husimi(Sampler):
 
     def draw(self, tile: Tile) -> Sample:
         parts = tile.normal(Stream.DIRECTIONS, 2).astype(float)
-        conjugate, size = parts[0] - 1j * parts[1], jnp.sum(parts**2, axis=0)
+        conjugate = parts[0] - 1j * parts[1]
+        size = jnp.sum(parts**2, axis=0)
         terms = (c * conjugate**n / math.sqrt(math.factorial(n)) for n, c in enumerate(self.psi))
         q = jnp.exp(-size) * jnp.abs(sum(terms)) ** 2 / math.pi
         return Sample(parts[None], weight=q / (jnp.exp(-size / 2) / (2 * math.pi)))
@@ -45,10 +46,8 @@ class AntinormalMoments(Observable):
 def husimi_moments(key: PRNGKeyArray) -> list[Deviation]:
     psi = np.array([0.6, 0.48j, 0.64])
     found = observe(key, PhaseSpace(1), Husimi(psi), AntinormalMoments(), SAMPLES)
-    a, padded, power = (
-        np.diag(np.arange(1, 6) ** 0.5, 1),
-        np.pad(psi, (0, 3)),
-        np.linalg.matrix_power,
-    )
+    a = np.diag(np.arange(1, 6) ** 0.5, 1)
+    padded = np.pad(psi, (0, 3))
+    power = np.linalg.matrix_power
     exact = [padded.conj() @ power(a, m) @ power(a.T, n) @ padded for m, n in _ORDERS]
     return [agrees(found["moments"], exact, 0.05)]

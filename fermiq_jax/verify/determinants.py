@@ -35,11 +35,13 @@ def resolution_of_unity(key: PRNGKeyArray) -> list[Deviation]:
 
 
 def moment_formula(key: PRNGKeyArray) -> list[Deviation]:
-    found, a = [], fock.ladders(4)
+    found = []
+    a = fock.ladders(4)
     for space in _SPACES:
         psi = fock.operator(4)[0] * _sector(space)
         once = a @ (psi := psi / np.linalg.norm(psi))
-        twice, state = np.einsum("rab,sb->rsa", a, once), StateVector(psi)
+        twice = np.einsum("rab,sb->rsa", a, once)
+        state = StateVector(psi)
         normal = estimate.greens_function(key, space, state, SAMPLES).normal
         rdm2 = estimate.rdm(key, space, state, 2, SAMPLES, method="direct")
         found.append(agrees(normal, once.conj() @ once.T, 0.01))

@@ -79,14 +79,16 @@ def _totals(job: Job, device: Any, draws: int) -> tuple[Totals, float, float]:
 
 def check(kind: str, platform: str | None = None) -> Verdict:
     """`platform` names the kernels to try, which are by default the device's own."""
-    device, draws = jax.local_devices()[0], 2**20 if kind.startswith("rejection") else 2**11
+    device = jax.local_devices()[0]
+    draws = 2**20 if kind.startswith("rejection") else 2**11
     platform = platform or device.platform
     with on_host(), kernels_for("cpu"), using_kernels("jax" if platform == "cpu" else "auto"):
         expected = _totals(job_of(kind, draws), jax.local_devices(backend="cpu")[0], draws)[0]
     with jax.enable_x64(False), kernels_for(platform):
         job = job_of(kind, draws if device.platform == "cpu" else 2**40)
         found, compiling, rate = _totals(job, device, draws)
-    ((ours,), (theirs,)) = found.moments.values(), expected.moments.values()
+    (ours,) = found.moments.values()
+    (theirs,) = expected.moments.values()
     pairs = zip(*map(jax.tree.leaves, (ours.mean, theirs.mean, theirs.error)), strict=True)
     distances = [np.max(abs(a - b) / (error + 1e-5)) for a, b, error in pairs]
     return Verdict(float(np.max(distances)), rate, compiling)

@@ -40,7 +40,8 @@ def _q_times_volume(state: State, x: Array | np.ndarray) -> np.ndarray:
 
 
 def positive_and_normalised(key: PRNGKeyArray) -> list[Deviation]:
-    space, state = PhaseSpace(2), DensityMatrix(fock.density_matrix(2))
+    space = PhaseSpace(2)
+    state = DensityMatrix(fock.density_matrix(2))
     lowest = np.linalg.eigvalsh(gaussian_operator(space.sample(key, _POINTS))).min()
     norm = estimate.q_norm(key, PhaseSpace(2, 1), state, 5 * SAMPLES, method="rejection")
     return [equal(min(lowest, 0), 0), agrees(norm, 1, 0.01)]
@@ -53,12 +54,17 @@ def infinite_temperature(key: PRNGKeyArray) -> list[Deviation]:
 
 def moment_formula(key: PRNGKeyArray) -> list[Deviation]:
     """⟨{a a†}⟩ = C_M ∫ ζ Q dμ − Ī/2 with C_M = 2M − ½, and its extension to four operators."""
-    modes, rho, a = 3, fock.density_matrix(3), fock.ladders(3)
-    space, state, both = PhaseSpace(modes), DensityMatrix(rho), np.concatenate([a, a.mT])
+    modes = 3
+    rho = fock.density_matrix(3)
+    a = fock.ladders(3)
+    space = PhaseSpace(modes)
+    state = DensityMatrix(rho)
+    both = np.concatenate([a, a.mT])
     commutators = np.einsum("xy,pyz,qxz->pq", rho, both, both) - np.einsum(
         "xy,qzy,pzx->pq", rho, both, both
     )
-    zeta, constant = estimate.expectation(key, space, state, zeta_from_x, SAMPLES), 2 * modes - 0.5
+    zeta = estimate.expectation(key, space, state, zeta_from_x, SAMPLES)
+    constant = 2 * modes - 0.5
     pairs = np.einsum("ab,pcb,qdc,rde,sea->pqrs", rho, a, a, a, a, optimize=True)
     return [
         equal(1 / space.moment_factor(1), 2 * constant),
@@ -84,10 +90,8 @@ def pure_zeros(_: PRNGKeyArray) -> list[Deviation]:
 def p_function(key: PRNGKeyArray) -> list[Deviation]:
     """𝒱 Q = Σ P √det(I + ζ′ζ), for a real term and a complex pair."""
     pair = fock.point([0.3, 0.2], 1) + 1j * fock.point([0.2, 0.1], 2)
-    terms, shares = (
-        np.array([fock.point([0.8, 0.5]), pair, pair.conj()]),
-        np.array([0.5, 0.25, 0.25]),
-    )
+    terms = np.array([fock.point([0.8, 0.5]), pair, pair.conj()])
+    shares = np.array([0.5, 0.25, 0.25])
     x = np.asarray(PhaseSpace(2).sample(key, _POINTS))
     claimed = shares @ np.sqrt(np.linalg.det(np.eye(4) - terms[:, None] @ x))
     dense = DensityMatrix(np.tensordot(shares, gaussian_operator(terms), 1))
@@ -107,8 +111,10 @@ def _at_extreme_s(key: PRNGKeyArray, s: float) -> Estimate:
 
 def large_s(key: PRNGKeyArray) -> list[Deviation]:
     """The entries become independent normal variables of variance 1/s."""
-    s, scale = 1000.0, 1000.0 ** np.array([1, 1, 2])
-    found, rescaled = _at_extreme_s(key, s), closed_forms.log_gaussian_integral(2) - 3 * math.log(s)
+    s = 1000.0
+    scale = 1000.0 ** np.array([1, 1, 2])
+    found = _at_extreme_s(key, s)
+    rescaled = closed_forms.log_gaussian_integral(2) - 3 * math.log(s)
     return [
         agrees(Estimate(found.mean * scale, found.error * scale), [3, 1, 3], 0.03),
         equal(PhaseSpace(2, s=s).log_mass, rescaled),
@@ -117,7 +123,8 @@ def large_s(key: PRNGKeyArray) -> list[Deviation]:
 
 def negative_s(key: PRNGKeyArray) -> list[Deviation]:
     """X becomes pure, up to terms in 1/s, and a row of it uniform on a sphere."""
-    found, factor = _at_extreme_s(key, -1e5), PhaseSpace(2, s=-1e5).moment_factor(1)
+    found = _at_extreme_s(key, -1e5)
+    factor = PhaseSpace(2, s=-1e5).moment_factor(1)
     return [
         agrees(Estimate(found.mean[1:], found.error[1:]), [1 / 3, 1 / 5], 0.001),
         equal([found.mean[0], 3 * factor], [1, 3 * PhaseSpace.pure(2).moment_factor(1)], 1e-4),
@@ -126,7 +133,8 @@ def negative_s(key: PRNGKeyArray) -> list[Deviation]:
 
 def single_mode(_: PRNGKeyArray) -> list[Deviation]:
     """In the measure dζ, Q = S (1 + ζ_th ζ) / 2𝒩, and ⟨2aa† − 1⟩ = 3 ∫ ζ Q dζ at k = 0."""
-    state, thermal = GaussianState.thermal(QuadraticHamiltonian(np.eye(1)), 1.5), math.tanh(0.75)
+    state = GaussianState.thermal(QuadraticHamiltonian(np.eye(1)), 1.5)
+    thermal = math.tanh(0.75)
     zeta, weights = legendre.leggauss(8)
     x = np.multiply.outer(zeta, [[0, 1], [-1, 0]])
     q = [

@@ -76,14 +76,16 @@ def _integrated_basis(key: PRNGKeyArray, k: float) -> Estimate:
 
 
 def resolution_of_unity(key: PRNGKeyArray) -> list[Deviation]:
-    found, norm = _integrated_basis(key, 1), math.exp(closed_forms.log_normalization(2, 1))
+    found = _integrated_basis(key, 1)
+    norm = math.exp(closed_forms.log_normalization(2, 1))
     return [
         agrees(Estimate(found.mean[:-1] / norm, found.error[:-1] / norm), np.eye(4).ravel(), 0.01)
     ]
 
 
 def average_overlap(key: PRNGKeyArray) -> list[Deviation]:
-    found, size = _integrated_basis(key, 0), math.exp(closed_forms.log_volume(2))
+    found = _integrated_basis(key, 0)
+    size = math.exp(closed_forms.log_volume(2))
     average = Estimate(found.mean[-1] / size, found.error[-1] / size)
     return [agrees(average, np.trace(fock.operator(2)) / 4, 0.01)]
 

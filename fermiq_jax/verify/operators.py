@@ -23,8 +23,10 @@ _SIGNATURE = np.diag(np.repeat([-1.0, 1.0], _MODES))
 
 def normal_order(_: PRNGKeyArray) -> list[Deviation]:
     """√det(iσ) :exp(−a†(σ⁻¹ − 2Ī)a / 2):, expanded term by term at ĪσĪ."""
-    sigma, a = _SIGNATURE @ np.asarray(sigma_from_x(_POINT)) @ _SIGNATURE, fock.ladders(_MODES)
-    n, ordered = 2 * _MODES, np.concatenate([a.mT, a])
+    sigma = _SIGNATURE @ np.asarray(sigma_from_x(_POINT)) @ _SIGNATURE
+    a = fock.ladders(_MODES)
+    n = 2 * _MODES
+    ordered = np.concatenate([a.mT, a])
     # In the order (a†, a), the exponent is Σ couplings[p, q] ordered[p] ordered[q].
     couplings = np.roll(-(np.linalg.inv(sigma) - 2 * _SIGNATURE) / 2, _MODES, axis=1)
     series = np.eye(2**_MODES, dtype=complex)
@@ -38,7 +40,8 @@ def normal_order(_: PRNGKeyArray) -> list[Deviation]:
 
 def _derivative() -> Complex[np.ndarray, "n n d d"]:
     """[∂Λ/∂σ]_αβ = ∂Λ/∂σ_βα, along the direction that keeps class D symmetry."""
-    n, swap = 2 * _MODES, np.roll(np.eye(2 * _MODES), _MODES, axis=0)
+    n = 2 * _MODES
+    swap = np.roll(np.eye(2 * _MODES), _MODES, axis=0)
     units = np.eye(n * n).reshape(n, n, n, n).mT
     steps = units - swap @ units.mT @ swap
     slopes = np.asarray(jax.jacfwd(gaussian_operator)(_POINT))
@@ -52,9 +55,14 @@ def _derivative() -> Complex[np.ndarray, "n n d d"]:
 
 
 def differential_identity(which: int, _: PRNGKeyArray) -> list[Deviation]:
-    sigma, basis = np.asarray(sigma_from_x(_POINT)), np.asarray(gaussian_operator(_POINT))
-    hole, a = _SIGNATURE - sigma, fock.ladders(_MODES)
-    ai, aj, ci, cj = a[:, None], a[None], a.mT[:, None], a.mT[None]
+    sigma = np.asarray(sigma_from_x(_POINT))
+    basis = np.asarray(gaussian_operator(_POINT))
+    hole = _SIGNATURE - sigma
+    a = fock.ladders(_MODES)
+    ai = a[:, None]
+    aj = a[None]
+    ci = a.mT[:, None]
+    cj = a.mT[None]
     blocks, first, left, right = [
         (
             [-cj @ basis @ ai, basis @ ai @ aj, ci @ cj @ basis, ci @ basis @ aj],
@@ -91,7 +99,8 @@ def overlap_formula(_: PRNGKeyArray) -> list[Deviation]:
 
 
 def conserving_overlap(_: PRNGKeyArray) -> list[Deviation]:
-    a, identity = fock.ladders(_MODES), np.eye(_MODES)
+    a = fock.ladders(_MODES)
+    identity = np.eye(_MODES)
     hs = [h + h.conj().T for h in (fock.operator(1, seed) for seed in (1, 2))]
     rhos = [linalg.expm(-np.einsum("ij,iab,jbc->ac", h, a.mT, a)) for h in hs]
     n, m = (np.linalg.inv(identity + linalg.expm(h)).T for h in hs)

@@ -49,12 +49,15 @@ def program(gates: list[str], qubits: int, version: int) -> str:
 
 
 def majorana_gates(rotation: np.ndarray) -> Iterator[str]:
-    n, clifford = len(rotation), rotation.ndim == 1
+    n = len(rotation)
+    clifford = rotation.ndim == 1
     o = np.eye(n)[np.abs(rotation) - 1] * np.sign(rotation)[:, None] if clifford else rotation
     signs, turns = (_sorting if clifford else wall)(on_a_line(o))
     yield from _paulis(signs < 0)
     for p, g in _in_layers(turns, n):
-        a, b, angle = f"q[{p // 2}]", f"q[{p // 2 + 1}]", math.atan2(g[1, 0], g[0, 0])
+        a = f"q[{p // 2}]"
+        b = f"q[{p // 2 + 1}]"
+        angle = math.atan2(g[1, 0], g[0, 0])
         if p % 2 == 0:
             yield f"s {a}" if clifford else f"rz({angle:.16f}) {a}"
         elif clifford:
@@ -68,7 +71,9 @@ def orbital_gates(u: np.ndarray) -> Iterator[str]:
     phases, turns = wall(u)
     yield from (f"u1({angle:.16f}) q[{j}]" for j, angle in enumerate(np.angle(phases)))
     for p, g in _in_layers(turns, len(u)):
-        (first, second), a, b = np.angle(g[:, 0]), f"q[{p}]", f"q[{p + 1}]"
+        first, second = np.angle(g[:, 0])
+        a = f"q[{p}]"
+        b = f"q[{p + 1}]"
         angle = math.atan2(abs(g[1, 0]), abs(g[0, 0]))
         yield f"u1({first + second:.16f}) {a}"
         yield from (f"h {a}", f"cx {a},{b}", f"ry({angle:.16f}) {a}", f"ry({angle:.16f}) {b}")
@@ -87,7 +92,9 @@ def _paulis(flipped: Bool[np.ndarray, "n"]) -> Iterator[str]:
 
 def _sorting(o: np.ndarray) -> tuple[np.ndarray, list[Turn]]:
     """As `wall`, by odd-even sorting: quarter turns, and as few as there can be."""
-    o, quarter, turns = o.copy(), np.array([[0.0, -1], [1, 0]]), []
+    o = o.copy()
+    quarter = np.array([[0.0, -1], [1, 0]])
+    turns = []
     for layer in range(len(o)):
         source = np.abs(o).argmax(axis=1)
         for p in range(layer % 2, len(o) - 1, 2):
@@ -99,7 +106,8 @@ def _sorting(o: np.ndarray) -> tuple[np.ndarray, list[Turn]]:
 
 def _in_layers(turns: list[Turn], size: int) -> list[Turn]:
     """Each as early as it can be. Within a layer, those that share no qubit stand together."""
-    free, keyed = [0] * size, []
+    free = [0] * size
+    keyed = []
     for p, g in turns:
         if np.abs(g - np.eye(2)).max() > 1e-15:
             free[p] = free[p + 1] = max(free[p], free[p + 1]) + 1

@@ -53,7 +53,8 @@ def outcomes_of(counts: Any, circuits: int, modes: int, first_qubit: str) -> dic
             raise InputError(
                 f"circuit {circuit} has {entry!r:.40}, but the counts {_FORM}", "counts"
             )
-    decimal, rows = _are_decimal({key for entry in counts for key in entry}), []
+    decimal = _are_decimal({key for entry in counts for key in entry})
+    rows = []
     read = functools.cache(functools.partial(_bits, modes=modes, decimal=decimal))
     for circuit, entry in enumerate(counts):
         for key, count in entry.items():

@@ -17,7 +17,9 @@ TOLERANCE = 1e-4
 
 
 def record_points(rotations: Any, bits: Bool[Any, "rows m"]) -> Float[Any, "n n rows"]:
-    o, m, xp = dense_rotations(rotations), bits.shape[1], namespace(rotations, bits)
+    o = dense_rotations(rotations)
+    m = bits.shape[1]
+    xp = namespace(rotations, bits)
     signed = o[:, :m] * xp.where(bits, -1, 1).astype(o.dtype)[..., None]
     if xp is np:
         half = np.moveaxis(signed.mT.astype(float) @ o[:, m:], 0, -1)
@@ -29,7 +31,8 @@ def record_points(rotations: Any, bits: Bool[Any, "rows m"]) -> Float[Any, "n n 
 def dense_rotations(rotations: Any) -> Float[Any, "rows n n"]:
     if rotations.ndim == 3:
         return in_precision(rotations)
-    xp, places = namespace(rotations), np.arange(1, rotations.shape[-1] + 1, dtype=np.int32)
+    xp = namespace(rotations)
+    places = np.arange(1, rotations.shape[-1] + 1, dtype=np.int32)
     hits = xp.abs(rotations)[..., None] == places[None, None]
     return xp.where(hits, xp.sign(rotations)[..., None], 0).astype(real_dtype())
 
@@ -50,7 +53,8 @@ def check_bits(bits: tuple[int, ...], indexed: bool) -> None:
 
 def check_shapes(rotations: tuple[int, ...], bits: tuple[int, ...], indexed: bool) -> None:
     check_bits(bits, indexed)
-    count, n = rotations[0] if indexed and rotations else bits[0], 2 * bits[-1]
+    count = rotations[0] if indexed and rotations else bits[0]
+    n = 2 * bits[-1]
     limits.require(bits[-1], limits.MODES, "the number of modes", "bits")
     if rotations not in ((count, n, n), (count, n)):
         raise InputError(
@@ -97,7 +101,8 @@ def in_block_order(o: Any, order: str) -> Any:
     o = o.astype(np.int32 if o.ndim == 2 else o.dtype.name if o.dtype.kind == "f" else float)
     if order == "block":
         return o
-    place, flips = pair_order(n // 2), np.resize(np.array([1, -1], o.dtype), n)
+    place = pair_order(n // 2)
+    flips = np.resize(np.array([1, -1], o.dtype), n)
     back = np.argsort(place)
     if o.ndim == 3:
         return (o * np.outer(flips, flips)[None])[:, back][:, :, back]

@@ -25,7 +25,8 @@ _ADVICE = (
 
 def fault_of(rotations: np.ndarray, shots: int) -> str | None:
     """What is wrong with a sample of settings in block order, if anything can be shown."""
-    count, modes = len(rotations), rotations.shape[-1] // 2
+    count = len(rotations)
+    modes = rotations.shape[-1] // 2
     if modes == 1 or shots == 1:
         return None
     if count == 1:
@@ -52,7 +53,9 @@ def strays(first: np.ndarray, second: np.ndarray, count: int, expected: Any) -> 
 
 
 def _look(rotations: np.ndarray, modes: int) -> str:
-    count, factor, sets = len(rotations), 1 / (2 * modes - 1), _mode_sets(modes)
+    count = len(rotations)
+    factor = 1 / (2 * modes - 1)
+    sets = _mode_sets(modes)
     discrete = rotations.ndim == 2
     shares, pairs, squares = (_permutation_shares if discrete else _dense_shares)(rotations, sets)
     far = strays(shares.mean(axis=0), (shares**2).mean(axis=0), count, factor)
@@ -64,12 +67,14 @@ def _look(rotations: np.ndarray, modes: int) -> str:
     if apart := _kept_apart(pairs, count, discrete):
         return f"they never mix the Majoranas {apart} with the others"
     if far.any():
-        which, ratio = list(sets)[far.argmax()], shares[:, far.argmax()].mean() / factor
+        which = list(sets)[far.argmax()]
+        ratio = shares[:, far.argmax()].mean() / factor
         return f"they measure the occupations of {which} {ratio:.3g} times as much as they should"
     p, q = np.triu_indices(2 * modes, 1)
     if (far := strays(pairs[p, q], squares[p, q], count, factor)).any():
         worst = np.argmax(far * np.abs(pairs[p, q] - factor))
-        pair, ratio = f"γ_{p[worst]} γ_{q[worst]}", pairs[p[worst], q[worst]] / factor
+        pair = f"γ_{p[worst]} γ_{q[worst]}"
+        ratio = pairs[p[worst], q[worst]] / factor
         return f"they measure {pair} {ratio:.3g} times as much as they should"
     if discrete and not by_chance(counts := multiplicities(basis_keys(rotations))[1], bases(modes)):
         return f"{count:,} settings pair the Majoranas in only {len(counts):,} ways"
@@ -84,8 +89,10 @@ def _mode_sets(modes: int) -> dict[str, np.ndarray]:
 
 
 def _permutation_shares(signed: np.ndarray, sets: dict[str, np.ndarray]) -> tuple[np.ndarray, ...]:
-    (a, b), n = np.split(np.abs(signed) - 1, 2, axis=1), signed.shape[1]
-    own, mode = np.abs(a - b) == n // 2, np.minimum(a, b) % (n // 2)
+    a, b = np.split(np.abs(signed) - 1, 2, axis=1)
+    n = signed.shape[1]
+    own = np.abs(a - b) == n // 2
+    mode = np.minimum(a, b) % (n // 2)
     shares = np.stack([(own & s[mode]).sum(axis=1) / s.sum() for s in sets.values()], axis=1)
     pairs = np.bincount((a * n + b).ravel(), minlength=n * n).reshape(n, n) / len(signed)
     return shares, pairs + pairs.T, pairs + pairs.T
@@ -93,7 +100,9 @@ def _permutation_shares(signed: np.ndarray, sets: dict[str, np.ndarray]) -> tupl
 
 def _dense_shares(rotations: np.ndarray, sets: dict[str, np.ndarray]) -> tuple[np.ndarray, ...]:
     count, n = rotations.shape[:2]
-    masks, shares, sums = np.stack(list(sets.values()), axis=1), [], np.zeros((2, n, n))
+    masks = np.stack(list(sets.values()), axis=1)
+    shares = []
+    sums = np.zeros((2, n, n))
     for o in np.array_split(rotations, -(-rotations.size // 2**18)):
         a, b = np.split(o.astype(float), 2, axis=1)
         turned = a[..., : n // 2] * b[..., n // 2 :] - a[..., n // 2 :] * b[..., : n // 2]

@@ -17,7 +17,8 @@ Unitaries = Complex[Any, "rows species orbitals orbitals"]
 
 def unitary_shape(given: tuple[int, ...], bits: tuple[int, ...], indexed: bool) -> tuple[int, ...]:
     """With an axis for the species."""
-    count, modes = given[0] if indexed and given else bits[0], bits[-1]
+    count = given[0] if indexed and given else bits[0]
+    modes = bits[-1]
     limits.require(modes, limits.MODES, "the number of modes", "bits")
     shapes = [(count, modes, modes), *[(count, 2, modes // 2, modes // 2)] * (1 - modes % 2)]
     if given not in (*shapes, (count, 1, modes, modes)):

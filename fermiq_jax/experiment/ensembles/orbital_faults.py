@@ -28,16 +28,16 @@ def fault_of_unitaries(u: Unitaries, shots: int) -> str | None:
 
 
 def _look(u: Unitaries) -> str:
-    (count, species, size, _), sums, overall = u.shape, 0, []
+    count, species, size, _ = u.shape
+    sums = 0
+    overall = []
     for part in np.array_split(u, -(-u.size // 2**18)):
         shares = _shares(part.astype(complex))
         sums += np.stack([shares.sum(axis=0), (shares * shares).sum(axis=0)])
         overall.append(_by_kind(shares))
-    (means, squares), kinds, factor = (
-        np.divide(sums, count),
-        np.concatenate(overall),
-        1 / (size + 1),
-    )
+    means, squares = np.divide(sums, count)
+    kinds = np.concatenate(overall)
+    factor = 1 / (size + 1)
     if count > 2 and species == 2 and np.allclose(abs(u[:, 0]), abs(u[:, 1]), atol=1e-3):
         return "both spins are turned alike"
     if count > 2 and kinds[..., 2].max(axis=0).min() < 1e-6:
@@ -65,8 +65,10 @@ def _far(shares: np.ndarray, expected: float) -> np.ndarray:
 
 def _shares(u: Unitaries) -> np.ndarray:
     """Of occupations on the diagonal, of real parts above it, and of imaginary parts below."""
-    size, chances = u.shape[-1], abs(u) ** 2
-    whole, turning = chances.mT @ chances, ((u * u).mT @ (u * u).conj()).real
+    size = u.shape[-1]
+    chances = abs(u) ** 2
+    whole = chances.mT @ chances
+    turning = ((u * u).mT @ (u * u).conj()).real
     shares = np.where(np.tri(size, dtype=bool), whole - turning, whole + turning)
     return np.where(np.eye(size, dtype=bool), (whole - 1 / size) / (1 - 1 / size), shares).clip(
         0, 1

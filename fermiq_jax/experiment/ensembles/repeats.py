@@ -32,7 +32,8 @@ def multiplicities(keys: Keys) -> tuple[Keys, Int[np.ndarray, "distinct"]]:
 
 def by_chance(counts: Int[np.ndarray, "distinct"], choices: float) -> bool:
     """Whether independent picks among that many choices could repeat this often."""
-    total, pairs = float(counts.sum()), float(counts @ (counts - 1.0)) / 2
+    total = float(counts.sum())
+    pairs = float(counts @ (counts - 1.0)) / 2
     if not pairs or math.isinf(choices):
         return not pairs
     from scipy.special import pdtrc
@@ -49,7 +50,8 @@ def settings_of(keys: Keys, choices: float) -> Labels | None:
         return None
     labels = np.searchsorted(distinct, keys).astype(np.int32)
     # Among few choices, two settings may be equal too. Equal shots or runs tell them apart.
-    shots, starts = np.gcd.reduce(counts), np.r_[True, labels[1:] != labels[:-1]]
+    shots = np.gcd.reduce(counts)
+    starts = np.r_[True, labels[1:] != labels[:-1]]
     if shots > 1 and shots < counts.max() and by_chance(counts // shots, choices):
         labels[np.argsort(labels, kind="stable")] = np.arange(len(keys), dtype=np.int32) // shots
     elif by_chance(np.bincount(labels[starts]), choices):
@@ -65,7 +67,8 @@ def first_rows(labels: Labels) -> Labels:
 
 def choices_among(signed: Int[np.ndarray, "rows n"]) -> tuple[float, float]:
     """The size of the smallest usual ensemble that holds these rows: with signs, and without."""
-    n, plain = signed.shape[1], np.abs(signed)
+    n = signed.shape[1]
+    plain = np.abs(signed)
     if n > 40:
         return math.inf, math.inf
     odd = np.triu(plain[:, :, None] > plain[:, None]).sum(axis=(1, 2)) % 2

@@ -90,7 +90,8 @@ class Calibration:
 
     def gains(self, orders: list[int], length: int) -> tuple[np.ndarray, list[np.ndarray]]:
         # λ_r / f_r at index r, and how each independent error of the calibration moves those.
-        gains, used = np.ones(length), np.array(orders, int) - 1
+        gains = np.ones(length)
+        used = np.array(orders, int) - 1
         for index in used:
             self.require(self.means[index], self.ratios.error[index], f"order {index + 1}")
         gains[orders] = 1 / self.ratios.mean[used]
@@ -135,12 +136,14 @@ def calibrate(records: Stored, vacuum: Stored) -> Calibration:
     if is_traced(vacuum) or (count := vacuum.held) < 2:
         raise InputError("a calibration needs two settings or more, and must be made outside jit")
     judge_count(count, "settings of the calibration")
-    orders, step = range(1, space.modes + 1), vacuum.batch_rows
+    orders = range(1, space.modes + 1)
+    step = vacuum.batch_rows
     ideal = tuple(map(space.moment_factor, orders))
     edges = itertools.pairwise([*range(0, count, step), count])
     ratios = np.vstack([_setting_means(vacuum.sampler(a, b), b - a) for a, b in edges])
     ratios /= [math.comb(space.modes, r) * ideal[r - 1] for r in orders]
-    means, covariance = ratios.mean(axis=0), np.atleast_2d(np.cov(ratios.T)) / count
+    means = ratios.mean(axis=0)
+    covariance = np.atleast_2d(np.cov(ratios.T)) / count
     # The last order is the parity, whose flips may be too rare to have been seen.
     last = covariance[-1, -1]
     covariance[-1, -1] = (

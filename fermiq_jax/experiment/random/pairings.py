@@ -26,12 +26,14 @@ _PREPARED: dict[int, "PairShots"] = {}
 
 def pairings_of(x: Float[Any, "n n lanes"]) -> Complex[Any, "1+pairs lanes"]:
     """√det(I − n), and the upper triangle of Z = −(I − nᵀ)⁻¹ m."""
-    xp, modes = namespace(x), len(x) // 2
+    xp = namespace(x)
+    modes = len(x) // 2
     a, b, c, d = (xp.moveaxis(part, -1, 0) for part in correlation_parts(x))
     holes = np.eye(modes, dtype=x.dtype)[None] / 2 - a + 1j * b
     levels, axes = np.linalg.eigh(holes) if xp is np else each_matrix(jnp.linalg.eigh, holes)
     live = levels[:, :1] > _SINGULAR
-    levels, product = xp.where(live, levels, 1), np.matmul if xp is np else matmul
+    levels = xp.where(live, levels, 1)
+    product = np.matmul if xp is np else matmul
     z = -product(axes / levels[:, None], product(axes.conj().mT, c + 1j * d))
     rows, columns = np.triu_indices(modes, 1)
     return (live * xp.hstack([xp.sqrt(levels).prod(axis=1)[:, None], z[:, rows, columns]])).T
@@ -78,7 +80,8 @@ def _pair_shots(records: Any, origin: Origin) -> PairShots:
     o, bits, layout = jax.tree.map(
         on_host_if_known, (shots.rotations, shots.outcomes, shots.layout)
     )
-    xp, rows = namespace(o, bits), np.arange(len(bits)) if layout is None else layout.rows
+    xp = namespace(o, bits)
+    rows = np.arange(len(bits)) if layout is None else layout.rows
     step = len(bits) if xp is jnp else 2**12
     parts = (slice(start, start + step) for start in range(0, len(bits), step))
     found = xp.concatenate([pairings_of(record_points(o[rows[p]], bits[p])).T for p in parts])

@@ -248,7 +248,8 @@ class Records(eqx.Module, Stored):
 
 
 def _arrays(name: str, *given: Any) -> list[Any]:
-    names, traced = (name, "bits", "setting", "counts"), is_traced(given)
+    names = (name, "bits", "setting", "counts")
+    traced = is_traced(given)
     return [
         None if a is None else jnp.asarray(a) if traced else as_numpy(a, name)
         for name, a in zip(names, given, strict=True)
@@ -275,7 +276,8 @@ def _fields(
     else:
         survey = Survey(ensemble, o, bits, setting, counts, order, first, electrons)
         grouped = None if survey.is_plain else survey.layout(0, survey.settings)
-        grouped, facts = jax.tree.map(jnp.asarray, grouped), Facts.of(survey)
+        grouped = jax.tree.map(jnp.asarray, grouped)
+        facts = Facts.of(survey)
     o = in_block_order(o, order)
     setting, counts = (
         None if a is None else to_device(a.real.astype(int)) for a in (setting, counts)
@@ -299,6 +301,7 @@ def _as_shaped(facts: Facts, bits: Any, regular: bool) -> tuple[Any, Facts]:
         return None, facts
     settings, each, modes = bits.shape
     lines = jnp.arange(settings * each + 1, dtype=jnp.int32)
-    sizes, shares = jnp.full(settings, float(each)), jnp.full(settings * each, 1 / each)
+    sizes = jnp.full(settings, float(each))
+    shares = jnp.full(settings * each, 1 / each)
     layout = Layout(lines[::each], sizes, lines[:-1] // each, shares, each)
     return (bits.reshape(-1, modes) != 0, layout), facts._replace(shots=len(shares), grain=1 / each)

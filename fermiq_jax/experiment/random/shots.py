@@ -60,7 +60,8 @@ class Shots(Sampler):
         def add(turn: Array, sums: Out) -> Out:
             return jax.tree.map(jnp.add, sums, part(turn))
 
-        start, turns = jnp.int32(0), count.max()
+        start = jnp.int32(0)
+        turns = count.max()
         nothing = jax.tree.map(jnp.zeros_like, part.eval_shape(start))
         if not tile.tiling.differentiable:
             return lax.fori_loop(start, turns, add, nothing)

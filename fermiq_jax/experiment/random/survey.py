@@ -34,9 +34,11 @@ from fermiq_jax.experiment.random.shots import Layout
 from fermiq_jax.spaces.ci_layout import Electrons
 from fermiq_jax.spaces.slater import SlaterSpace
 
-_BATCH_SHOTS, _FEWEST_IN_A_BATCH = 2**19, 32
+_BATCH_SHOTS = 2**19
+_FEWEST_IN_A_BATCH = 32
 # The ensemble is tested on a sample of the settings, so that testing costs less than using them.
-_FEWEST_TESTED, _MOST_TESTED_NUMBERS = 2**11, 2**23
+_FEWEST_TESTED = 2**11
+_MOST_TESTED_NUMBERS = 2**23
 
 
 class Survey:
@@ -56,7 +58,9 @@ class Survey:
         first: int = 0,
         electrons: Any = None,
     ) -> None:
-        self.rotations, self.order, self.modes = rotations, order, bits.shape[-1]
+        self.rotations = rotations
+        self.order = order
+        self.modes = bits.shape[-1]
         self.each = bits.shape[1] if len(bits.shape) == 3 else 1
         self.bits = bits.reshape(math.prod(bits.shape[:-1]), self.modes)
         for part in _parts(len(self.bits), self.modes):
@@ -70,7 +74,8 @@ class Survey:
         rows = len(rotations) if used is None else len(used)
         self.settings = rows if labels is None else int(labels.max()) + 1
         self.is_plain = labels is None and shots is None and self.each == 1
-        self.shots, self.grain = len(self.bits), 1.0
+        self.shots = len(self.bits)
+        self.grain = 1.0
         if not self.is_plain:
             self._order_rows(np.arange(rows) if labels is None else labels, used, shots)
         self.fault = ensemble.fault(self._tested_sample(), self.shots)
@@ -115,8 +120,11 @@ class Survey:
 
     def _label_rows(self, used: np.ndarray | None, first: int) -> Labels | None:
         """Rows that differ only in signs measure the same strings, so they can be one setting."""
-        self.twins, self.discrete, rows = None, True, len(self.rotations)
-        parts, keys = _parts(rows, math.prod(self.rotations.shape[1:])), np.empty((2, rows), int)
+        self.twins = None
+        self.discrete = True
+        rows = len(self.rotations)
+        parts = _parts(rows, math.prod(self.rotations.shape[1:]))
+        keys = np.empty((2, rows), int)
         for part in parts:
             require_rotations(o := self.rotations[part], first + part.start)
             signed = as_permutations(o) if self.discrete else None
@@ -142,7 +150,8 @@ class Survey:
             choices = choices_among(self._permutations(some if used is None else used[some]))
         labels = settings_of(exact, choices[0])
         if labels is not None:
-            self.twins, own = np.arange(rows, dtype=np.int32), first_rows(labels)[labels]
+            self.twins = np.arange(rows, dtype=np.int32)
+            own = first_rows(labels)[labels]
             self.twins[slice(None) if used is None else used] = own if used is None else used[own]
             unsigned = unsigned[first_rows(labels)]
         coarser = settings_of(unsigned, choices[1])
@@ -156,7 +165,8 @@ class Survey:
         self.row_order = rows if ascending else rows[np.argsort(labels, kind="stable")]
         self.row_starts = _starts(owned := np.bincount(labels))
         self.sizes = owned * float(self.each) if shots is None else np.bincount(labels, shots[rows])
-        self.shots, self.grain = int(self.sizes.sum()), float(np.mean(1 / self.sizes))
+        self.shots = int(self.sizes.sum())
+        self.grain = float(np.mean(1 / self.sizes))
         self.lines = owned * self.each
         if self.shot_starts is not None:
             self.lines = np.bincount(labels, np.diff(self.shot_starts)[rows]).astype(int)
@@ -195,8 +205,10 @@ class Survey:
         edges = [*range(start, stop, step), stop]
         found = zip(*itertools.starmap(self._outcomes, itertools.pairwise(edges)), strict=True)
         outcomes, rows, counts, lengths = map(np.concatenate, found)
-        sizes, longest = self.sizes[start:stop], int(self.most_outcomes.max())
-        shares, starts = counts / np.repeat(sizes, lengths), _starts(lengths).astype(np.int32)
+        sizes = self.sizes[start:stop]
+        longest = int(self.most_outcomes.max())
+        shares = counts / np.repeat(sizes, lengths)
+        starts = _starts(lengths).astype(np.int32)
         # Room for all that could occur keeps shapes, and so compiled code, apart from the data.
         room = max(room, int(self.most_outcomes[start:stop].sum()))
         outcomes, rows, shares = (padded(a, room) for a in (outcomes, rows, shares))
@@ -205,7 +217,8 @@ class Survey:
     def shots_of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows of `bits` that belong to these rotations, and how many each has."""
         if self.shot_starts is None:
-            first, lengths = rows.astype(int) * self.each, np.full(len(rows), self.each)
+            first = rows.astype(int) * self.each
+            lengths = np.full(len(rows), self.each)
         else:
             first = self.shot_starts[rows]
             lengths = self.shot_starts[rows + 1] - first
@@ -228,7 +241,8 @@ class Survey:
 
 
 def most_in_a_window(sizes: np.ndarray, length: int) -> int:
-    edges, length = _starts(sizes), min(length, len(sizes))
+    edges = _starts(sizes)
+    length = min(length, len(sizes))
     return int((edges[length:] - edges[:-length]).max())
 
 

@@ -18,7 +18,8 @@ Pivot = Callable[[Float[Array, "2 2 lanes"], Array], tuple[Float[Array, "2 2 lan
 
 def eliminate(tile: Tile, a: Float[Array, "n n lanes"], pivot: Pivot) -> Float[Array, "n/2 lanes"]:
     """Sweep down the diagonal, and return what `pivot` reports at each step."""
-    n, reports = len(a), []
+    n = len(a)
+    reports = []
     for size, rest in itertools.pairwise([*block_sizes(n)[::-1], 0]):
 
         def step(a: Array, index: Array, first: int = (n - size) // 2) -> tuple[Array, Array]:

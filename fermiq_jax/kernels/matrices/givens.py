@@ -16,7 +16,8 @@ def wall(o: np.ndarray) -> tuple[np.ndarray, list[Turn]]:
     for diagonal in range(1, n):
         for step in range(diagonal):
             if diagonal % 2:
-                row, p = n - 1 - step, diagonal - 1 - step
+                row = n - 1 - step
+                p = diagonal - 1 - step
                 g = _with_first_column(o[row, p + 1], -o[row, p])
                 o[:, p : p + 2] = o[:, p : p + 2] @ g
                 early.append((p, g.conj().T))
@@ -37,5 +38,6 @@ def _with_first_column(top: Any, bottom: Any) -> np.ndarray:
 
 def on_a_line(o: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
     """From block order to c_2j = Z…Z X_j and c_2j+1 = Z…Z Y_j, whose neighbours share a gate."""
-    order, flips = np.arange(len(o)).reshape(2, -1).T.ravel(), np.resize([1, -1], len(o))
+    order = np.arange(len(o)).reshape(2, -1).T.ravel()
+    flips = np.resize([1, -1], len(o))
     return o[np.ix_(order, order)] * np.outer(flips, flips)

@@ -21,7 +21,8 @@ def tridiagonalise(a: Float[Array, "n n"]) -> tuple[Float[Array, "n-2 n"], Float
         scale = lax.stop_gradient(jnp.max(jnp.abs(column)))
         negligible = scale < 1e4 * jnp.finfo(a.dtype).tiny
         g = jnp.where(negligible, index == row + 1, column / jnp.where(negligible, 1, scale))
-        norm, head = safe_sqrt(jnp.sum(g * g)), g[row + 1]
+        norm = safe_sqrt(jnp.sum(g * g))
+        head = g[row + 1]
         sign = jnp.where(head < 0, -1, 1).astype(a.dtype)
         v = (g + jnp.where(index == row + 1, sign * norm, 0)) / jnp.sqrt(
             norm * (norm + sign * head)

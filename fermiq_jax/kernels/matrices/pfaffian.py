@@ -52,7 +52,8 @@ def pfaffian_expander(entry: Callable[[int, int], Any]) -> Callable[[tuple[int, 
     def minor(indices: tuple[int, ...]) -> Any:
         if len(indices) == 2:
             return entry(*indices)
-        first, rest = indices[0], indices[1:]
+        first = indices[0]
+        rest = indices[1:]
         terms = [minor((first, q)) * minor(rest[:i] + rest[i + 1 :]) for i, q in enumerate(rest)]
         return total(terms[::2]) - total(terms[1::2])
 
@@ -60,7 +61,8 @@ def pfaffian_expander(entry: Callable[[int, int], Any]) -> Callable[[tuple[int, 
 
 
 def _checked(a: ArrayLike) -> Array:
-    values, array = concrete(a), as_inexact(a)
+    values = concrete(a)
+    array = as_inexact(a)
     if array.ndim < 2 or array.shape[-1] != array.shape[-2]:
         raise InputError(f"a Pfaffian needs square matrices, (..., n, n), not {array.shape}")
     # Loose, so that finite differences may step off the antisymmetric matrices.
@@ -74,7 +76,8 @@ def _checked(a: ArrayLike) -> Array:
 @jax.jit
 @functools.partial(jnp.vectorize, signature="(n,n)->()")
 def _pfaffian(a: Array) -> Array:
-    n, a = len(a), skew(a)
+    n = len(a)
+    a = skew(a)
     if n % 2 or n == 0:
         return jnp.asarray(n == 0, a.dtype)
     if n <= 4:
@@ -126,7 +129,8 @@ def _product(factors: Array) -> Array:
     running = jnp.round(jnp.cumsum(jnp.log2(jnp.where(size > 0, size, 1)))).astype(jnp.int32)
 
     def scaled(values: Array, exponent: Array) -> Array:
-        one, half = jnp.ones((), size.dtype), exponent // 2
+        one = jnp.ones((), size.dtype)
+        half = exponent // 2
         return values * jnp.ldexp(one, half) * jnp.ldexp(one, exponent - half)
 
     return scaled(jnp.prod(scaled(factors, -jnp.diff(running, prepend=0))), running[-1])

@@ -49,7 +49,8 @@ class Reflections(eqx.Module):
         """v with H = I − v vᵀ, for each of the given reflections, padded in front to `size`."""
         offset = np.arange(size) - (size - lengths[:, None])
         index = _start(lengths)[:, None] + np.maximum(offset, 0)
-        inside, pivot = (offset >= 0)[..., None], (offset == 0)[..., None]
+        inside = (offset >= 0)[..., None]
+        pivot = (offset == 0)[..., None]
         g = tile.stage(lambda normals: jnp.where(inside, normals[index], 0), self.normals)
         head = self.normals[_start(lengths)]
 
@@ -59,7 +60,8 @@ class Reflections(eqx.Module):
             return jnp.sqrt(matmul(jnp.ones(size, g.dtype), g * g))
 
         def scaled(g: Array, norm: Array) -> Array:
-            shift, scale = jnp.copysign(norm, head), inverse_root(norm * (norm + jnp.abs(head)))
+            shift = jnp.copysign(norm, head)
+            scale = inverse_root(norm * (norm + jnp.abs(head)))
             return (g + jnp.where(pivot, shift[:, None], 0)) * scale[:, None]
 
         return tile.stage(scaled, g, tile.stage(length, g))
@@ -78,7 +80,8 @@ class Reflections(eqx.Module):
 
     def rotate_entries(self, couplings: Float[Array, "n-1 lanes"], orient: bool) -> Array:
         """`rotate`, as straight-line code on the entries of the upper triangle."""
-        n, normals = len(couplings) + 1, list(self.normals)
+        n = len(couplings) + 1
+        normals = list(self.normals)
         x = {
             (p, p + 1): jnp.copysign(t, normals[_start(n - 1 - p)]) if orient else t
             for p, t in enumerate(couplings)
@@ -146,7 +149,8 @@ class Reflections(eqx.Module):
             o = identity - matmul(v.mT, lax.linalg.triangular_solve(gram, v, left_side=True))
         # T joins even coordinates to odd ones only, which halves the product.
         t = jnp.pad(couplings.T, ((0, 0), (0, 1)))[:, None]
-        even, odd = o[..., ::2], o[..., 1::2]
+        even = o[..., ::2]
+        odd = o[..., 1::2]
         half = matmul(even * t[..., ::2] - jnp.roll(even, -1, -1) * t[..., 1::2], odd.mT)
         return tile.stage(lambda a: a - a.swapaxes(0, 1), tile.stage(lanes_last, half))
 

@@ -30,7 +30,8 @@ def pfaffian_sum(
 
     def absorb_first_row(c: Array, row: Array) -> Array:
         without, within = jnp.split(c, 2)
-        subset, rest = lax.iota(jnp.int32, len(within)), len(row)
+        subset = lax.iota(jnp.int32, len(within))
+        rest = len(row)
         terms = [without]
         for q in range(rest):
             sign = bit_sign(subset >> rest - q, c.dtype)

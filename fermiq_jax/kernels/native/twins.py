@@ -23,7 +23,8 @@ def either(native: Callable[..., Out], twin: Callable[..., Out], *arguments: Any
     """Both give the same shapes. Neither may use a traced value that is not among `arguments`."""
     structure: Any
     leaves, structure = jax.tree.flatten(arguments)
-    leaves, x64 = [jnp.asarray(leaf) for leaf in leaves], jax.config.values["jax_enable_x64"]
+    leaves = [jnp.asarray(leaf) for leaf in leaves]
+    x64 = jax.config.values["jax_enable_x64"]
 
     def flat_twin(*values: Any) -> list[Any]:
         with jax.enable_x64(x64), jax.numpy_rank_promotion("allow"):

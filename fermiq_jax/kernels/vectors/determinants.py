@@ -33,7 +33,8 @@ def joined(parts: Split) -> Complex[Array, "*rows lanes"]:
 
 
 def product(a: Split, b: Split) -> Split:
-    (ar, ai), (br, bi) = jnp.moveaxis(a, -2, 0), jnp.moveaxis(b, -2, 0)
+    ar, ai = jnp.moveaxis(a, -2, 0)
+    br, bi = jnp.moveaxis(b, -2, 0)
     return jnp.stack([ar * br - ai * bi, ar * bi + ai * br], axis=-2)
 
 
@@ -133,7 +134,8 @@ def anywhere(normals: Split) -> Finder:
 
     def find(step: int | Array, c: Orbital) -> Orbital:
         z = joined(normals[step])
-        along, square = jnp.sum(c.conj() * z[:-1], axis=0), jnp.sum(abs(c) ** 2, axis=0)
+        along = jnp.sum(c.conj() * z[:-1], axis=0)
+        square = jnp.sum(abs(c) ** 2, axis=0)
         stretch = jnp.sqrt(1 + abs(z[-1]) ** 2 * square / abs(along) ** 2) - 1
         return z[:-1] + c * (along * stretch / square)[None]
 
@@ -177,8 +179,10 @@ def peel(tile: Tile, vector: Split, orbitals: int, count: int, u: Orbitals | Non
 
 
 def _peel(vector: Split, thresholds: Array, orbitals: int, find: Finder) -> Split:
-    psi, (count, lanes) = joined(vector), thresholds.shape
-    found, lane = jnp.zeros((orbitals, count, lanes), psi.dtype), lax.iota(jnp.int32, lanes)
+    psi = joined(vector)
+    count, lanes = thresholds.shape
+    found = jnp.zeros((orbitals, count, lanes), psi.dtype)
+    lane = lax.iota(jnp.int32, lanes)
     for step in range(count):
         part, _, whole, sign = by_rest(orbitals, count - step, 1)
         linked = psi[whole] * sign[..., None].astype(psi.dtype)
@@ -186,7 +190,8 @@ def _peel(vector: Split, thresholds: Array, orbitals: int, find: Finder) -> Spli
         places = jnp.asarray(part)[rest], lane[:, None]
         c = jnp.zeros_like(found[:, 0]).at[places].set(linked[rest, :, lane])
         v = unit_beside(found, find(step, c))[0]
-        found, psi = found.at[:, step].set(v), jnp.sum(v.conj()[part] * linked, axis=1)
+        found = found.at[:, step].set(v)
+        psi = jnp.sum(v.conj()[part] * linked, axis=1)
     return split(found)
 
 

@@ -98,7 +98,8 @@ def apply_linear(tile: Tile, v: Float[Array, "n lanes"], psi: Vectors) -> Vector
 def apply_pauli(string: Pauli, psi: Vectors) -> Vectors:
     source = lax.iota(jnp.int32, psi.shape[1]) ^ string.flips
     sign = bit_sign(source & string.signs, psi.dtype)[:, None]
-    real, imaginary = sign * psi[0, source], sign * psi[1, source]
+    real = sign * psi[0, source]
+    imaginary = sign * psi[1, source]
     c, s = (jnp.array(part, psi.dtype)[string.turns % 4] for part in ([1, 0, -1, 0], [0, 1, 0, -1]))
     return jnp.stack([c * real - s * imaginary, s * real + c * imaginary])
 

@@ -25,7 +25,8 @@ class Links(NamedTuple):
 def strings(orbitals: int, count: int) -> UInt32[np.ndarray, "strings"]:
     if not 0 < count <= orbitals:
         return np.zeros(int(count == 0), np.uint32)
-    shorter, tops = strings(orbitals - 1, count - 1), range(count - 1, orbitals)
+    shorter = strings(orbitals - 1, count - 1)
+    tops = range(count - 1, orbitals)
     return np.concatenate([shorter[: math.comb(top, count - 1)] | 1 << top for top in tops])
 
 
@@ -40,7 +41,8 @@ def by_rest(orbitals: int, count: int, taken: int) -> Links:
     free = np.nonzero(~filled(orbitals, count - taken))[1].reshape(len(rest), -1)
     choices = np.array([*itertools.combinations(range(free.shape[1]), taken)], int)
     bits = np.uint32(1) << free[:, choices].astype(np.uint32)
-    part, crossings = bits.sum(-1, np.uint32), np.bitwise_count(rest & bits - 1).sum(-1)
+    part = bits.sum(-1, np.uint32)
+    crossings = np.bitwise_count(rest & bits - 1).sum(-1)
     masks = (taken, part), (count - taken, rest[..., 0] + 0 * part), (count, rest[..., 0] | part)
     places = (np.searchsorted(strings(orbitals, n), mask).astype(np.int32) for n, mask in masks)
     return Links(*places, np.where(crossings % 2, -1, 1).astype(np.int8))  # type: ignore[call-arg]

@@ -13,7 +13,8 @@ def turn_majoranas(
     psi: Complex[np.ndarray, "states ..."], o: Float[np.ndarray, "n n"]
 ) -> np.ndarray:
     """U ψ along the first axis, up to one phase, where U† γ U = O γ and det O = 1."""
-    psi, (signs, turns) = np.array(psi, complex, order="C"), wall(on_a_line(o))
+    psi = np.array(psi, complex, order="C")
+    signs, turns = wall(on_a_line(o))
     # Half turns make up the signs.
     angles = [(p, math.pi) for p in np.flatnonzero(np.cumprod(np.sign(signs)) < 0)]
     for p, angle in angles + [(p, math.atan2(g[1, 0], g[0, 0])) for p, g in turns]:
@@ -29,13 +30,17 @@ def turn_majoranas(
 
 def turn_orbitals(psi: Complex[np.ndarray, "strings ..."], u: np.ndarray, count: int) -> np.ndarray:
     """U ψ along an axis of strings, where U† a U = u a."""
-    (phases, turns), bits = wall(u), filled(len(u), count)
+    phases, turns = wall(u)
+    bits = filled(len(u), count)
     psi = np.ascontiguousarray(psi.T * np.where(bits, phases, 1).prod(axis=1)).T.copy()
     for p, g in turns:
         # Moving a particle to the next orbital passes no other, and keeps the strings in order.
-        low, high = bits[:, p] > bits[:, p + 1], bits[:, p] < bits[:, p + 1]
-        a, b = psi[low], psi[high]
-        psi[low], psi[high] = g[0, 0] * a + g[0, 1] * b, g[1, 0] * a + g[1, 1] * b
+        low = bits[:, p] > bits[:, p + 1]
+        high = bits[:, p] < bits[:, p + 1]
+        a = psi[low]
+        b = psi[high]
+        psi[low] = g[0, 0] * a + g[0, 1] * b
+        psi[high] = g[1, 0] * a + g[1, 1] * b
     return psi
 
 

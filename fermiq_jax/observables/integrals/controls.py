@@ -50,8 +50,10 @@ class Controlled(Control):
 
     def log_weight(self, sample: Sample) -> Float[Array, "lanes"]:
         assert sample.w is not None
-        w, v = sample.w, self.variance.astype(sample.w.dtype)
-        safe, d = jnp.where(w > 0, w, 1), w - 1
+        w = sample.w
+        v = self.variance.astype(sample.w.dtype)
+        safe = jnp.where(w > 0, w, 1)
+        d = w - 1
         if self.direct and self.invertible:
             share = (1 - jnp.minimum(v, 1)) / 2 if self.known else 1 - v
             return jnp.log(safe) - share * d / safe - self.known * (d - v) / 2

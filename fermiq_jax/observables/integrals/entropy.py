@@ -91,7 +91,8 @@ def excess_entropy(
 class Entropies(Observable):
     """E_Q[ln w], and −E_Q[ln Q] = ln mass − E[ln S] − E_Q[ln w]. Only ln w needs draws."""
 
-    name, needs_w = "wehrl_entropy", True
+    name = "wehrl_entropy"
+    needs_w = True
 
     control: ClassVar[type[Control]] = Controlled
     ceiling: Scalar
@@ -99,7 +100,9 @@ class Entropies(Observable):
     space: Space | None = eqx.field(static=True)
 
     def __init__(self, space: Space) -> None:
-        self.ceiling, self.controlled, self.space = np.array(space.hottest_entropy), None, space
+        self.ceiling = np.array(space.hottest_entropy)
+        self.controlled = None
+        self.space = space
 
     @classmethod
     def build(cls, request: Request) -> Observable:

@@ -102,7 +102,8 @@ class UserFunction(Observable):
             raise InputError(
                 f"f must be a function of one point, of shape {space.point.shape}", "f"
             )
-        self.space, point = space, space.point
+        self.space = space
+        point = space.point
         traced, shapes = jax.make_jaxpr(lambda x: _real_leaves(f(x)), return_shape=True)(point)
         self.closure = [jnp.asarray(value) for value in traced.consts]
         closure = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in self.closure]

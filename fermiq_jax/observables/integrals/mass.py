@@ -180,7 +180,8 @@ class Mass(Observable):
 
     def finish(self, mean: Any, error: Any) -> Entries:
         xp = namespace(mean)
-        log, width = xp.sum(xp.log(mean)), xp.sqrt(xp.sum((error / mean) ** 2))
+        log = xp.sum(xp.log(mean))
+        width = xp.sqrt(xp.sum((error / mean) ** 2))
         shifts = {"volume": 0, "normalization": self.modes * math.log(2)}
         constant = float(self.log_constant)
         return {f"log_{name}": (log + (constant - shifts[name]), width) for name in self.names}
@@ -210,7 +211,10 @@ class Telescope(Mass):
     rungs: Rungs | None = eqx.field(kw_only=True)
 
     def __init__(self, names: tuple[str, ...], space: PhaseSpace) -> None:
-        self.names, self.modes, n, k = names, space.modes, 2 * space.modes, space.power
+        self.names = names
+        self.modes = space.modes
+        n = 2 * space.modes
+        k = space.power
         self.space = None
         balls = math.fsum(closed_forms.log_ball(m, k) for m in range(1, n))
         self.betas = column_betas(n - 1, k)
@@ -262,7 +266,10 @@ def _typical_logs(columns: int, k: float) -> np.ndarray:
 
 def _rungs(space: PhaseSpace) -> tuple[Rungs, float]:
     """The rungs, and the logarithm of the constants taken out of their ratios."""
-    samplers, slopes, taken_out, s = [], [], 0.0, 0.0
+    samplers = []
+    slopes = []
+    taken_out = 0.0
+    s = 0.0
     while s != space.s:
         law = radial_law(space.modes, space.power, s)
         # The last coupling is the standard deviation of Σ x, so each exponent scatters by about 1.

@@ -34,7 +34,8 @@ def q_norm(
 
 
 class Norm(Observable):
-    name, methods = "q_norm", WEIGHTED_METHODS
+    name = "q_norm"
+    methods = WEIGHTED_METHODS
 
     @staticmethod
     def exact(request: Request, state: State) -> dict[str, Any]:

@@ -55,7 +55,8 @@ class DensityCorrelations(Linear):
     modes: int = eqx.field(static=True)
 
     def __init__(self, space: Space) -> None:
-        self.modes, self.factors = space.modes, inverse_factors(space, 2, self.name)
+        self.modes = space.modes
+        self.factors = inverse_factors(space, 2, self.name)
 
     @staticmethod
     def exact(request: Request, state: State) -> dict[str, Any]:
@@ -70,7 +71,8 @@ class DensityCorrelations(Linear):
         return (1 + same) / 8 if order == 1 else (1 - same) / 16
 
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "m m lanes"]:
-        x, m = sample.x, self.modes
+        x = sample.x
+        m = self.modes
         z = x[np.arange(m), m + np.arange(m)]
         pairs = z[:, None] * z - x[:m, :m] * x[m:, m:] + x[:m, m:] * x[m:, :m]
         return (pairs * self.factors[2] - (z[:, None] + z) * self.factors[1]) / 4

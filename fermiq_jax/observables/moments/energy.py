@@ -65,9 +65,12 @@ def exact_energy(state: State, hamiltonian: Hamiltonian) -> Float[Array, ""]:
     x: Any = state.covariance
     given = known_majorana_matrix(quadratic)
     if given is None or is_traced(x):
-        h, a = quadratic.h, quadratic.majorana_matrix
+        h = quadratic.h
+        a = quadratic.majorana_matrix
     else:
-        h, a, x = concrete(quadratic.h), given[0], concrete(x)
+        h = concrete(quadratic.h)
+        a = given[0]
+        x = concrete(x)
     # The two terms can cancel, so they meet in float64 where they are known.
     value = quadratic.constant + (h.trace().real / 2 - (a * x).sum() / 4)
     return value if two_body is None else value + jnp.sum(two_body * state.rdm_of_order(2)).real
@@ -86,11 +89,14 @@ class Energy(Linear):
         h, delta, constant = map(on_host_if_known, (one_body.h, one_body.delta, one_body.constant))
         constant = constant + h.trace().real / 2
         linear = -majorana_form(h, delta)[np.triu_indices(2 * space.modes, 1)] / 2
-        self.factors, self.quadratic = inverse_factors(space, 2, self.name), None
+        self.factors = inverse_factors(space, 2, self.name)
+        self.quadratic = None
         if two_body is not None:
             shift, slope, self.quadratic = _expand_two_body(on_host_if_known(two_body))
-            constant, linear = constant + shift, linear + slope
-        self.constant, self.linear = namespace(constant).asarray(constant), linear
+            constant = constant + shift
+            linear = linear + slope
+        self.constant = namespace(constant).asarray(constant)
+        self.linear = linear
 
     @classmethod
     def build(cls, request: Request) -> Observable:
@@ -127,7 +133,9 @@ def _expand_two_body(v: Inexact[Any, "m m m m"]) -> tuple[Array, Array, Array]:
     upper = np.zeros((n, n, len(rows)), v.real.dtype)
     upper[rows, columns, np.arange(len(rows))] = 1
     a, b, c, d = correlation_parts(upper - upper.swapaxes(0, 1))
-    normal, anomalous, v = a + 1j * b, c + 1j * d, v + 0j
+    normal = a + 1j * b
+    anomalous = c + 1j * d
+    v = v + 0j
     mean_field = v.trace(axis1=1, axis2=2)
     quadratic = 2 * einsum("pqrs,psx,qry->xy", v, normal, normal)
     quadratic += einsum("pqrs,qpx,rsy->xy", v, anomalous.conj(), anomalous)

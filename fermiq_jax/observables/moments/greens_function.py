@@ -66,7 +66,8 @@ class TwoPoint(Linear):
     modes: int = eqx.field(static=True)
 
     def __init__(self, space: Space) -> None:
-        self.modes, self.factors = space.modes, inverse_factors(space, 1, self.name)
+        self.modes = space.modes
+        self.factors = inverse_factors(space, 1, self.name)
 
     @staticmethod
     def exact(request: Request, state: State) -> dict[str, Any]:
@@ -79,7 +80,8 @@ class TwoPoint(Linear):
         return 9 * self.modes**2
 
     def reach(self, order: int) -> Any:
-        n, (sources, factors, _) = 2 * self.modes, _packing(self.modes)
+        n = 2 * self.modes
+        sources, factors, _ = _packing(self.modes)
         one_string = (sources[0] == sources[1]) | (
             sources[0] == sources[1] % n * n + sources[1] // n
         )
@@ -89,7 +91,8 @@ class TwoPoint(Linear):
         )
 
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "distinct lanes"]:
-        x, packing = sample.x.reshape(-1, tile.lanes), _packing(self.modes)
+        x = sample.x.reshape(-1, tile.lanes)
+        packing = _packing(self.modes)
         factors = packing.factors.astype(x.dtype)[..., None]
         return factors[0] * x[packing.sources[0]] + factors[1] * x[packing.sources[1]]
 
@@ -113,12 +116,13 @@ class TwoPoint(Linear):
 
 
 def _summed_natively(tile: Tile, sampler: Any) -> tuple[Array, Array, Array]:
-    law, direct = sampler.law, isinstance(sampler, Direct)
-    frame, couplings = (
-        (sampler.state if direct else sampler.weigher).frame,
-        law.couplings(tile, logs=False)[0],
-    )
-    n, dtype, (sources, factors, _) = 2 * law.modes, couplings.dtype, _packing(law.modes)
+    law = sampler.law
+    direct = isinstance(sampler, Direct)
+    frame = (sampler.state if direct else sampler.weigher).frame
+    couplings = law.couplings(tile, logs=False)[0]
+    n = 2 * law.modes
+    dtype = couplings.dtype
+    sources, factors, _ = _packing(law.modes)
     # The kernel's triangle counts its rows and columns from the far corner.
     i, j = (n - 1 - index for index in np.divmod(sources, n))
     row = np.maximum(i, j)
@@ -143,16 +147,22 @@ class _Packing(NamedTuple):
 @functools.lru_cache(maxsize=8)
 def _packing(m: int) -> _Packing:
     x = np.arange(4 * m * m, dtype=np.int32).reshape(2 * m, 2 * m)
-    a, b, c, d = x[:m, :m], x[:m, m:], x[m:, :m], x[m:, m:]
+    a = x[:m, :m]
+    b = x[:m, m:]
+    c = x[m:, :m]
+    d = x[m:, m:]
     recipes = (x, x, 2, 2), (c, b, 1, -1), (a, d, -1, -1), (b, c, -1, -1), (d, a, 1, -1)
     sources: list[np.ndarray] = []
-    factors, matrices = [], []
+    factors = []
+    matrices = []
     for which, (first, second, *quarters) in enumerate(recipes):
         symmetric = which == 1
         upper = np.triu_indices(len(first), 0 if symmetric else 1)
-        place, sign = np.zeros(first.shape, np.int32), np.zeros(first.shape, np.int8)
+        place = np.zeros(first.shape, np.int32)
+        sign = np.zeros(first.shape, np.int8)
         place[upper] = place.T[upper] = sum(s.shape[1] for s in sources) + np.arange(len(upper[0]))
-        sign.T[upper], sign[upper] = 1 if symmetric else -1, 1
+        sign.T[upper] = 1 if symmetric else -1
+        sign[upper] = 1
         sources.append(np.stack([first[upper], second[upper]]))
         factors.append(np.outer(quarters, np.full(len(upper[0]), 0.25)))
         matrices.append((place, sign))

@@ -46,7 +46,8 @@ class Linear(Observable):
         if not (rare or top or origin.calibration):
             return self
         chances = np.array([origin.space.moment_factor(r) for r in rare])
-        gains, shifts = np.ones(len(self.factors)), []
+        gains = np.ones(len(self.factors))
+        shifts = []
         if origin.calibration:
             gains, shifts = origin.calibration.gains([r for r in orders if self.has(r)], len(gains))
         central, *moved = (changed(self, factors=self.factors * g) for g in (gains, *shifts))
@@ -95,11 +96,15 @@ class Guarded(Observable):
         return self._error(moments) if on_host else eqx.filter_jit(Guarded._error)(self, moments)
 
     def _error(self, moments: Moments) -> PyTree:
-        count, (error, *others) = moments.count, moments.error
+        count = moments.count
+        error, *others = moments.error
         reaches = [self._reach(order, error) for order in self.rare]
 
         def bounded(error: Any, *reaches: Any) -> Any:
-            xp, bound, added, inflation = namespace(error), 0, 0, 1
+            xp = namespace(error)
+            bound = 0
+            added = 0
+            inflation = 1
             for reach, hits in zip(reaches, count * self.chances, strict=True):
                 bound += reach / hits
                 added += xp.where(hits < _FEWEST_HITS, xp.minimum(2 / hits, 1), 0) * reach / hits
@@ -128,10 +133,8 @@ class Guarded(Observable):
         self.plain.judge(entries, count, unit)
 
     def finish(self, mean: PyTree, error: PyTree) -> Entries:
-        entries, zero = (
-            self.central.finish(mean[0], error[0]),
-            jax.tree.map(lambda a: 0 * a, mean[0]),
-        )
+        entries = self.central.finish(mean[0], error[0])
+        zero = jax.tree.map(lambda a: 0 * a, mean[0])
         for shift, moved in zip(self.shifts, mean[1:], strict=True):
             start, end = (shift.finish(a, zero) for a in (zero, moved))
             entries = {
@@ -168,7 +171,8 @@ def warn_if_useless(
     """`span` is the quantity's range, and `fast` the part of error² that falls as 1 / count²."""
     if is_traced((error, fast)) or not span / 4 < error < math.inf:
         return
-    wanted, slow = (span / 20) ** 2, float(error) ** 2 - float(fast)
+    wanted = (span / 20) ** 2
+    slow = float(error) ** 2 - float(fast)
     more = (slow + math.sqrt(slow**2 + 4 * wanted * float(fast))) / (2 * wanted)
     warn(
         f"{name} lies between 0 and {span:g}, so an error of {error:.2g} says little; one of "

@@ -34,7 +34,8 @@ from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.state import State, modes_of
 
 # Groups of draws make the 2-RDM a matrix product, but leave too few for an error in short runs.
-_GROUP, _FEWEST_GROUPS = 16, 256
+_GROUP = 16
+_FEWEST_GROUPS = 256
 
 
 def rdm(
@@ -87,7 +88,8 @@ class Rdm2(Linear):
 
     def __init__(self, space: Space) -> None:
         check_rdm_size(space.modes, 2)
-        self.modes, self.factors = space.modes, inverse_factors(space, 2, self.name)
+        self.modes = space.modes
+        self.factors = inverse_factors(space, 2, self.name)
 
     @staticmethod
     def exact(request: Request, state: State) -> dict[str, Any]:
@@ -126,7 +128,8 @@ class Rdm2(Linear):
         m = self.modes
         p, q = np.triu_indices(m, 1)
         a, b, c, d = (part.reshape(m * m, *shares.shape) for part in correlation_parts(x))
-        normal, pairs = jax.lax.complex(a, b), jax.lax.complex(c, d)[p * m + q]
+        normal = jax.lax.complex(a, b)
+        pairs = jax.lax.complex(c, d)[p * m + q]
         weighted = normal * shares[None]
         products = einsum("agl,bgl->abg", weighted, normal) * self.factors[2].astype(normal.dtype)
         single = weighted.sum(axis=-1) * (self.factors[1] / 2).astype(normal.dtype)
@@ -159,7 +162,8 @@ class SparseRdm2(Rdm2):
 
     def __init__(self, space: Space, group: int) -> None:
         super().__init__(space)
-        self.group, self.table = group, entry_table(space.modes)
+        self.group = group
+        self.table = entry_table(space.modes)
 
     def reach(self, order: int) -> Parts:
         return Parts(*(a[np.triu_indices(len(a))] for a in super().reach(order)))

@@ -18,7 +18,9 @@ from fermiq_jax.engine.observable import Origin
 from fermiq_jax.kernels.tile import Tile
 
 # Smaller groups would cost more to convert than to fill, and fewer leave the error bar rough.
-_FEWEST_GROUPS, _SMALLEST_GROUP, _MOST_MODES = 100, 8, 48
+_FEWEST_GROUPS = 100
+_SMALLEST_GROUP = 8
+_MOST_MODES = 48
 
 
 def sparse_group(origin: Origin) -> int:
@@ -37,8 +39,11 @@ def string_sums(
     tile: Tile,
 ) -> Float[Array, "groups strings"]:
     """Σ weight · Pf X_S / λ_r, for the pairs and then the quadruples S, each by its rank."""
-    m, (groups, size) = bits.shape[1], weights.shape
-    (j, k), pairs, strings = np.triu_indices(m, 1), math.comb(2 * m, 2), count_strings(m)
+    m = bits.shape[1]
+    groups, size = weights.shape
+    j, k = np.triu_indices(m, 1)
+    pairs = math.comb(2 * m, 2)
+    strings = count_strings(m)
 
     def measured(signed: Array, bits: Array) -> tuple[Array, Array, Array]:
         a, b = jnp.split(signed.T, 2)
@@ -91,17 +96,21 @@ def entry_table(
     turns = second[0] + second[1] - second[2] - second[3] + np.zeros_like(gammas[0])
     for i in (0, 1, 2, 0, 1, 0):
         a, b = gammas[i : i + 2]
-        gammas[i : i + 2], turns = (np.minimum(a, b), np.maximum(a, b)), turns + 2 * (a > b)
+        gammas[i : i + 2] = (np.minimum(a, b), np.maximum(a, b))
+        turns = turns + 2 * (a > b)
     w, x, y, z = gammas
     short = (w == x) | (x == y) | (y == z)
     two = _rank(np.where(w == x, y, w), np.where((y == z) & (w != x), x, z))
     ranks = np.where(short, two, math.comb(2 * modes, 2) + _rank(w, x, y, z))
-    turns, kept = (turns - np.where(short, 1, 2)) % 4, (w != x) | (y != z)
+    turns = (turns - np.where(short, 1, 2)) % 4
+    kept = (w != x) | (y != z)
     rows = turns % 2 * len(left) + np.arange(len(left))
     terms = (np.where(turns < 2, 1, -1).astype(np.float32) / 16)[kept], (rows[kept], ranks[kept])
     table = sparse.csr_array(terms, (2 * len(left), count_strings(modes)))
     table.eliminate_zeros()
     slots = table.indptr[:-1] + np.arange(8)[:, None]
-    used, slots = slots < table.indptr[1:], np.minimum(slots, table.nnz - 1)
-    places, coefficients = table.indices[slots].astype(np.int32), table.data[slots] * used
+    used = slots < table.indptr[1:]
+    slots = np.minimum(slots, table.nnz - 1)
+    places = table.indices[slots].astype(np.int32)
+    coefficients = table.data[slots] * used
     return places.reshape(8, 2, -1), coefficients.reshape(8, 2, -1)

@@ -169,7 +169,8 @@ class Operators(_Strings):
         return self.polynomial.size
 
     def reach(self, order: int) -> Parts:
-        strings, rows = self.polynomial.strings, self.polynomial.terms
+        strings = self.polynomial.strings
+        rows = self.polynomial.terms
         chosen = [np.array([c for s, c in row if len(strings[s]) == 2 * order]) for row in rows]
         return Parts(
             *(np.array([part(c) @ part(c) for c in chosen]) for part in (np.real, np.imag))

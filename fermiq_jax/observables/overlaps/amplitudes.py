@@ -117,16 +117,19 @@ class Amplitudes(Observable):
         if not require_gaussian(space, self.name).is_pure:
             raise InputError("amplitudes need the pure space; use fq.PhaseSpace.pure", "space")
         phi = _checked(determinants, space.modes)
-        self.shape, self.conjugates = phi.shape[:-2], phi.reshape(-1, *phi.shape[-2:]).conj()
+        self.shape = phi.shape[:-2]
+        self.conjugates = phi.reshape(-1, *phi.shape[-2:]).conj()
         self.scale = self.doubt = self.jump = np.zeros(())
 
     def adapted(self, origin: Origin) -> Observable:
         modes, particles = self.conjugates.shape[1:]
-        terms, spare = np.zeros(modes), modes - particles
+        terms = np.zeros(modes)
+        spare = modes - particles
         for j in range(spare + 1):
             order = particles // 2 + j
             terms[order - 1] = math.comb(spare, j) / 2**spare * origin.space.moment_factor(order)
-        c, error = terms.sum(), 0.0
+        c = terms.sum()
+        error = 0.0
         if calibration := origin.calibration:
             error = max(terms @ np.array(calibration.covariance) @ terms, 0) ** 0.5
             calibration.require(terms @ calibration.means / c, error / c, "the amplitudes' scale")
@@ -141,8 +144,10 @@ class Amplitudes(Observable):
 
     def measure(self, sample: Sample, tile: Tile) -> Parts:
         pairs = sample.x if sample.x.ndim == 2 else tile.stage(pairings_of, sample.x)
-        phi, (count, modes, particles) = self.conjugates, self.conjugates.shape
-        (i, j), (a, b) = np.triu_indices(modes, 1), np.triu_indices(particles, 1)
+        phi = self.conjugates
+        count, modes, particles = self.conjugates.shape
+        i, j = np.triu_indices(modes, 1)
+        a, b = np.triu_indices(particles, 1)
         if particles > _LARGEST_EXPANDED:
             z = jnp.zeros((modes, modes, tile.lanes), pairs.dtype).at[i, j].set(pairs[1:])
             half = einsum("kia,ijl,kjb->klab", phi, z, phi)

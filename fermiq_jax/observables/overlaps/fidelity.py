@@ -106,7 +106,8 @@ class Fidelity(Linear):
 
 def _orders(squares: Float[Any, "m"]) -> Float[Any, "m+1"]:
     """4^−M Σ_S g_S² by order, for a Gaussian state with those z²."""
-    xp, sums = namespace(squares), np.ones(1, squares.dtype)
+    xp = namespace(squares)
+    sums = np.ones(1, squares.dtype)
     for square in squares:
         sums = (xp.append(sums, 0) + square * xp.append(0, sums)) / 4
     return sums

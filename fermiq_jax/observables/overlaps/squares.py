@@ -47,7 +47,8 @@ class Squares(Observable):
         self.factors = inverse_factors(space, highest, self.name)[1:]
         self.offset, self.scale, self.span = (np.array(float(a)) for a in (offset, scale, span))
         self.expansions = _expansions(2 * space.modes, highest)
-        self.gains, self.shifts = np.ones(highest), np.zeros((0, highest))
+        self.gains = np.ones(highest)
+        self.shifts = np.zeros((0, highest))
 
     @classmethod
     def build(cls, request: Request) -> Observable:
@@ -79,7 +80,8 @@ class Squares(Observable):
             terms = enumerate(zip(entries, rests, strict=True))
             return total((-1) ** i * x[entry] * smaller[rest] for i, (entry, rest) in terms)
 
-        x, levels = sample.x.reshape(-1, tile.lanes), [jnp.ones((1, tile.lanes))]
+        x = sample.x.reshape(-1, tile.lanes)
+        levels = [jnp.ones((1, tile.lanes))]
         for expansion in self.expansions:
             levels.append(tile.stage(expand, x, levels[-1], *expansion))
         return [level * factor for level, factor in zip(levels[1:], self.factors, strict=True)]
@@ -114,19 +116,20 @@ def _statistic(
     means: list[Any], count: Any, offset: Any, scale: Any, span: Any, gains: Any, shifts: Any
 ) -> tuple[Any, Any, Any]:
     """The value, its variance, and the part of that which falls as 1 / count²."""
-    xp, apart = namespace(means), 1 - np.eye(_BLOCKS)
+    xp = namespace(means)
+    apart = 1 - np.eye(_BLOCKS)
     shares = xp.maximum(xp.ceil((count - np.arange(_BLOCKS)) / _BLOCKS), 0) / count
-    pairs, live = shares[:, None] * shares[None] * apart, shares > 0
+    pairs = shares[:, None] * shares[None] * apart
+    live = shares > 0
     grams = xp.stack([einsum("sa,sb->ab", a, a) * apart for a in means]) * scale
     by_order = grams.sum(axis=(1, 2)) / xp.maximum(pairs.sum(), 1e-9)
     # The square of an uncertain gain is too large by three times its relative variance.
     squared = gains**2 - 3 * (shifts**2).sum(axis=0)
-    gram, value, blocks = (
-        einsum("r,rab->ab", squared, grams),
-        (squared * by_order).sum(),
-        live.sum(),
-    )
-    rows, weights = gram.sum(axis=1), pairs.sum(axis=1)
+    gram = einsum("r,rab->ab", squared, grams)
+    value = (squared * by_order).sum()
+    blocks = live.sum()
+    rows = gram.sum(axis=1)
+    weights = pairs.sum(axis=1)
     without = (gram.sum() - 2 * rows) / xp.maximum(pairs.sum() - 2 * weights, 1e-9)
     jackknife = (live * (without - (live * without).sum() / blocks) ** 2).sum() * (1 - 1 / blocks)
     # The jackknife counts twice the part that pairs add to single blocks.
@@ -147,7 +150,8 @@ def _expansions(n: int, highest: int) -> list[tuple[np.ndarray, np.ndarray]]:
     p, q = np.triu_indices(n, 1)
     if highest == 1:
         return [((p * n + q)[None].astype(np.int32), np.zeros((1, len(p)), np.int32))]
-    masks, found = np.arange(2**n), []
+    masks = np.arange(2**n)
+    found = []
     levels = [masks[np.bitwise_count(masks) == 2 * r] for r in range(highest + 1)]
     for smaller, level in itertools.pairwise(levels):
         members = np.nonzero(level[:, None] >> np.arange(n) & 1)[1].reshape(len(level), -1).T

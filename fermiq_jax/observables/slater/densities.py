@@ -14,14 +14,17 @@ from fermiq_jax.observables.slater.projectors import OnProjectors
 
 
 class SlaterDensities(OnProjectors):
-    name, exact = DensityCorrelations.name, staticmethod(DensityCorrelations.exact)
+    name = DensityCorrelations.name
+    exact = staticmethod(DensityCorrelations.exact)
     numbers = floats = property(lambda self: 2 * self.space.modes**2)
 
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "m m lanes"]:
-        (real, imag), apart = self.parts(sample.x, tile), 1 - np.eye(self.space.modes)
+        real, imag = self.parts(sample.x, tile)
+        apart = 1 - np.eye(self.space.modes)
         both, one, neither, _ = (f * apart for f in self.pair_factors)
         one += (self.space.orbitals + 1) * (1 - apart) / 2
-        n, exchange = real[self.places.diagonal()], (real * real + imag * imag)[self.places]
+        n = real[self.places.diagonal()]
+        exchange = (real * real + imag * imag)[self.places]
         factors = both, -both * self.same_spin, one, one.T, neither
         terms = zip(factors, (n[:, None] * n[None], exchange, n[:, None], n[None], 1), strict=True)
         return total(f[..., None].astype(n.dtype) * value for f, value in terms)

@@ -18,16 +18,20 @@ from fermiq_jax.spaces.slater import SlaterSpace
 class SlaterEnergy(OnProjectors):
     """A quadratic form in the packed T. Terms that change a species' number have no mean here."""
 
-    name, exact = Energy.name, staticmethod(Energy.exact)
+    name = Energy.name
+    exact = staticmethod(Energy.exact)
     constant: Scalar
     offset: Scalar
     linear: Float[Array | np.ndarray, "entries"]
     quadratic: Float[Array | np.ndarray, "entries entries"] | None
 
     def __init__(self, space: SlaterSpace, hamiltonian: Hamiltonian) -> None:
-        self.space, (one_body, v) = space, split_hamiltonian(hamiltonian, space.modes)
+        self.space = space
+        one_body, v = split_hamiltonian(hamiltonian, space.modes)
         h, constant = map(on_host_if_known, (one_body.h, one_body.constant))
-        (p, s), offset, self.quadratic = np.nonzero(self.same_spin), 0 * constant, None
+        p, s = np.nonzero(self.same_spin)
+        offset = 0 * constant
+        self.quadratic = None
         p, s = (index[np.argsort(self.places[p, s])] for index in (p, s))
 
         def on_packed(c: Any) -> Any:
@@ -37,7 +41,8 @@ class SlaterEnergy(OnProjectors):
         slope = (space.orbitals + 1) * h[p, s]
         constant = constant + (h.diagonal().real * self.fillings).sum()
         if v is not None:
-            form, diagonal = 2 * on_host_if_known(v)[p[:, None], p, s, s[:, None]], 1.0 * (p == s)
+            form = 2 * on_host_if_known(v)[p[:, None], p, s, s[:, None]]
+            diagonal = 1.0 * (p == s)
             both, one, neither, hot = (form * f[np.ix_(p, p)] for f in self.pair_factors)
             self.quadratic = on_packed(on_packed(both).T).real
             slope = slope + 2 * einsum("ab,b->a", one, diagonal)

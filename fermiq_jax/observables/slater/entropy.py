@@ -29,7 +29,8 @@ class SlaterControlled(Control):
 
     @classmethod
     def build(cls, space: SlaterSpace, state: State, method: str) -> Self:
-        power, log = np.linspace(1e-3, 1, 32), space.log_determinant_moment
+        power = np.linspace(1e-3, 1, 32)
+        log = space.log_determinant_moment
         if space.states == 1:
             return cls(np.array(1.0), np.array(0.0), True)
         m2, m3 = (np.exp(log(t * power) - t * log(power)) for t in (2, 3))
@@ -44,8 +45,10 @@ class SlaterControlled(Control):
 
     def log_weight(self, sample: Sample) -> Float[Array, "lanes"]:
         assert sample.w is not None
-        w, log_w = sample.w, jnp.log(jnp.where(sample.w > 0, sample.w, 1))
-        second, slope = self.second.astype(w.dtype), self.slope.astype(w.dtype)
+        w = sample.w
+        log_w = jnp.log(jnp.where(sample.w > 0, sample.w, 1))
+        second = self.second.astype(w.dtype)
+        slope = self.slope.astype(w.dtype)
         return log_w - slope * (w - second) if self.direct else w * log_w - slope * (w - 1)
 
 

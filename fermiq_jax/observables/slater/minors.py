@@ -57,7 +57,8 @@ class SlaterOperators(OnProjectors):
         return max(2 * len(recipe.owners), 2 * len(recipe.place), super().floats)
 
     def measure(self, sample: Sample, tile: Tile) -> Parts:
-        recipe, (real, imag) = _recipe(self.space, self.terms), self.parts(sample.x, tile)
+        recipe = _recipe(self.space, self.terms)
+        real, imag = self.parts(sample.x, tile)
         fillings = np.zeros((len(real), 1), real.dtype)
         fillings[self.places.diagonal(), 0] = self.fillings
         p = jax.lax.complex(real + fillings, imag)
@@ -85,7 +86,8 @@ class SlaterOperators(OnProjectors):
 
 
 def conserving(operator: Any, space: SlaterSpace) -> Terms:
-    terms, species = normal_ordered(operator, space.modes), len(space.counts)
+    terms = normal_ordered(operator, space.modes)
+    species = len(space.counts)
     for p, q, _ in terms:
         if sorted(j % species for j in members(p)) != sorted(j % species for j in members(q)):
             words = " ".join([*(f"{j}^" for j in members(p)), *map(str, members(q)[::-1])])
@@ -104,7 +106,8 @@ def _without(minor: Minor, row: int) -> Minor:
 def _one_species(space: SlaterSpace, count: int, minor: Minor) -> Iterator[tuple[Minor, float]]:
     """Each mode that the rows and the columns share may be taken from the identity."""
     rows, columns = minor
-    factors, shared = minor_factors(space.orbitals, count, len(rows)), set(rows) & set(columns)
+    factors = minor_factors(space.orbitals, count, len(rows))
+    shared = set(rows) & set(columns)
     for size in range(len(shared) + 1):
         for gone in itertools.combinations(sorted(shared), size):
             sign = (-1) ** sum(rows.index(j) + columns.index(j) for j in gone)
@@ -118,7 +121,9 @@ def _one_species(space: SlaterSpace, count: int, minor: Minor) -> Iterator[tuple
 
 @functools.lru_cache(maxsize=4)
 def _recipe(space: SlaterSpace, operators: tuple[Terms, ...]) -> _Recipe:
-    species, empty, constants = len(space.counts), ((), ()), np.zeros(len(operators), complex)
+    species = len(space.counts)
+    empty = ((), ())
+    constants = np.zeros(len(operators), complex)
     sums: dict[tuple[int, Minor, Minor], complex] = defaultdict(complex)
     for owner, terms in enumerate(operators):
         for p, q, c in terms:

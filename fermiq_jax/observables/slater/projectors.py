@@ -59,13 +59,16 @@ class OnProjectors(Observable):
 
     def packed(self, x: Complex[Array, "m n lanes"], tile: Tile) -> Float[Array, "entries lanes"]:
         """Re T + Im T of each species, end to end. T is Hermitian, so nothing is lost."""
-        size, blocks = self.space.orbitals, []
+        size = self.space.orbitals
+        blocks = []
         for phi in self.space.species(x):
-            a, b = phi.real, phi.imag
+            a = phi.real
+            b = phi.imag
             if (count := phi.shape[1]) in (0, size):
                 blocks.append(jnp.zeros((size, size, tile.lanes), a.dtype))
                 continue
-            left, right = jnp.concatenate([a, b], axis=1), jnp.concatenate([a + b, b - a], axis=1)
+            left = jnp.concatenate([a, b], axis=1)
+            right = jnp.concatenate([a + b, b - a], axis=1)
             left, right = tile.stage(lambda *pair: pair, left, right)
             if count <= _LARGEST_UNROLLED:
                 p = total(left[:, None, j] * right[None, :, j] for j in range(2 * count))
@@ -78,12 +81,14 @@ class OnProjectors(Observable):
         """Re T and Im T, each in the order of `packed`."""
         size = self.space.orbitals
         t = self.packed(x, tile).reshape(-1, size, size, tile.lanes)
-        real, imag = (t + t.swapaxes(1, 2)) / 2, (t - t.swapaxes(1, 2)) / 2
+        real = (t + t.swapaxes(1, 2)) / 2
+        imag = (t - t.swapaxes(1, 2)) / 2
         return tile.stage(lambda: (real.reshape(-1, tile.lanes), imag.reshape(-1, tile.lanes)))
 
     @property
     def pair_factors(self) -> PairFactors:
-        size, nu = self.space.orbitals, self.fillings[:, None]
+        size = self.space.orbitals
+        nu = self.fillings[:, None]
         counts = np.tile(self.space.counts, size).tolist()
         c0, c1, c2 = np.array([minor_factors(size, n, 2) for n in counts]).T[..., None]
         hot = np.array([[hot_diagonal(size, n, 2)] for n in counts])

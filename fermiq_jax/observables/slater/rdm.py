@@ -23,7 +23,8 @@ from fermiq_jax.operators.strings import check_rdm_size
 class SlaterRdm2(OnProjectors):
     """It keeps the entries that conserve each species, in one triangle of the matrix of pairs."""
 
-    name, exact = Rdm2.name, staticmethod(Rdm2.exact)
+    name = Rdm2.name
+    exact = staticmethod(Rdm2.exact)
     group: int = eqx.field(static=True, default=1)
 
     def __check_init__(self) -> None:
@@ -55,13 +56,18 @@ class SlaterRdm2(OnProjectors):
 
     def _sums(self, x: Array, shares: Float[Array, "groups size"], tile: Tile) -> Parts:
         t = jax.lax.complex(*self.parts(x, tile)).reshape(-1, *shares.shape)
-        weighted, (both, one, neither, _) = t * shares[None], self.pair_factors
+        weighted = t * shares[None]
+        both, one, neither, _ = self.pair_factors
         products = tile.stage(functools.partial(einsum, "agl,bgl->abg"), weighted, t)
-        single, places = tile.stage(lambda: weighted.sum(axis=-1)), self.places
+        single = tile.stage(lambda: weighted.sum(axis=-1))
+        places = self.places
 
         def term(p: np.ndarray, s: np.ndarray, q: np.ndarray, r: np.ndarray) -> Array:
-            a, b, kept = places[p, s], places[q, r], self.same_spin[p, s] & self.same_spin[q, r]
-            left, right = p == s, q == r
+            a = places[p, s]
+            b = places[q, r]
+            kept = self.same_spin[p, s] & self.same_spin[q, r]
+            left = p == s
+            right = q == r
             factors = both[p, q], one[p, q] * right, one[q, p] * left, neither[p, q] * left * right
             values = products[a, b], single[a], single[b], shares.sum(axis=1)[None]
             pairs = zip(factors, values, strict=True)
@@ -72,10 +78,12 @@ class SlaterRdm2(OnProjectors):
         return tile.stage(lambda: Parts(values.real, values.imag))
 
     def finish(self, mean: Parts, error: Parts) -> Entries:
-        (rows, columns, p, q, _, _), modes = self._entries(), self.space.modes
+        rows, columns, p, q, _, _ = self._entries()
+        modes = self.space.modes
         place, sign = np.zeros((2, math.comb(modes, 2), math.comb(modes, 2)), np.int32)
         place[rows, columns] = place[columns, rows] = 1 + np.arange(len(rows))
-        sign[columns, rows], sign[rows, columns] = -1, rows < columns
+        sign[columns, rows] = -1
+        sign[rows, columns] = rows < columns
         hot = (self.pair_factors.hot[p, q] * (rows == columns)).astype(mean.real.dtype)
 
         def whole(real: Any, imag: Any, sign: np.ndarray) -> Any:

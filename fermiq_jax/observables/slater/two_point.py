@@ -18,11 +18,9 @@ from fermiq_jax.observables.slater.projectors import OnProjectors
 class SlaterTwoPoint(OnProjectors):
     """normal = E_Q[(L + 1) P − N I]. What would change a species' number is 0, with no error."""
 
-    name, exact, numbers = (
-        TwoPoint.name,
-        staticmethod(TwoPoint.exact),
-        property(lambda self: 9 * self.space.modes**2),
-    )
+    name = TwoPoint.name
+    exact = staticmethod(TwoPoint.exact)
+    numbers = property(lambda self: 9 * self.space.modes**2)
 
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "entries lanes"]:
         real, imag = self.parts(sample.x, tile)
@@ -30,9 +28,11 @@ class SlaterTwoPoint(OnProjectors):
         return jnp.where(upper[:, None], real, imag)
 
     def finish(self, mean: PyTree, error: PyTree) -> Entries:
-        places, order = self.places, np.arange(self.space.modes)
+        places = self.places
+        order = np.arange(self.space.modes)
         scale = ((self.space.orbitals + 1) * self.same_spin).astype(mean.dtype)
-        below, xp = np.sign(order[:, None] - order).astype(mean.dtype), namespace(mean)
+        below = np.sign(order[:, None] - order).astype(mean.dtype)
+        xp = namespace(mean)
 
         def named(packed: Any, is_mean: bool) -> dict[str, Any]:
             a = scale * packed[np.minimum(places, places.T)]

@@ -7,7 +7,8 @@ import platform
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+CGROUPS = Path("/sys/fs/cgroup")
+MEMBERSHIP = Path("/proc/self/cgroup")
 
 MAPS = Path("/proc/self/maps")
 MOST_MAPS = Path("/proc/sys/vm/max_map_count")
@@ -60,7 +61,8 @@ def _limits(controller: str, *files: str) -> list[list[int]]:
 
     Version 2 of control groups has one tree, whose controller has no name.
     """
-    own, found = PurePosixPath("/"), []
+    own = PurePosixPath("/")
+    found = []
     with suppress(OSError, ValueError):
         for line in MEMBERSHIP.read_text().splitlines():
             _, names, path = line.split(":", 2)

@@ -67,7 +67,8 @@ def radial_law(modes: int, k: float, s: float) -> RadialLaw:
     reach = np.arcsinh([-100.0, 60 + 50 / (k + 1)])
     nodes, spacing = np.linspace(reach[0], reach[1], _GRID, retstep=True)
     logits = np.sinh(nodes)
-    log_x, log_rest = -np.logaddexp(0, -logits), -np.logaddexp(0, logits)
+    log_x = -np.logaddexp(0, -logits)
+    log_rest = -np.logaddexp(0, logits)
     log_weight = log_x / 2 + (k + 1) * log_rest - s * np.exp(log_x) / 2
     log_weight += np.log(np.cosh(nodes) * spacing)
     peak = log_weight.max()
@@ -77,12 +78,15 @@ def radial_law(modes: int, k: float, s: float) -> RadialLaw:
     mirrored = bool(current**2 @ np.exp(log_x) > 0.5)
     t = np.exp(log_rest if mirrored else log_x)
 
-    centres, couplings = np.zeros(modes), np.zeros(modes)
-    previous, shares = np.zeros(_GRID), np.zeros(_GRID)
+    centres = np.zeros(modes)
+    couplings = np.zeros(modes)
+    previous = np.zeros(_GRID)
+    shares = np.zeros(_GRID)
     for j in range(modes):
         shares += current**2 / modes
         centres[j] = current**2 @ t
         following = (t - centres[j]) * current - couplings[j - 1] * previous
         couplings[j] = np.linalg.norm(following)
-        previous, current = current, following / couplings[j]
+        previous = current
+        current = following / couplings[j]
     return RadialLaw(mirrored, centres, couplings, peak + math.log(mass), logits, shares)

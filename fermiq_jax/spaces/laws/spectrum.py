@@ -106,7 +106,8 @@ class SpectrumSampler(eqx.Module):
 
     def _quantile(self, score: Array) -> Array:
         position = (score / NORMAL_RANGE + 1) * ((_KNOTS - 1) / 2)
-        knot, table = position.astype(jnp.int32), jnp.asarray(self.quantiles)
+        knot = position.astype(jnp.int32)
+        table = jnp.asarray(self.quantiles)
         below, above = (jnp.take(table, i, mode="clip") for i in (knot, knot + 1))
         return below + (position - knot.astype(jnp.float32)) * (above - below)
 
@@ -115,7 +116,8 @@ class SpectrumSampler(eqx.Module):
         t = jax.nn.sigmoid(self.direction * logit)
 
         def advance(carry: tuple, step: tuple) -> tuple[tuple, tuple]:
-            (previous, current, log_size), (centre, behind, ahead) = carry, step
+            previous, current, log_size = carry
+            centre, behind, ahead = step
             following = ((t - centre) * current - behind * previous) / ahead
             size = jnp.maximum(jnp.abs(following), jnp.abs(current))
             return (current / size, following / size, log_size + jnp.log(size)), (current, log_size)

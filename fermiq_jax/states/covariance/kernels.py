@@ -90,7 +90,8 @@ def gaussian_weigher(covariance: Float[Array, "n n"], on_edge: bool) -> Weigher:
 
 
 def _even_minors(x: Array) -> list[Array]:
-    n, minor = len(x), pfaffian_expander(lambda p, q: x[p, q])
+    n = len(x)
+    minor = pfaffian_expander(lambda p, q: x[p, q])
     return [minor(s) for size in range(2, n + 1, 2) for s in itertools.combinations(range(n), size)]
 
 
@@ -111,7 +112,8 @@ def _expanded_weight(coefficients: Float[Array, "subsets"], x: Array, tile: Tile
 
 def _determinant_weight(covariance: Array, x: Array, tile: Tile) -> Array:
     """w = √det(I − X′X), in the user's basis, so that it is smooth in X′."""
-    identity, covariance = np.eye(len(x), dtype=x.dtype)[..., None], covariance.astype(x.dtype)
+    identity = np.eye(len(x), dtype=x.dtype)[..., None]
+    covariance = covariance.astype(x.dtype)
     if tile.tiling.platform == "gpu" and tile.tiling.sweeps_lanes(len(x)):
         # Written as a sum, the product is never stored before the factorisation's own copy.
         terms = covariance[None, :, :, None] * lanes_first(x)[:, None]
@@ -145,7 +147,8 @@ def overlap_orders(
     They are the symmetric functions of the eigenvalues of −X′X, by Newton's identities. For random
     points both they and the traces of powers stay near 1, so little cancels at any M.
     """
-    modes, xp = len(x) // 2, namespace(x)
+    modes = len(x) // 2
+    xp = namespace(x)
     product = np.matmul if xp is np else matmul
     a = -product(covariance.astype(x.dtype), xp.moveaxis(x, -1, 0))
 
@@ -187,7 +190,8 @@ class GaussianSampler(QSampler):
     frame: Frame
 
     def __init__(self, covariance: Float[Array, "n n"]) -> None:
-        self.covariance, (self.rotation, self.frame) = covariance, _frame_of(covariance)
+        self.covariance = covariance
+        self.rotation, self.frame = _frame_of(covariance)
 
     @property
     def needs_eigenvalues(self) -> bool:

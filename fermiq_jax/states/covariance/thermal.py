@@ -35,14 +35,16 @@ def thermal_on_host(
     """The same X for a known A, whose entries have that relative `resolution`, and its count of
     zero modes at zero temperature. Only β may be traced."""
     levels, vectors = np.linalg.eigh(1j * a)
-    sizes, scale = np.abs(levels), 4 * a.shape[-1] ** 0.5
+    sizes = np.abs(levels)
+    scale = 4 * a.shape[-1] ** 0.5
     noise = scale * np.finfo(float).eps * sizes.max(axis=-1, keepdims=True)
     # Rounding the entries moves a level by no more than those that it is made of.
     rounding = scale * resolution * np.sum(np.abs(vectors) * (np.abs(a) @ np.abs(vectors)), axis=-2)
     degenerate = sizes <= np.maximum(
         DEGENERACY * sizes.sum(-1, keepdims=True) / 4, rounding + noise
     )
-    xp, beta = namespace(beta), beta[..., None]
+    xp = namespace(beta)
+    beta = beta[..., None]
     with jax.numpy_rank_promotion("allow"):
         zero = xp.where(xp.isinf(beta), degenerate, sizes <= noise)
         z = xp.tanh(xp.where(zero, 0, beta) * levels / 2)[..., None, :]
@@ -85,7 +87,8 @@ def _by_doubling(a: Array, beta: Array) -> Array:
     doublings = jnp.clip(jnp.ceil(jnp.log2(reach)), 0, _DOUBLINGS)
 
     y = (paired(levels) + change) * (beta / 2 / jnp.exp2(doublings))
-    identity, square = jnp.eye(len(a), dtype=a.dtype), matmul(y, y)
+    identity = jnp.eye(len(a), dtype=a.dtype)
+    square = matmul(y, y)
     series = 17 / 315 * square
     for coefficient in (2 / 15, 1 / 3):
         series = matmul(square, coefficient * identity + series)

@@ -72,7 +72,8 @@ class DensityMatrix(FockState):
             _require_state(known)
         source, sign = fock_order(self.modes, order, spin_order)
         ordered = rho[source][:, source] * np.outer(sign, sign)
-        self.block, self.basis = to_device(ordered / rho.trace().real), None
+        self.block = to_device(ordered / rho.trace().real)
+        self.basis = None
 
     @classmethod
     def in_sector(cls, block: Any, basis: np.ndarray | None, modes: int) -> Self:
@@ -197,7 +198,8 @@ def _block_eigh(rho: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     from scipy.sparse import csgraph, csr_array
 
     count, labels = csgraph.connected_components(csr_array(rho != 0), directed=False)
-    levels, vectors = np.zeros(len(rho)), np.zeros_like(rho)
+    levels = np.zeros(len(rho))
+    vectors = np.zeros_like(rho)
     for label in range(count):
         block = np.ix_(labels == label, labels == label)
         levels[labels == label], vectors[block] = np.linalg.eigh(rho[block])

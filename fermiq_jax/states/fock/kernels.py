@@ -34,7 +34,8 @@ def vector_weight(
     vectors, couplings = jax.vmap(tridiagonalise, in_axes=-1, out_axes=-1)(x)
 
     def lengthen(chains: tuple[Vectors, Vectors], link: tuple[Array, Array]) -> tuple[tuple, None]:
-        (shorter, longer), (p, coupling) = chains, link
+        shorter, longer = chains
+        p, coupling = link
         bond = Pauli.majorana(p, modes).times(Pauli.majorana(p + 1, modes))
         bond = bond._replace(turns=bond.turns + 1)
         return (longer, longer + coupling * tile.stage(apply_pauli, bond, shorter)), None
@@ -99,7 +100,9 @@ class VectorSampler(QSampler):
 def _measure(
     tile: Tile, vectors: Array, amplitudes: Array, basis: Array, chosen: Array, thresholds: Array
 ) -> Bool[Array, "m lanes"]:
-    modes, bits, psi = len(thresholds), [], amplitudes[:, chosen].swapaxes(1, 2)
+    modes = len(thresholds)
+    bits = []
+    psi = amplitudes[:, chosen].swapaxes(1, 2)
     if len(basis) < 2**modes:
         psi = jnp.zeros((2, 2**modes, tile.lanes), psi.dtype).at[:, basis].set(psi)
     for j in range(modes):

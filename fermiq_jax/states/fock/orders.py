@@ -16,7 +16,8 @@ def reordering(
     """(source, sign) with new ψ = sign · ψ[source], where new mode j is the old `modes[j]`."""
     count = len(modes)
     state = np.arange(2**count) if basis is None else basis.astype(np.int32 if count < 32 else int)
-    source, crossings = np.zeros_like(state), np.zeros_like(state)
+    source = np.zeros_like(state)
+    crossings = np.zeros_like(state)
     for j, old in enumerate(modes):
         filled = state >> count - 1 - j & 1
         # It passes the particles placed so far that belong behind it.

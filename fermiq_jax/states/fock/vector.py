@@ -184,7 +184,8 @@ def _pair_gram(psi: Array) -> Array:
     """⟨a_p† a_q† a_r a_s⟩ for p < q and r < s, from the overlaps of the vectors a_r a_s ψ."""
     modes = len(psi).bit_length() - 1
     first, second = (2 ** (modes - 1 - j).astype(np.int32) for j in np.triu_indices(modes, 1))
-    pair, between = (first | second)[:, None], (first - 2 * second)[:, None]
+    pair = (first | second)[:, None]
+    between = (first - 2 * second)[:, None]
 
     def add(gram: Array, states: Array) -> tuple[Array, None]:
         states = states[None]
@@ -209,7 +210,8 @@ def _smooth_weight(psi: Array, x: Array) -> Array:
 def _smooth_weight_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
     """The reflections have no derivative at X = 0 or at pure X. But w is a polynomial of degree M
     along any line, so it can be interpolated from generic points near by."""
-    (psi, x), (d_psi, d_x) = primals, tangents
+    psi, x = primals
+    d_psi, d_x = tangents
     if isinstance(d_x, jax.custom_derivatives.SymbolicZero):
         return _smooth_weight(psi, x), jax.jvp(lambda p: _reflected_weight(p, x), (psi,), (d_psi,))[
             1

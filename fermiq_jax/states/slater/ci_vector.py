@@ -217,7 +217,8 @@ class CIVector(SectorState):
         whole = foreign.is_a(ci, "pyscf.FCIvector") and not foreign.is_a(ci, "pyscf.SCIvector")
         ci = checks.numbers(np.asarray(ci) if whole else ci, "ci")
         if ci.shape != shape and not ci.size == self.space.states == max(ci.shape, default=1):
-            wanted, hint = shape[-len(self.space.counts) :], ""
+            wanted = shape[-len(self.space.counts) :]
+            hint = ""
             if len(wanted) == 1:
                 hint = "; for two spins, give electrons as (up, down)"
             elif ci.shape == shape[::-1]:

@@ -36,7 +36,8 @@ _MOST_GRAM_WORK = 2**32
 _STRAY_WEIGHT = 1e-6
 _STRAY_ENTRY = 1e-4
 # A product this wide reaches the machine's rate, even from a matrix that is not in cache.
-_PRODUCT_LANES, _CACHED_ENTRIES = 128, 2**14
+_PRODUCT_LANES = 128
+_CACHED_ENTRIES = 2**14
 
 
 class Conjugate(eqx.Module):
@@ -56,7 +57,8 @@ class Conjugate(eqx.Module):
 
         if self.imag is None:
             return tile.stage(part, self.real)
-        real, imag = tile.stage(part, self.real), tile.stage(part, self.imag)
+        real = tile.stage(part, self.real)
+        imag = tile.stage(part, self.imag)
         return real + jnp.stack([imag[:, 1], -imag[:, 0]], axis=1)
 
     def take(self, index: Any) -> Complex[Array, "..."]:
@@ -87,7 +89,8 @@ class _VectorWeigher(eqx.Module):
     space: SlaterSpace = eqx.field(static=True)
 
     def __call__(self, x: Array, tile: Tile) -> Float[Array, "lanes"]:
-        (up, down), shape = _minors(self.space, x, tile), self.psi.real.shape
+        up, down = _minors(self.space, x, tile)
+        shape = self.psi.real.shape
         if _few(shape):
             half = self.psi.times(down, tile).reshape(shape[0], *up.shape).swapaxes(0, 1)
             overlaps = _summed(tile.stage(product, half, up[:, None]))
@@ -146,11 +149,9 @@ class _VectorSampler(_Peeling):
     chances: Float[Array, "rows"]
 
     def orbitals(self, tile: Tile, u: Callable[[int], Any]) -> list[Split]:
-        size, (ups, downs), shape = (
-            self.space.orbitals,
-            both_counts(self.space),
-            self.psi.real.shape,
-        )
+        size = self.space.orbitals
+        ups, downs = both_counts(self.space)
+        shape = self.psi.real.shape
         vector, row = jnp.divmod(choose_component(tile, self.chances), shape[1])
         start = tile.stage(lambda: split(self.psi.take((vector, row)).T).astype(float))
         down = peel(tile.fork(1), start, size, downs, u(-1))

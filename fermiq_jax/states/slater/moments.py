@@ -56,15 +56,18 @@ def normal_of(psi: Vectors, space: SlaterSpace) -> Complex[Array, "m m"]:
 
 def pair_matrix(psi: Vectors, space: SlaterSpace) -> Complex[Array, "pairs pairs"]:
     """⟨a†_p a†_q a_r a_s⟩ for p < q and r < s."""
-    place, pairs = np.zeros((space.modes,) * 2, np.int32), math.comb(space.modes, 2)
+    place = np.zeros((space.modes,) * 2, np.int32)
+    pairs = math.comb(space.modes, 2)
     place[np.triu_indices(space.modes, 1)] = np.arange(pairs)
-    matrix, (up, down) = jnp.zeros((pairs, pairs), psi.dtype), (own_modes(space, s) for s in (0, 1))
+    matrix = jnp.zeros((pairs, pairs), psi.dtype)
+    up, down = (own_modes(space, s) for s in (0, 1))
     low, high = np.nonzero(filled(space.orbitals, 2))[1].reshape(-1, 2).T
     kinds = {(2, 0): (up[low], up[high]), (0, 2): (down[low], down[high])}
     kinds[1, 1] = np.repeat(up, len(down)), np.tile(down, len(up))
     for taken, (p, q) in kinds.items():
         if all(k <= n for k, n in zip(taken, both_counts(space), strict=True)):
-            sign, where = np.sign(q - p), (place + place.T)[p, q]
+            sign = np.sign(q - p)
+            where = (place + place.T)[p, q]
             gram = particle_gram(psi, space, taken).reshape(len(p), -1)
             matrix = matrix.at[np.ix_(where, where)].set(-gram * np.outer(sign, sign).astype("i1"))
     return matrix + 0j
@@ -86,17 +89,20 @@ def densities_of(psi: Vectors, space: SlaterSpace) -> Float[Array, "m m"]:
 @functools.partial(jax.jit, static_argnums=1)
 def string_moments(psi: Vectors, space: SlaterSpace, indices: Int[Array, "count size"]) -> Array:
     """⟨i^r γ_S⟩. A string permutes the rows and the columns of ψ, with phases."""
-    species, one = len(space.counts), np.uint32(1)
+    species = len(space.counts)
+    one = np.uint32(1)
 
     def moment(string: Array) -> Array:
         second, mode = jnp.divmod(string, space.modes)
-        spin, bit = 1 - (species - 1 - mode) % species, one << (mode // species).astype(jnp.uint32)
+        spin = 1 - (species - 1 - mode) % species
+        bit = one << (mode // species).astype(jnp.uint32)
         # Each up operator moves in front of the down ones.
         turns = len(string) // 2 + 2 * jnp.sum(jnp.cumsum(spin) * (1 - spin))
         sides = []
         for own, count in enumerate(both_counts(space)):
             listed = jnp.asarray(strings(space.orbitals, count))
-            state, quarters = listed, jnp.full(len(listed), own * turns, jnp.int32)
+            state = listed
+            quarters = jnp.full(len(listed), own * turns, jnp.int32)
             for p in range(len(string))[::-1]:
                 crossed = 2 * lax.population_count(state & bit[p] - one).astype(jnp.int32)
                 step = crossed + second[p] * jnp.where(state & bit[p], 1, 3)
@@ -137,7 +143,8 @@ def singlet_weight(psi: Vectors, space: SlaterSpace) -> Float[Array, ""]:
 
     @functools.cache
     def square(taken: tuple[int, int]) -> Array:
-        gram, ways = particle_gram(psi, space, taken), map(math.comb, both_counts(space), taken)
+        gram = particle_gram(psi, space, taken)
+        ways = map(math.comb, both_counts(space), taken)
         return jnp.sum(gram * gram.conj()).real / math.prod(ways)
 
     return jnp.mean(jnp.stack([square(taken) for taken in _singlet_orders(space, len(psi))]))
