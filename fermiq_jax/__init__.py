@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from fermiq_jax.common import moved
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.version import __version__ as __version__
 
 _HOMES = {
@@ -22,7 +23,7 @@ __all__ = sorted(_HOMES.keys() - {"__version__", "errors"})
 moved.install()
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> Unchecked:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     home = importlib.import_module(_HOMES[name])

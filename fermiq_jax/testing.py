@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from statistics import NormalDist
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from fermiq_jax.common import limits
 from fermiq_jax.common.arguments import whole_number
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.estimate import Estimate, with_error
 from fermiq_jax.errors import FermiqWarning, InputError
 from fermiq_jax.experiment.random.records import Records
@@ -132,7 +132,7 @@ def _sampled(
     space: Space,
     source: State | Records,
     strings: list[np.ndarray],
-    **options: Any,
+    **options: Unchecked,
 ) -> Estimate:
     """The moments of the empty string and of the others, from one stream of draws."""
 

@@ -3,7 +3,7 @@
 import os
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -25,12 +25,13 @@ def design(
 ) -> None:
     """Write DIR/design.npz, and a circuit for each setting in DIR/circuits."""
     process.start_jax()
+    import jax
     import numpy as np
 
     from fermiq_jax import experiment, save_design
 
     limits.require(settings, limits.CIRCUITS, "--settings")
-    key: Any = np.array(divmod(seed, 2**32), np.uint32)
+    key = jax.numpy.asarray(np.array(divmod(seed, 2**32), np.uint32))
     save_design(out, experiment.design(key, modes, settings, ensemble.lower()))
     print(printable(f"Wrote {settings:,} circuits on {modes} qubits to {Path(out, 'circuits')}"))
 

@@ -8,9 +8,9 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from fermiq_jax.cli import cache
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.common.text import complain
 from fermiq_jax.errors import FermiqWarning, InputError
 
@@ -31,7 +31,7 @@ def start_jax() -> Path | None:
     return folder
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: Unchecked, **__: Unchecked) -> None:
     # A cache that is full or torn costs time, and nothing else.
     if "persistent compilation cache" in str(message):
         cache.drop_torn(str(message))
@@ -55,7 +55,7 @@ def with_exit_status(command: Callable[..., None]) -> Callable[..., None]:
     """2 for bad input, 130 for an interruption and 1 for a failure of the machine."""
 
     @functools.wraps(command)
-    def guarded(**options: Any) -> None:
+    def guarded(**options: Unchecked) -> None:
         previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
             with warnings.catch_warnings():

@@ -5,11 +5,14 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fermiq_jax.common.text import complain
 from fermiq_jax.runs.hardware import hosts
 from fermiq_jax.runs.progress import Reporter
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 _FIRST_LINE_SECONDS = 5.0
 _LONGEST_SILENCE = 60.0
@@ -62,7 +65,7 @@ class Lines(Timed):
 
 
 class Bar(Timed):
-    def __init__(self, display: Any) -> None:
+    def __init__(self, display: "Progress") -> None:
         self.display = display
         self.row = display.add_task("preparing", total=None, pace="")
 

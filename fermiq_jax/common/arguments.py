@@ -2,15 +2,15 @@
 
 import math
 import numbers
-from typing import Any
 
 import numpy as np
 
 from fermiq_jax.common import foreign, limits
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError
 
 
-def real_number(value: Any, name: str) -> float:
+def real_number(value: Unchecked, name: str) -> float:
     if foreign.is_a(value, "jax.Tracer"):
         raise InputError(f"{name} must be a Python number, not a traced value", name)
     try:
@@ -23,7 +23,7 @@ def real_number(value: Any, name: str) -> float:
     return number
 
 
-def whole_number(value: Any, name: str, least: int = 1) -> int:
+def whole_number(value: Unchecked, name: str, least: int = 1) -> int:
     """`value` as an int. Whole floats such as 1e6 are welcome."""
     number = real_number(value, name)
     if not number.is_integer() or number < least:
@@ -31,7 +31,7 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
-def flag(value: Any, name: str) -> bool:
+def flag(value: Unchecked, name: str) -> bool:
     """True or False, or 1 or 0. Nothing else counts as true for not being empty."""
     if value is None:
         return False
@@ -40,7 +40,7 @@ def flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def as_numpy(values: Any, name: str = "the argument") -> np.ndarray:
+def as_numpy(values: Unchecked, name: str = "the argument") -> np.ndarray:
     """A dense array of numbers, in this machine's byte order and at most double precision."""
     key = () if " " in name else (name,)
     if foreign.conversion(values):
@@ -69,6 +69,6 @@ def as_numpy(values: Any, name: str = "the argument") -> np.ndarray:
     return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
-def _needs_converting(item: Any) -> bool:
+def _needs_converting(item: Unchecked) -> bool:
     plain = isinstance(item, list | tuple | numbers.Number)
     return not plain and (foreign.is_a(item, "scipy._spbase") or bool(foreign.conversion(item)))

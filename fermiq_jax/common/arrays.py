@@ -4,14 +4,15 @@ import functools
 import operator
 import weakref
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
-from typing import Any, TypeAlias, TypeVar
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from types import ModuleType
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, PyTree
 
 from fermiq_jax.common.arguments import as_numpy
 from fermiq_jax.common.foreign import Unchecked
@@ -23,13 +24,14 @@ Numbers: TypeAlias = Array | np.ndarray
 # Accelerators multiply float32 at reduced precision unless told otherwise.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
+Either = TypeVar("Either", Array, np.ndarray)
 Module = TypeVar("Module")
-Scalar = Float[Array | np.ndarray, ""]
+Scalar = Float[Numbers, ""]
 
 _ORIGINALS: dict[int, np.ndarray] = {}
 
 
-def einsum(subscripts: str, *operands: Any) -> Any:
+def einsum(subscripts: str, *operands: Numbers) -> PyTree:
     if namespace(operands) is np:
         return np.einsum(subscripts, *operands, optimize=True)
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
@@ -59,20 +61,20 @@ def in_precision(tree: Module) -> Module:
 @contextmanager
 def on_host() -> Iterator[None]:
     """In float64 and on the CPU, whatever samples."""
-    place: Any = nullcontext()
+    place: AbstractContextManager[object] = nullcontext()
     with suppress(RuntimeError):
         place = jax.default_device(jax.local_devices(backend="cpu")[0])
     with place, jax.enable_x64(True):
         yield
 
 
-def as_inexact(values: Any, name: str = "the argument") -> Inexact[Array, "..."]:
+def as_inexact(values: Unchecked, name: str = "the argument") -> Inexact[Array, "..."]:
     plain = isinstance(values, jax.Array | int | float | complex) or is_traced(values)
     array = jnp.asarray(values if plain else as_numpy(values, name))
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 
-def unchecked(kind: type[Module], **fields: Any) -> Module:
+def unchecked(kind: type[Module], **fields: object) -> Module:
     """An instance with these fields, past its constructor's checks."""
     instance = object.__new__(kind)
     for name, value in fields.items():
@@ -80,15 +82,15 @@ def unchecked(kind: type[Module], **fields: Any) -> Module:
     return instance
 
 
-def changed(module: Module, **fields: Any) -> Module:
+def changed(module: Module, **fields: object) -> Module:
     return unchecked(type(module), **vars(module) | fields)
 
 
-def is_traced(values: Any) -> bool:
+def is_traced(values: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def concrete(values: Any, name: str = "the argument") -> np.ndarray | None:
+def concrete(values: Unchecked, name: str = "the argument") -> np.ndarray | None:
     """The values on the host, or None while JAX is tracing them.
 
     An array from `to_device` gives back the digits that it was made from.
@@ -98,11 +100,11 @@ def concrete(values: Any, name: str = "the argument") -> np.ndarray | None:
     return None if is_traced(values) else as_numpy(values, name)
 
 
-def on_host_if_known(array: Any) -> Any:
+def on_host_if_known(array: Numbers) -> Numbers:
     return array if (known := concrete(array)) is None else known
 
 
-def to_device(values: Any) -> Array:
+def to_device(values: Numbers) -> Array:
     """A JAX array. If that rounds the values to float32, `concrete` can still recall them.
 
     They are kept beside the array, not in it, so that no pytree changes its shape.
@@ -117,12 +119,12 @@ def to_device(values: Any) -> Array:
     return array
 
 
-def namespace(*arrays: Any) -> Any:
+def namespace(*arrays: PyTree) -> ModuleType:
     """NumPy, unless one of the arrays is JAX's."""
     return jnp if any(isinstance(a, jax.Array) for a in jax.tree.leaves(arrays)) else np
 
 
-def total(terms: Iterable[Any]) -> Any:
+def total(terms: Iterable[PyTree]) -> PyTree:
     """An unrolled sum. On a CPU it vectorises over lanes, which `jnp.sum` does not."""
     return functools.reduce(operator.add, terms)
 
@@ -150,7 +152,9 @@ def lanes_last(a: Array) -> Array:
     return jnp.moveaxis(a, 0, -1)
 
 
-def scanned(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, turns: Any) -> Any:
+def scanned(
+    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], carry: PyTree, turns: PyTree
+) -> PyTree:
     """What `lax.scan` stacks, for NumPy's arrays too."""
     if isinstance(carry, jax.Array):
         return jax.lax.scan(step, carry, turns)[1]

@@ -1,11 +1,14 @@
 """Objects of other libraries, known by their types. None of those libraries is imported."""
 
-from typing import Any, TypeAlias
+import typing
+from typing import TypeAlias
 
 from fermiq_jax.errors import InputError
 
 # What a user passed, or a file held, before it has been checked.
-Unchecked: TypeAlias = Any
+Unchecked: TypeAlias = typing.Any  # noqa: TID251
+# A mapping as a JSON file holds it.
+Json: TypeAlias = dict[str, Unchecked]
 
 _TO_FERMIONS = "apply openfermion.reverse_jordan_wigner, if that is the encoding that made it"
 _BY_TERMS = "write its terms as a FermionOperator of OpenFermion, in fermiq's order of modes"
@@ -37,23 +40,23 @@ _CONVERSIONS = {
 }
 
 
-def kinds(value: Any) -> list[str]:
+def kinds(value: Unchecked) -> list[str]:
     """Its class and that class's bases, each as "library.Class"."""
     return [f"{c.__module__.partition('.')[0]}.{c.__name__}" for c in type(value).__mro__]
 
 
-def is_a(value: Any, *names: str) -> bool:
+def is_a(value: Unchecked, *names: str) -> bool:
     return not set(names).isdisjoint(kinds(value))
 
 
-def conversion(value: Any) -> str | None:
+def conversion(value: Unchecked) -> str | None:
     """What to do with an object of a known library."""
     names = kinds(value)
     libraries = (name.partition(".")[0] for name in names)
     return next((_CONVERSIONS[n] for n in (*names, *libraries) if n in _CONVERSIONS), None)
 
 
-def refusal(value: Any, expected: str, *key: str | int) -> InputError:
+def refusal(value: Unchecked, expected: str, *key: str | int) -> InputError:
     name = kinds(value)[0].removeprefix("builtins.")
     fix = conversion(value)
     return InputError(f"expected {expected}, not a {name}" + (f"; {fix}" if fix else ""), *key)

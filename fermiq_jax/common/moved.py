@@ -4,7 +4,8 @@ import importlib
 import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
+
+from fermiq_jax.common.foreign import Unchecked
 
 _PACKAGE = "fermiq_jax"
 # Each old module, and the one that holds most of it now. Any public name is found in all of them.
@@ -150,7 +151,7 @@ def answer_to_old_names(state: type) -> None:
 
 
 class _Finder:
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         package, old = name.partition(".")[::2]
         if package != _PACKAGE or old not in _MODULES:
             return None
@@ -165,7 +166,7 @@ class _Finder:
         if not hasattr(module, "__path__"):
             vars(module).update({n: v for n, v in vars(new).items() if n[:2] != "__"})
 
-        def public(name: str) -> Any:
+        def public(name: str) -> Unchecked:
             if name not in root.__all__:
                 raise AttributeError(name)
             return getattr(root, name)

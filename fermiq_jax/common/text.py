@@ -3,7 +3,6 @@
 import sys
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 WIDTH = 80
 
@@ -20,8 +19,7 @@ def columns(rows: Sequence[Sequence[str]]) -> str:
 
 
 def wrapped(text: str, indent: str = "") -> str:
-    options: Any = {"break_on_hyphens": False, "subsequent_indent": indent}
-    return textwrap.fill(printable(text), WIDTH, **options)
+    return textwrap.fill(printable(text), WIDTH, break_on_hyphens=False, subsequent_indent=indent)
 
 
 def fitted(rows: Sequence[Sequence[str]], lead: int, tail: int) -> str:

@@ -7,11 +7,11 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from ruamel.yaml import YAML, YAMLError, events
 
 from fermiq_jax.common import foreign, limits
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError, KeyPath, under_key
 from fermiq_jax.inputs.text import at_line, read_text
 
@@ -22,7 +22,7 @@ _TOO_DEEP = f"values nest over {limits.CONFIG_DEPTH} deep, which is the limit; f
 
 @dataclass
 class Document:
-    tree: Any
+    tree: Unchecked
     name: str = "config"
     folder: Path = field(default_factory=Path.cwd)
     places: dict[KeyPath, str] = field(default_factory=dict)
@@ -57,7 +57,7 @@ def read_document(path: str | Path) -> Document:
     return Document(tree, str(path), Path(path).expanduser().absolute().parent, places)
 
 
-def from_python(value: Any, key: KeyPath = ()) -> Any:
+def from_python(value: Unchecked, key: KeyPath = ()) -> Unchecked:
     """A mapping given in Python, in the form that YAML would give."""
     if len(key) > limits.CONFIG_DEPTH:
         raise InputError(_TOO_DEEP, *key[:1])
@@ -78,7 +78,7 @@ def from_python(value: Any, key: KeyPath = ()) -> Any:
     return value
 
 
-def parse_yaml(text: str, name: str) -> tuple[Any, dict[KeyPath, int]]:
+def parse_yaml(text: str, name: str) -> tuple[Unchecked, dict[KeyPath, int]]:
     # YAML forbids tabs. They are unambiguous except beside spaces in an indent.
     if not re.search(r"^\t* +[^\s#]", text, re.M):
         text = re.sub(r"^\t+", lambda tabs: "  " * len(tabs[0]), text, flags=re.M)
@@ -101,15 +101,15 @@ def parse_yaml(text: str, name: str) -> tuple[Any, dict[KeyPath, int]]:
 class _Reader:
     """Builds values from the parser's events, so that runaway aliases and nesting stop early."""
 
-    def __init__(self, stream: Iterator[Any], name: str) -> None:
+    def __init__(self, stream: Iterator[Unchecked], name: str) -> None:
         self.stream = stream
         self.name = name
         self.count = 0
         self.lines: dict[KeyPath, int] = {}
-        self.anchors: dict[str, tuple[Any, int, int]] = {}
+        self.anchors: dict[str, tuple[Unchecked, int, int]] = {}
         self.deepest = 0
 
-    def document(self) -> Any:
+    def document(self) -> Unchecked:
         tree = None
         for event in self.stream:
             if isinstance(event, events.NodeEvent):
@@ -119,10 +119,10 @@ class _Reader:
                 tree = tree if found is None else found
         return tree
 
-    def _fault(self, event: Any, problem: str) -> InputError:
+    def _fault(self, event: Unchecked, problem: str) -> InputError:
         return at_line(self.name, event.start_mark.line + 1, problem)
 
-    def _grow(self, event: Any, values: int, depth: int) -> None:
+    def _grow(self, event: Unchecked, values: int, depth: int) -> None:
         self.count = self.count + values
         self.deepest = max(self.deepest, depth)
         if depth > limits.CONFIG_DEPTH:
@@ -131,7 +131,7 @@ class _Reader:
             problem = f"with its aliases, the config passes the limit of {limits.CONFIG_VALUES:,}"
             raise self._fault(event, f"{problem} values; put large matrices in files")
 
-    def _value(self, event: Any, key: KeyPath) -> Any:
+    def _value(self, event: Unchecked, key: KeyPath) -> Unchecked:
         self.lines.setdefault(key, event.start_mark.line + 1)
         if isinstance(event, events.AliasEvent):
             if event.anchor not in self.anchors:
@@ -156,12 +156,12 @@ class _Reader:
         self.deepest = max(outer, self.deepest)
         return value
 
-    def _members(self) -> Iterator[Any]:
+    def _members(self) -> Iterator[Unchecked]:
         while not isinstance(event := next(self.stream), events.CollectionEndEvent):
             yield event
 
-    def _mapping(self, key: KeyPath) -> dict[str, Any]:
-        entries: dict[str, Any] = {}
+    def _mapping(self, key: KeyPath) -> dict[str, Unchecked]:
+        entries: dict[str, Unchecked] = {}
         for event in self._members():
             if not isinstance(event, events.ScalarEvent):
                 raise self._fault(event, "a key must be a plain name")

@@ -1,18 +1,21 @@
 """The sections that name a Hamiltonian. As a state, each is its thermal or ground state."""
 
 import functools
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import fermiq_jax as fq
 from fermiq_jax.config import values as v
 from fermiq_jax.config.section import StateSection, System
 from fermiq_jax.errors import InputError, under_key
 
+if TYPE_CHECKING:
+    from fermiq_jax.spaces.ci_layout import Electrons
+
 
 class Model(StateSection):
     beta: v.RealOrInfinite = "inf"
 
-    def model(self) -> tuple[Any, Any]:
+    def model(self) -> tuple["fq.QuadraticHamiltonian | fq.InteractingHamiltonian", "Electrons"]:
         """The Hamiltonian, and the electrons that the section names."""
         raise NotImplementedError
 
@@ -60,7 +63,7 @@ class Quadratic(QuadraticModel):
     delta: v.MatrixOrZero = 0
     mu: v.RealOrReals = 0.0
 
-    def model(self) -> tuple[Any, None]:
+    def model(self) -> tuple["fq.QuadraticHamiltonian", None]:
         return fq.QuadraticHamiltonian(v.array(self.h), v.array(self.delta or None), self.mu), None
 
 
@@ -74,7 +77,7 @@ class Kitaev(QuadraticModel):
     mu: v.RealOrReals = 0.0
     periodic: v.Flag = False
 
-    def model(self) -> tuple[Any, None]:
+    def model(self) -> tuple["fq.QuadraticHamiltonian", None]:
         couplings = v.array(self.hopping), v.array(self.pairing)
         return fq.models.kitaev(self.sites, *couplings, self.mu, self.periodic), None
 
@@ -87,7 +90,7 @@ class Bcs(QuadraticModel):
     gap: v.Scalars
     mu: v.RealOrReals = 0.0
 
-    def model(self) -> tuple[Any, None]:
+    def model(self) -> tuple["fq.QuadraticHamiltonian", None]:
         return fq.models.bcs(self.energies, v.array(self.gap), self.mu), None
 
 
@@ -102,7 +105,7 @@ class Hubbard(Model):
     periodic: v.FlagOrFlags = False
     electrons: v.ElectronList | None = None
 
-    def model(self) -> tuple[Any, Any]:
+    def model(self) -> tuple["fq.QuadraticHamiltonian | fq.InteractingHamiltonian", "Electrons"]:
         couplings = v.array(self.hopping), self.interaction, self.mu
         return fq.models.hubbard(self.shape, *couplings, self.periodic), self.electrons
 
@@ -114,6 +117,6 @@ class Fcidump(Model):
     path: v.File
     general_spin: v.Flag | None = None
 
-    def model(self) -> tuple[Any, Any]:
+    def model(self) -> tuple["fq.QuadraticHamiltonian | fq.InteractingHamiltonian", "Electrons"]:
         with under_key("path"):
             return fq.read_fcidump(self.path, self.general_spin)

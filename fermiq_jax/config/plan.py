@@ -7,12 +7,13 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from fermiq_jax.common import registry
 from fermiq_jax.common.arrays import on_host
+from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.config.schema import Config, Evolve
 from fermiq_jax.config.section import System
 from fermiq_jax.config.sweep import Run, Sweep
@@ -38,7 +39,7 @@ _FREE_KEYS = ("samples", "batch", "devices", "platform", "kernels", "checkpoint_
 class RunPlan:
     """`locating` adds the config's file and line to bad input that is met later."""
 
-    parameters: dict[str, Any]
+    parameters: Json
     request: Request
     system: System
     tasks: list[Task]
@@ -57,8 +58,8 @@ class Plan:
     """`config` is only copied into the result. `identity` must not change if the plan resumes."""
 
     name: str
-    config: dict[str, Any]
-    identity: dict[str, Any]
+    config: Json
+    identity: Json
     runs: list[RunPlan]
 
 
@@ -68,9 +69,9 @@ class _Shared:
     def __init__(self, build: Callable[..., System], keys: tuple[str, ...]) -> None:
         self.build = build
         self.keys = keys
-        self.sections = list[Any]()
+        self.sections = list[Unchecked]()
 
-    def __call__(self, config: Config, *arguments: Any) -> System:
+    def __call__(self, config: Config, *arguments: Unchecked) -> System:
         if self.sections != (sections := [getattr(config, name) for name in self.keys]):
             with collect_warnings(said := list[str]()):
                 self.system = self.build(config, *arguments)
@@ -229,10 +230,10 @@ def _warn_of_idle_keys(config: Config, space: Space, tasks: list[Task]) -> None:
             warn(f"the key {key} has no effect, as {reason}")
 
 
-def _identity_of(config: dict[str, Any]) -> dict[str, Any]:
+def _identity_of(config: Json) -> Json:
     """An input file is known by its contents, so it may move."""
 
-    def fingerprint(value: Any) -> Any:
+    def fingerprint(value: Unchecked) -> Unchecked:
         if isinstance(value, FilePath):
             with open(value, "rb") as file:
                 digest = hashlib.file_digest(file, "sha256").hexdigest()

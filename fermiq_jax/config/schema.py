@@ -1,6 +1,6 @@
 """The keys of a config. Nothing here needs JAX, so mistakes are reported at once."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import (
     Field,
@@ -8,13 +8,14 @@ from pydantic import (
 )
 
 from fermiq_jax.common import limits, registry
+from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.config import values as v
 from fermiq_jax.config.section import AnyModel, AnyState, Section, types
 from fermiq_jax.config.states import InfiniteTemperature
 from fermiq_jax.errors import InputError
 
 
-def _observable(name: Any) -> str:
+def _observable(name: Unchecked) -> str:
     return v.choice(*registry.OBSERVABLES, normalisation="normalization")(name)
 
 
@@ -90,11 +91,11 @@ class Config(Section):
     devices: Count = Field("auto", description="How many devices; a CPU core is one.")
     save_samples: v.Flag = Field(False, description="Write the points and weights to HDF5.")
     checkpoint_seconds: Seconds = Field(30.0, description="The time between checkpoints.")
-    sweep: dict[str, Any] = Field({}, description="Lists of values by key; every combination runs.")
+    sweep: Json = Field({}, description="Lists of values by key; every combination runs.")
 
     @model_validator(mode="before")
     @classmethod
-    def _records_are_pure(cls, entries: Any) -> Any:
+    def _records_are_pure(cls, entries: Unchecked) -> Unchecked:
         state = entries.get("state")
         slater = str(entries.get("space")).lower() == "slater"
         if slater or not isinstance(state, dict) or str(state.get("type")).lower() != "records":
@@ -120,7 +121,7 @@ class Config(Section):
         return self
 
 
-def json_schema() -> dict[str, Any]:
+def json_schema() -> Json:
     kinds = {name: registry.lookup(registry.STATES, name) for name in types()}
     schema = Config.model_json_schema()
     schema["$defs"] |= {kind.__name__: kind.model_json_schema() for kind in kinds.values()}
@@ -137,7 +138,7 @@ def json_schema() -> dict[str, Any]:
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
 
 
-def plain(value: Any) -> Any:
+def plain(value: Unchecked) -> Unchecked:
     """A section as nested values. The top level spells out its defaults."""
     if isinstance(value, Section):
         spelt = {

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, cast
+from typing import TYPE_CHECKING, Annotated, TypeAlias, cast
 
 from pydantic import BaseModel, ConfigDict, ValidationInfo, model_validator
 
 from fermiq_jax.common import registry
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.config import values as v
 from fermiq_jax.config.symbols import meant
 from fermiq_jax.errors import InputError, collect_warnings, under_key, warn
@@ -75,7 +76,7 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, entries: Any) -> Any:
+    def _known_keys(cls, entries: Unchecked) -> Unchecked:
         """An empty value counts as a key left out."""
         if not isinstance(entries, dict):
             raise InputError(f"give a set of keys, from {', '.join(cls.model_fields)}")
@@ -100,9 +101,9 @@ class StateSection(Section):
     2
     """
 
-    type: Any
+    type: str
 
-    def state(self, modes: int | None) -> Any:
+    def state(self, modes: int | None) -> Subject:
         """The state. `modes` is the config's key of that name, if it is given."""
         raise NotImplementedError
 
@@ -112,7 +113,7 @@ class StateSection(Section):
 
 
 def _by_type(only_models: bool) -> v.Checked:
-    def read(value: Any, info: ValidationInfo) -> Section:
+    def read(value: Unchecked, info: ValidationInfo) -> Section:
         entries = value if isinstance(value, dict) else {"type": value}
         names = types(only_models)
         with under_key("type"):
@@ -133,5 +134,5 @@ def types(only_models: bool = False) -> list[str]:
     ]
 
 
-AnyState = Annotated[Any, _by_type(only_models=False)]
-AnyModel = Annotated[Any, _by_type(only_models=True)]
+AnyState = Annotated[Unchecked, _by_type(only_models=False)]
+AnyModel = Annotated[Unchecked, _by_type(only_models=True)]

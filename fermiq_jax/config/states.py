@@ -1,13 +1,13 @@
 """The sections that give a state outright, or records of one."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import model_validator
 
 import fermiq_jax as fq
 from fermiq_jax.common import limits
 from fermiq_jax.config import values as v
-from fermiq_jax.config.section import AnyState, StateSection, System
+from fermiq_jax.config.section import AnyState, StateSection, Subject, System
 from fermiq_jax.errors import InputError, under_key
 
 
@@ -16,7 +16,7 @@ class InfiniteTemperature(StateSection):
 
     type: Literal["infinite_temperature"] = "infinite_temperature"
 
-    def state(self, modes: int | None) -> Any:
+    def state(self, modes: int | None) -> Subject:
         if modes is None:
             raise InputError("nothing fixes the size of this state; give modes")
         return fq.GaussianState.infinite_temperature(modes)
@@ -28,7 +28,7 @@ class Occupations(StateSection):
     type: Literal["occupations"]
     n: v.Reals
 
-    def state(self, modes: int | None) -> Any:
+    def state(self, modes: int | None) -> Subject:
         return fq.GaussianState.from_occupations(self.n)
 
 
@@ -47,7 +47,7 @@ class Gaussian(StateSection):
             raise InputError("give either covariance, or normal with anomalous")
         return self
 
-    def state(self, modes: int | None) -> Any:
+    def state(self, modes: int | None) -> Subject:
         if self.covariance is not None:
             return fq.GaussianState(v.array(self.covariance))
         anomalous = v.array(self.anomalous or None)
@@ -61,7 +61,7 @@ class PFunction(StateSection):
     covariances: v.Matrices
     weights: v.Scalars | None = None
 
-    def state(self, modes: int | None) -> Any:
+    def state(self, modes: int | None) -> Subject:
         from fermiq_jax.inputs.arrays import read_array
 
         if isinstance(self.covariances, str):
@@ -86,7 +86,7 @@ class FockFile(StateSection):
     order: Annotated[str, v.named("openfermion", "qiskit")] = "openfermion"
     spin_order: Annotated[str, v.named("interleaved", "blocked", block="blocked")] = "interleaved"
 
-    def state(self, modes: int | None) -> Any:
+    def state(self, modes: int | None) -> Subject:
         kind = fq.StateVector if self.type == "statevector" else fq.DensityMatrix
         try:
             return kind(self.path, self.order, self.spin_order)
@@ -103,7 +103,7 @@ class Ci(StateSection):
     orbitals: v.Modes
     electrons: v.ElectronList
 
-    def state(self, modes: int | None) -> Any:
+    def state(self, modes: int | None) -> Subject:
         try:
             return fq.CIVector(self.path, self.orbitals, self.electrons)
         except InputError as error:
@@ -119,7 +119,7 @@ class Records(StateSection):
     calibration: v.File | None = None
     electrons: v.ElectronList | None = None
 
-    def state(self, modes: int | None) -> Any:
+    def state(self, modes: int | None) -> Subject:
         with under_key("path"):
             records = fq.open_records(self.path, self.order, self.electrons)
         if self.calibration is None:

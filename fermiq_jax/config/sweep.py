@@ -8,11 +8,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from pydantic import ValidationError
 
 from fermiq_jax.common import limits
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.config import values as v
 from fermiq_jax.config.document import (
     Document,
@@ -24,8 +24,8 @@ from fermiq_jax.config.document import (
 from fermiq_jax.config.schema import Config, plain
 from fermiq_jax.errors import InputError, KeyPath, suggest, under_key
 
-ConfigSource = str | Path | Mapping[str, Any]
-Overrides = Sequence[str] | Mapping[str, Any]
+ConfigSource = str | Path | Mapping[str, Unchecked]
+Overrides = Sequence[str] | Mapping[str, Unchecked]
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Run:
     """One point of a sweep."""
 
     config: Config
-    swept: dict[str, Any]
+    swept: dict[str, Unchecked]
     document: Document
     turns: dict[str, int]
 
@@ -51,7 +51,7 @@ class Sweep:
     """`config` is complete enough to repeat all the runs."""
 
     name: str
-    config: dict[str, Any]
+    config: dict[str, Unchecked]
     runs: list[Run]
 
 
@@ -84,10 +84,10 @@ def _key_path(name: str) -> KeyPath:
     return tuple(int(part) if re.fullmatch("[0-9]{1,9}", part) else part for part in parts)
 
 
-def _axes(sweep: Any, prefix: str = "") -> dict[str, list[Any]]:
+def _axes(sweep: Unchecked, prefix: str = "") -> dict[str, list[Unchecked]]:
     if not isinstance(sweep, dict | None):
         raise InputError("give a list of values for each key, such as {k: [0, 1]}", "sweep")
-    axes: dict[str, list[Any]] = {}
+    axes: dict[str, list[Unchecked]] = {}
     for name, values in (sweep or {}).items():
         if values in ([], None) or (name := prefix + name) in axes or _key_path(name)[0] == "sweep":
             raise InputError("give each key of the config one list of values", "sweep", name)
@@ -101,7 +101,7 @@ def _axes(sweep: Any, prefix: str = "") -> dict[str, list[Any]]:
     return axes
 
 
-def _spaced(entries: dict[str, Any]) -> list[float]:
+def _spaced(entries: dict[str, Unchecked]) -> list[float]:
     """From `from` to `to`, both included."""
     readers = {
         "from": v.real,
@@ -109,7 +109,7 @@ def _spaced(entries: dict[str, Any]) -> list[float]:
         "points": v.whole(1, limits.RUNS),
         "scale": v.choice("linear", "log"),
     }
-    found: dict[str, Any] = {}
+    found: dict[str, Unchecked] = {}
     for name in entries | readers:
         with under_key(name):
             if name not in readers:
@@ -134,7 +134,7 @@ def _spaced(entries: dict[str, Any]) -> list[float]:
     ]
 
 
-def _parsed(overrides: Overrides) -> Iterator[tuple[str, Any]]:
+def _parsed(overrides: Overrides) -> Iterator[tuple[str, Unchecked]]:
     if isinstance(overrides, Mapping):
         yield from from_python(overrides).items()
         return
@@ -145,7 +145,7 @@ def _parsed(overrides: Overrides) -> Iterator[tuple[str, Any]]:
         yield plain_name(name), parse_yaml(value, f"--set {name}")[0]
 
 
-def _override(document: Document, name: str, value: Any) -> None:
+def _override(document: Document, name: str, value: Unchecked) -> None:
     """Setting a swept key takes it out of the sweep."""
     key = _key_path(name)
     axes = document.tree["sweep"]
@@ -159,7 +159,7 @@ def _override(document: Document, name: str, value: Any) -> None:
     document.tree = tree | {"sweep": _axes(tree["sweep"])}
 
 
-def _with(tree: Any, key: KeyPath, value: Any) -> Any:
+def _with(tree: Unchecked, key: KeyPath, value: Unchecked) -> Unchecked:
     """A copy of `tree` with one value replaced."""
     if not key:
         return value
@@ -171,7 +171,7 @@ def _with(tree: Any, key: KeyPath, value: Any) -> Any:
     raise InputError(f"there is no place {first!r} here to put a value; check the key")
 
 
-def _run(document: Document, turns: dict[str, int], context: dict[str, Any]) -> Run:
+def _run(document: Document, turns: dict[str, int], context: dict[str, Unchecked]) -> Run:
     tree = document.tree | {"sweep": {}}
     try:
         for name, turn in turns.items():
@@ -184,7 +184,7 @@ def _run(document: Document, turns: dict[str, int], context: dict[str, Any]) -> 
     return Run(config, {name: _at(values, _key_path(name)) for name in turns}, document, turns)
 
 
-def _validated(tree: dict[str, Any], context: dict[str, Any]) -> Config:
+def _validated(tree: dict[str, Unchecked], context: dict[str, Unchecked]) -> Config:
     try:
         return Config.model_validate(tree, context=context)
     except ValidationError as failure:
@@ -193,7 +193,7 @@ def _validated(tree: dict[str, Any], context: dict[str, Any]) -> Config:
         raise InputError(str(cause), *first["loc"], *getattr(cause, "key", ())) from None
 
 
-def _at(tree: Any, key: KeyPath) -> Any:
+def _at(tree: Unchecked, key: KeyPath) -> Unchecked:
     for part in key:
         if isinstance(tree, dict):
             tree = tree.get(part)

@@ -8,16 +8,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import PlainValidator, ValidationInfo
 
 from fermiq_jax.common import limits
+from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.config.document import plain_name
 from fermiq_jax.errors import InputError, suggest, under_key
 from fermiq_jax.inputs.text import existing_file, parse_number
 
-Reader = Callable[[Any], Any]
+Reader = Callable[[Unchecked], Unchecked]
 
 NUMBER = {"type": "number"}
 _SCALAR = {"type": ["number", "string"]}
@@ -33,17 +34,17 @@ class FilePath(str):
 class Checked:
     """Tells pydantic how to read a value, and how to describe it to editors."""
 
-    reader: Callable[..., Any]
-    schema: dict[str, Any]
+    reader: Callable[..., Unchecked]
+    schema: Json
 
-    def __get_pydantic_core_schema__(self, _: Any, handler: Any) -> Any:
-        return PlainValidator(self.reader).__get_pydantic_core_schema__(Any, handler)
+    def __get_pydantic_core_schema__(self, _: Unchecked, handler: Unchecked) -> Unchecked:
+        return PlainValidator(self.reader).__get_pydantic_core_schema__(Unchecked, handler)
 
-    def __get_pydantic_json_schema__(self, *_: Any) -> dict[str, Any]:
+    def __get_pydantic_json_schema__(self, *_: Unchecked) -> Json:
         return dict(self.schema)
 
 
-def _shown(value: Any) -> str:
+def _shown(value: Unchecked) -> str:
     names = {list: "a list", dict: "a mapping", type(None): "an empty value"}
     return names.get(type(value)) or repr(value)[:60]
 
@@ -56,7 +57,7 @@ def _without_commas(text: str) -> str:
     return text if "(" in text else re.sub(r"(?<=\d),(?=\d)", ".", text)
 
 
-def number(value: Any) -> float | complex:
+def number(value: Unchecked) -> float | complex:
     known = isinstance(value, str | numbers.Number) and not isinstance(value, bool)
     found = parse_number(_without_commas(str(value).strip())) if known else None
     if found is None:
@@ -64,20 +65,20 @@ def number(value: Any) -> float | complex:
     return found if found.imag else found.real
 
 
-def scalar(value: Any) -> float | str:
+def scalar(value: Unchecked) -> float | str:
     """A real number, or a complex one as text."""
     found = number(value)
     return f"{found.real!r}{found.imag:+}j" if found.imag else found.real
 
 
-def real(value: Any) -> float:
+def real(value: Unchecked) -> float:
     if (found := number(value)).imag:
         raise InputError(f"{value} is complex; give a real number")
     return found.real
 
 
 def at_least(least: float, strictly: bool = False) -> Reader:
-    def read(value: Any) -> float:
+    def read(value: Unchecked) -> float:
         if (found := real(value)) < least or (strictly and found == least):
             raise InputError(f"{value} must be {'above' if strictly else 'at least'} {least}")
         return found
@@ -86,7 +87,7 @@ def at_least(least: float, strictly: bool = False) -> Reader:
 
 
 def whole(least: int, most: float = math.inf) -> Reader:
-    def read(value: Any) -> int:
+    def read(value: Unchecked) -> int:
         found = real(value)
         # A float would round a seed above 2⁵³.
         exact = Decimal(str(value) if str(value).isascii() and str(value).isdigit() else found)
@@ -99,25 +100,25 @@ def whole(least: int, most: float = math.inf) -> Reader:
     return read
 
 
-def flag(value: Any) -> bool:
+def flag(value: Unchecked) -> bool:
     if str(value).lower() not in _FLAGS:
         raise InputError(f"write true or false, not {_shown(value)}")
     return _FLAGS[str(value).lower()]
 
 
-def parity(value: Any) -> int:
+def parity(value: Unchecked) -> int:
     signs = {"even": 1, "1": 1, "+1": 1, "1.0": 1, "odd": -1, "-1": -1, "-1.0": -1}
     if str(value).lower() not in signs:
         raise InputError(f"write even or odd, or 1 or -1, not {_shown(value)}")
     return signs[str(value).lower()]
 
 
-def filled(value: Any) -> list[int]:
+def filled(value: Unchecked) -> list[int]:
     return [] if value == [] else several(whole(0, limits.MODES))(value)
 
 
 def choice(*names: str, **synonyms: str) -> Reader:
-    def read(value: Any) -> str:
+    def read(value: Unchecked) -> str:
         name = re.sub("['’]", "", plain_name(str(value)))
         if (name := synonyms.get(name, name)) not in names:
             raise InputError(f"{_shown(value)} is not known; {suggest(name[:60], names)}")
@@ -131,7 +132,7 @@ def named(*names: str, **synonyms: str) -> Checked:
 
 
 def word_or(word: str, reader: Reader) -> Reader:
-    def read(value: Any) -> Any:
+    def read(value: Unchecked) -> Unchecked:
         try:
             return word if str(value).strip().lower() == word else reader(value)
         except InputError as error:
@@ -140,7 +141,7 @@ def word_or(word: str, reader: Reader) -> Reader:
     return read
 
 
-def real_or_infinite(value: Any) -> float | str:
+def real_or_infinite(value: Unchecked) -> float | str:
     infinite = re.fullmatch(r"\+?\.?(inf|infinity|∞)", str(value).strip().lower())
     return "inf" if infinite else word_or("inf", real)(value)
 
@@ -148,7 +149,7 @@ def real_or_infinite(value: Any) -> float | str:
 def several(reader: Reader, distinct: bool = False) -> Reader:
     """A list, for which one value, or several on a line, may stand."""
 
-    def read(value: Any) -> list[Any]:
+    def read(value: Unchecked) -> list[Unchecked]:
         if isinstance(value, str):
             if ";" not in value and re.search(r"\d,\d", value):
                 problem = f"the comma in {_shown(value)} could mark decimals or part two numbers"
@@ -162,32 +163,32 @@ def several(reader: Reader, distinct: bool = False) -> Reader:
     return read
 
 
-def list_of(reader: Reader, item: dict[str, Any], distinct: bool = False) -> Checked:
+def list_of(reader: Reader, item: Json, distinct: bool = False) -> Checked:
     return Checked(several(reader, distinct), {"anyOf": [item, {"type": "array", "items": item}]})
 
 
-def one_or_list(reader: Reader, item: dict[str, Any]) -> Checked:
+def one_or_list(reader: Reader, item: Json) -> Checked:
     """Unlike `list_of`, it keeps one value as one."""
 
-    def read(value: Any) -> Any:
+    def read(value: Unchecked) -> Unchecked:
         return _each(reader, value) if isinstance(value, list) else reader(value)
 
     return Checked(read, list_of(reader, item).schema)
 
 
-def _each(reader: Reader, values: list[Any]) -> list[Any]:
+def _each(reader: Reader, values: list[Unchecked]) -> list[Unchecked]:
     if not values:
         raise InputError("the list is empty; give at least one value")
-    items: list[Any] = []
+    items: list[Unchecked] = []
     for value in _rejoin_pairs(values):
         with under_key(len(items)):
             items.append(reader(value))
     return items
 
 
-def _rejoin_pairs(values: list[Any]) -> list[Any]:
+def _rejoin_pairs(values: list[Unchecked]) -> list[Unchecked]:
     """YAML splits Fortran's (re, im) at its comma."""
-    joined: list[Any] = []
+    joined: list[Unchecked] = []
     for value in values:
         if joined and isinstance(joined[-1], str) and re.fullmatch(r"\([^,()]*", joined[-1]):
             joined[-1] += f",{value}"
@@ -196,7 +197,7 @@ def _rejoin_pairs(values: list[Any]) -> list[Any]:
     return joined
 
 
-def file_path(value: Any, info: ValidationInfo) -> FilePath:
+def file_path(value: Unchecked, info: ValidationInfo) -> FilePath:
     if not isinstance(value, str | os.PathLike):
         raise InputError(f"give the path of a file, not {_shown(value)}")
     folder = (info.context or {})["folder"]
@@ -206,8 +207,8 @@ def file_path(value: Any, info: ValidationInfo) -> FilePath:
     return FilePath(Path(path).resolve())
 
 
-def _rows(value: Any) -> list[list[float | str]]:
-    def row(entries: Any) -> list[float | str]:
+def _rows(value: Unchecked) -> list[list[float | str]]:
+    def row(entries: Unchecked) -> list[float | str]:
         if not isinstance(entries, list):
             raise InputError("a matrix is a list of rows, such as [[0, 1], [1, 0]], or a path")
         return _each(scalar, entries)
@@ -220,7 +221,7 @@ def _rows(value: Any) -> list[list[float | str]]:
     return rows
 
 
-def matrix(value: Any, info: ValidationInfo) -> Any:
+def matrix(value: Unchecked, info: ValidationInfo) -> Unchecked:
     if isinstance(value, os.PathLike) or (isinstance(value, str) and parse_number(value) is None):
         return file_path(value, info)
     # Every run of a sweep holds the same lists, so each is read once.
@@ -230,20 +231,20 @@ def matrix(value: Any, info: ValidationInfo) -> Any:
     return seen[id(value)][1]
 
 
-def matrix_or_zero(value: Any, info: ValidationInfo) -> Any:
+def matrix_or_zero(value: Unchecked, info: ValidationInfo) -> Unchecked:
     return (
         0 if not isinstance(value, list) and parse_number(str(value)) == 0 else matrix(value, info)
     )
 
 
-def matrices(value: Any, info: ValidationInfo) -> Any:
+def matrices(value: Unchecked, info: ValidationInfo) -> Unchecked:
     if not isinstance(value, list):
         return file_path(value, info)
     alone = value and isinstance(value[0], list) and not any(isinstance(v, list) for v in value[0])
     return _each(lambda item: matrix(item, info), [value] if alone else value)
 
 
-def operators(value: Any) -> dict[str, str]:
+def operators(value: Unchecked) -> dict[str, str]:
     if not isinstance(value, dict):
         raise InputError('give each operator a name, such as {hop: "0^ 1"}')
     # YAML makes a list of [0^ 1].
@@ -254,7 +255,7 @@ def operators(value: Any) -> dict[str, str]:
     return texts
 
 
-def array(value: Any) -> Any:
+def array(value: Unchecked) -> Unchecked:
     """Numbers that were kept for JSON, as an array. A path, or None, stays as it is."""
     import numpy as np
 
@@ -267,7 +268,7 @@ def array(value: Any) -> Any:
 _MATRIX = {"type": ["array", "string"], "items": {"type": "array", "items": _SCALAR}}
 
 Operators = Annotated[
-    Any, Checked(operators, {"type": "object", "additionalProperties": {"type": "string"}})
+    Unchecked, Checked(operators, {"type": "object", "additionalProperties": {"type": "string"}})
 ]
 Real = Annotated[float, Checked(real, NUMBER)]
 Scalar = Annotated[float | str, Checked(scalar, _SCALAR)]
@@ -278,9 +279,9 @@ RealOrReals = Annotated[float | list[float], one_or_list(real, NUMBER)]
 FlagOrFlags = Annotated[bool | list[bool], one_or_list(flag, {"type": "boolean"})]
 Scalars = Annotated[list[float | str], list_of(scalar, _SCALAR)]
 File = Annotated[str, Checked(file_path, {"type": "string"})]
-Matrix = Annotated[Any, Checked(matrix, _MATRIX)]
-MatrixOrZero = Annotated[Any, Checked(matrix_or_zero, {"anyOf": [_MATRIX, {"const": 0}]})]
-Matrices = Annotated[Any, Checked(matrices, {"type": ["array", "string"], "items": _MATRIX})]
+Matrix = Annotated[Unchecked, Checked(matrix, _MATRIX)]
+MatrixOrZero = Annotated[Unchecked, Checked(matrix_or_zero, {"anyOf": [_MATRIX, {"const": 0}]})]
+Matrices = Annotated[Unchecked, Checked(matrices, {"type": ["array", "string"], "items": _MATRIX})]
 WHOLE = {"type": "integer", "minimum": 1}
 Modes = Annotated[int, Checked(whole(1, limits.MODES), WHOLE | {"maximum": limits.MODES})]
 Sides = Annotated[list[int], list_of(whole(1, limits.TWO_BODY_MODES), WHOLE)]

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -88,7 +87,9 @@ class Motion:
         return found._replace(source=found.source + jnp.where(lacking, jnp.nan, 0))
 
     @staticmethod
-    def _on_host(k: Any, loss: Any, gain: Any, time: float, resolution: float) -> Propagator:
+    def _on_host(
+        k: Numbers, loss: Numbers, gain: Numbers, time: float, resolution: float
+    ) -> Propagator:
         steady = math.isinf(time)
         rate = float(fastest_rate(k, loss, gain))
         if steady or abs(time) * rate > 2.0 ** (MOST_DOUBLINGS - 2):
@@ -110,7 +111,7 @@ class Motion:
             warn(f"over a time of {time:g}, rounding in the couplings leaves the phases unknown")
         return found
 
-    def orbital_rotation(self, species: int) -> Complex[Any, "m m"] | None:
+    def orbital_rotation(self, species: int) -> Complex[Numbers, "m m"] | None:
         """exp(−iht), unless H changes the number of a species."""
         h = on_host_if_known(self.quadratic.h)
         spin = np.arange(self.quadratic.modes) % species
@@ -213,17 +214,17 @@ class Motion:
         return rho, basis
 
 
-def _horizon(k: Any, loss: Any, gain: Any, resolution: float) -> Any:
+def _horizon(k: Numbers, loss: Numbers, gain: Numbers, resolution: float) -> Numbers:
     """A time by which every mode has decayed, but one that the jumps reach only by rounding."""
     rates = fastest_rate(k, loss, gain) * 2.0**-70, (100 * resolution) ** 2 * (loss + gain).max()
     return 1 / namespace(rates).maximum(*rates)
 
 
-def _may_be_nonzero(values: Any) -> bool:
+def _may_be_nonzero(values: Numbers) -> bool:
     return bool(np.size(values)) and ((known := concrete(values)) is None or bool(known.any()))
 
 
-def _rates(values: ArrayLike, name: str, modes: int) -> Any:
+def _rates(values: ArrayLike, name: str, modes: int) -> Numbers:
     rates = checks.real_numbers(values, name, axes=1)
     if rates.shape not in ((), (1,), (modes,)):
         raise InputError(f"{name} must be one rate, or one for each of the {modes} modes", name)

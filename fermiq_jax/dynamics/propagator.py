@@ -7,15 +7,15 @@ of the domain, and none feeds a mode that the jumps do not reach.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Array, Float, PyTree
 
-from fermiq_jax.common.arrays import matmul, namespace, skew
+from fermiq_jax.common.arrays import Numbers, matmul, namespace, skew
 
 _TERMS = 14
 _NODES = 7
@@ -24,31 +24,36 @@ MOST_DOUBLINGS = 80
 
 
 class Propagator(NamedTuple):
-    rotation: Float[Any, "n n"]
-    source: Float[Any, "n n"]
+    rotation: Float[Numbers, "n n"]
+    source: Float[Numbers, "n n"]
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Numbers) -> Numbers:
         r, c = (namespace(self, x).broadcast_to(a, x.shape) for a in self)
         return skew(_times(_times(r, x), r.mT) + c)
 
 
 def propagator(
-    k: Float[Any, "n n"], loss: Float[Any, "m"], gain: Float[Any, "m"], time: Any
+    k: Float[Numbers, "n n"],
+    loss: Float[Numbers, "m"],
+    gain: Float[Numbers, "m"],
+    time: Numbers | float,
 ) -> Propagator:
     """In NumPy, or else traced and differentiable."""
-    solve: Any = _factored if namespace(k, loss, gain, time) is np else jax.jit(_traced)
+    solve = _factored if namespace(k, loss, gain, time) is np else jax.jit(_traced)
     return solve(k, loss, gain, time)
 
 
-def fastest_rate(k: Any, loss: Any, gain: Any) -> Any:
+def fastest_rate(k: Numbers, loss: Numbers, gain: Numbers) -> Numbers:
     return abs(k).sum(axis=0).max() + (loss + gain).max() / 2
 
 
-def _times(a: Any, b: Any) -> Any:
+def _times(a: Numbers, b: Numbers) -> Numbers:
     return a @ b if namespace(a, b) is np else matmul(a, b)
 
 
-def _first_step(k: Any, loss: Any, gain: Any, time: Any) -> tuple[Any, Any, list[Any]]:
+def _first_step(
+    k: Numbers, loss: Numbers, gain: Numbers, time: Numbers | float
+) -> tuple[Numbers, Numbers, list[Numbers]]:
     """How often to double, the step h, and the terms (A h)^j / j!."""
     xp = namespace(k, loss, gain, time)
     reach = abs(time) * fastest_rate(k, loss, gain)
@@ -63,7 +68,7 @@ def _first_step(k: Any, loss: Any, gain: Any, time: Any) -> tuple[Any, Any, list
     return xp.minimum(count, MOST_DOUBLINGS).astype(int), step, terms
 
 
-def _at_nodes(terms: list[Any]) -> list[tuple[float, Any]]:
+def _at_nodes(terms: list[Numbers]) -> list[tuple[float, Numbers]]:
     """Gauss's weights, and R at his nodes within the step."""
     nodes, weights = (a.tolist() for a in np.polynomial.legendre.leggauss(_NODES))
     return [
@@ -72,17 +77,17 @@ def _at_nodes(terms: list[Any]) -> list[tuple[float, Any]]:
     ]
 
 
-def _repeated(count: Any, double: Callable[[Any], Any], start: Any) -> Any:
+def _repeated(count: Numbers, double: Callable[[PyTree], PyTree], start: PyTree) -> PyTree:
     if namespace(start) is np:
         return functools.reduce(lambda carry, _: double(carry), range(count), start)
 
-    def turn(carry: Any, index: Any) -> tuple[Any, None]:
+    def turn(carry: PyTree, index: Array) -> tuple[PyTree, None]:
         return lax.cond(index < count, double, lambda carry: carry, carry), None
 
     return lax.scan(turn, start, jnp.arange(MOST_DOUBLINGS))[0]
 
 
-def _factored(k: Any, loss: Any, gain: Any, time: Any) -> Propagator:
+def _factored(k: Numbers, loss: Numbers, gain: Numbers, time: Numbers | float) -> Propagator:
     xp = namespace(k, loss, gain, time)
     count, step, terms = _first_step(k, loss, gain, time)
     lose, add = (xp.diag(xp.sqrt(rate * step)) for rate in (loss, gain))
@@ -90,11 +95,11 @@ def _factored(k: Any, loss: Any, gain: Any, time: Any) -> Propagator:
 
     b = b[:, b.any(axis=0)] if xp is np else b
 
-    def narrowed(parts: list[Any]) -> Any:
+    def narrowed(parts: list[Numbers]) -> Numbers:
         f = xp.concatenate(parts, axis=1)
         return f if f.shape[1] <= len(f) else xp.linalg.qr(f.T, mode="r").T
 
-    def double(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+    def double(carry: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
         r = _times(carry[0], carry[0])
         f = narrowed([carry[1], _times(*carry)])
         gap = terms[0] - _times(r, r.T) - _times(f, f.conj().T).real
@@ -105,7 +110,7 @@ def _factored(k: Any, loss: Any, gain: Any, time: Any) -> Propagator:
     return Propagator(r, _times(f, f.conj().T).imag)
 
 
-def _plain(k: Any, loss: Any, gain: Any, time: Any) -> Propagator:
+def _plain(k: Numbers, loss: Numbers, gain: Numbers, time: Numbers | float) -> Propagator:
     """The same with no factor, which has no derivative where a rate is 0."""
     count, step, terms = _first_step(k, loss, gain, time)
     d = jnp.kron(jnp.array([[0, 1], [-1, 0]], k.dtype), jnp.diag(step * (loss - gain)))
@@ -121,7 +126,7 @@ def _plain(k: Any, loss: Any, gain: Any, time: Any) -> Propagator:
 
 
 @jax.custom_jvp
-def _traced(k: Any, loss: Any, gain: Any, time: Any) -> Propagator:
+def _traced(k: Numbers, loss: Numbers, gain: Numbers, time: Numbers | float) -> Propagator:
     return _factored(k, loss, gain, time)
 
 

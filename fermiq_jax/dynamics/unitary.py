@@ -1,14 +1,13 @@
 """exp(−iHt) on vectors, on the host: by diagonalising H, or by Lanczos' method."""
 
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float
 
 from fermiq_jax.common import limits
 from fermiq_jax.errors import InputError, report_progress
-from fermiq_jax.operators.sectors import LARGEST_DENSE
+from fermiq_jax.operators.sectors import LARGEST_DENSE, SectorOperator
 
 _KRYLOV_BYTES = 2**30
 _TOLERANCE = 1e-13
@@ -20,7 +19,7 @@ def prefers_dense(states: int, vectors: int) -> bool:
 
 
 def propagate(
-    operator: Any, vectors: Complex[np.ndarray, "count states"], time: float
+    operator: SectorOperator, vectors: Complex[np.ndarray, "count states"], time: float
 ) -> np.ndarray:
     if not prefers_dense(operator.shape[0], len(vectors)):
         return np.stack([_krylov(operator, psi, time) for psi in vectors])
@@ -34,7 +33,7 @@ def _longest_step(links: Float[np.ndarray, "links"], left: float) -> float:
     return math.copysign(min(abs(left), math.exp(log / len(links))), left)
 
 
-def _krylov(operator: Any, psi: np.ndarray, time: float) -> np.ndarray:
+def _krylov(operator: SectorOperator, psi: np.ndarray, time: float) -> np.ndarray:
     room = min(max(_KRYLOV_BYTES // (16 * len(psi)), 8), 40)
     basis = np.empty((room, len(psi)), complex)
     left = time

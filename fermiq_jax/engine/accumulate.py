@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -88,7 +87,6 @@ def _totals_jvp(primals: tuple, tangents: tuple) -> tuple[Totals, Totals]:
     tiles = -(-samples // (lanes * devices))
     inner = math.isqrt(tiles - 1) + 1
     tiling = dataclasses.replace(job.tiling, differentiable=True)
-    structure: Any
     leaves, structure = jax.tree.flatten(job)
     changes = structure.flatten_up_to(tangents[0])
     moving = {i: change for i, change in enumerate(changes) if change is not None}

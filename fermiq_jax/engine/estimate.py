@@ -4,14 +4,14 @@ import dataclasses
 import math
 import re
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from fermiq_jax.common.arrays import is_traced
+from fermiq_jax.common.arrays import Scalar, is_traced
+from fermiq_jax.common.foreign import Json
 from fermiq_jax.errors import InputError, warn
 
 TRUSTED_DRAWS = 100
@@ -36,8 +36,8 @@ class Estimate(eqx.Module):
 
     mean: PyTree
     error: PyTree
-    effective: Any = None
-    accepted: Any = None
+    effective: Scalar | None = None
+    accepted: Scalar | None = None
     method: str = eqx.field(static=True, default="")
     samples: int = eqx.field(static=True, default=0)
     settings: int | None = eqx.field(static=True, default=None)
@@ -80,13 +80,13 @@ class Estimate(eqx.Module):
     def __complex__(self) -> complex:
         return complex(self._scalar())
 
-    def _scalar(self) -> Any:
+    def _scalar(self) -> np.ndarray:
         if not jax.tree_util.all_leaves([self.mean]) or np.size(self.mean) != 1:
             raise TypeError("this estimate holds several numbers; index its .mean and .error")
         return np.asarray(self.mean).reshape(())
 
-    def _text(self, cell: Callable[[Any, Any], str], most: int = 1000) -> str:
-        def text(mean: Any, error: Any) -> str:
+    def _text(self, cell: Callable[[PyTree, PyTree], str], most: int = 1000) -> str:
+        def text(mean: PyTree, error: PyTree) -> str:
             if is_traced((mean, error)):
                 return str(mean)
             mean, error = np.broadcast_arrays(mean, error)
@@ -106,13 +106,13 @@ def _aligned(shape: tuple[int, ...], cell: Callable[[int], str], most: int) -> s
     places = np.arange(math.prod(shape)).reshape(shape)
     width = 0
 
-    def padded(place: Any) -> str:
+    def padded(place: int) -> str:
         nonlocal width
         width = max(width, len(text := cell(place)))
         return text.rjust(width)
 
     for edge in (3, 2, 1):
-        options: Any = {"formatter": {"all": padded}, "threshold": most, "edgeitems": edge}
+        options: Json = {"formatter": {"all": padded}, "threshold": most, "edgeitems": edge}
         for _ in range(2):
             text = np.array2string(places, max_line_width=80, **options)
         if most > _SHOWN or text.count("\n") < 12:
@@ -121,7 +121,7 @@ def _aligned(shape: tuple[int, ...], cell: Callable[[int], str], most: int) -> s
     return text
 
 
-def with_error(mean: Any, error: Any) -> str:
+def with_error(mean: PyTree, error: PyTree) -> str:
     """The mean to the digits that its error allows, with the error in the last two: 1.0018(39)."""
     if np.iscomplexobj(mean):
         imaginary = with_error(abs(mean.imag), error.imag)
@@ -139,7 +139,7 @@ def with_error(mean: Any, error: Any) -> str:
     return f"{value:.{decimals}f}({digits})" + (f"e{power}" if power else "")
 
 
-def in_errors(mean: Any, error: Any, exact: Any) -> np.ndarray:
+def in_errors(mean: PyTree, error: PyTree, exact: PyTree) -> np.ndarray:
     """(mean − exact) / error, for each part of a complex value. Rounding is no distance."""
     mean, error, exact = map(np.asarray, (mean, error, exact))
     if np.iscomplexobj(mean):

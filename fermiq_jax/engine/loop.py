@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.stages import Wrapped
 from jaxtyping import Array, Float, Int32, PyTree, UInt32
 
 from fermiq_jax.common.arrays import changed
@@ -106,7 +107,7 @@ def _after(draws: Tile, done: Array) -> Tile:
     return dataclasses.replace(draws, low=low, count=draws.count - done)
 
 
-def _merge_tiles(draws: Tile, job: Job, look: Any) -> Totals:
+def _merge_tiles(draws: Tile, job: Job, look: Wrapped) -> Totals:
     def step(index: Array, totals: Totals) -> Totals:
         fresh = look(_after(draws, index * draws.lanes), job)
         with jax.numpy_rank_promotion("allow"):
@@ -127,12 +128,12 @@ def _fold_tiles(draws: Tile, job: Job) -> Totals:
         return _pooled(_merge_tiles(draws, job, _by_lane))
     draws, shapes = draws.with_keys(), _by_lane.eval_shape(draws, job)
 
-    def table(index: Array) -> Any:
+    def table(index: Array) -> PyTree:
         # By way of a zero in each lane, or the product would be a launch of its own.
         done = (((draws.places >> 31).astype(index.dtype) + index) * draws.lanes).astype(jnp.uint32)
         return tabulate(_by_lane(dataclasses.replace(draws, picked=draws.places + done), job))
 
-    def fill(index: Array, tables: Any) -> Any:
+    def fill(index: Array, tables: PyTree) -> PyTree:
         write = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
         return jax.tree.map(write, tables, table(index))
 
@@ -147,7 +148,8 @@ def _fold_fused(draws: Tile, job: Job) -> Totals:
     @jax.jit
     def look(tile: Tile, job: Job) -> Totals:
         ((name, observable),) = job.observables.items()
-        kernel: Any = observable.fused(job.sampler)
+        kernel = observable.fused(job.sampler)
+        assert kernel is not None
         mean, spread, tally = kernel(tile, job.sampler)
         return Totals({name: Moments(tally[0], tally[0], mean, spread)}, tally)
 
@@ -157,7 +159,7 @@ def _fold_fused(draws: Tile, job: Job) -> Totals:
 
 def _fold_sifted(draws: Tile, job: Job) -> Totals:
     """Only what passes the sieve is drawn whole. The rest counts as zeros."""
-    sampler: Any = job.sampler
+    sampler = cast(Rejection, job.sampler)
 
     def step(state: tuple[Array, Totals]) -> tuple[Array, Totals]:
         done, totals = state

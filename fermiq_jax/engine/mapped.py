@@ -1,20 +1,22 @@
 """Stored points under a linear map of the Majoranas: a choice of modes, or a step in time."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from fermiq_jax.common.arrays import Numbers, einsum, lanes_first, lanes_last
-from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.common.foreign import Json
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.samplers import Sample, Sampler
 from fermiq_jax.engine.stored import Stored
 from fermiq_jax.kernels.tile import Out, Tile, plain_tile
 from fermiq_jax.spaces.space import Space
+
+if TYPE_CHECKING:
+    from fermiq_jax.experiment.random.calibration import Calibration
 
 
 class Mapped(eqx.Module, Stored):
@@ -24,7 +26,7 @@ class Mapped(eqx.Module, Stored):
     """
 
     whole: Stored
-    matrix: Float[Array | np.ndarray, "kept n"]
+    matrix: Float[Numbers, "kept n"]
 
     def __len__(self) -> int:
         return len(self.whole)
@@ -51,7 +53,7 @@ class Mapped(eqx.Module, Stored):
         return self.whole.origin._replace(space=self.space, sparse=False, floats=floats)
 
     @property
-    def calibration(self) -> Any:
+    def calibration(self) -> "Calibration | None":
         return getattr(self.whole, "calibration", None)
 
     @property
@@ -68,7 +70,7 @@ class Mapped(eqx.Module, Stored):
             )
         )
 
-    def remarks(self) -> dict[str, Unchecked]:
+    def remarks(self) -> Json:
         return self.whole.remarks()
 
     def mapped(self, matrix: Inexact[Numbers, "kept n"]) -> Stored:
@@ -85,7 +87,7 @@ class Mapped(eqx.Module, Stored):
 
 class _Mapping(Sampler):
     inner: Sampler
-    matrix: Float[Array | np.ndarray, "kept n"]
+    matrix: Float[Numbers, "kept n"]
 
     space: Space = eqx.field(static=True)
 

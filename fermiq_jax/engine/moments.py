@@ -1,13 +1,13 @@
 """Streaming means and variances. Merging works on JAX arrays and on NumPy's alike."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from fermiq_jax.common.arrays import namespace
+from fermiq_jax.common.arrays import Numbers, namespace
 
 
 class Moments(NamedTuple):
@@ -16,8 +16,8 @@ class Moments(NamedTuple):
     `spread` is Σ_g n_g (mean_g − mean)², so spread / (groups − 1) estimates one draw's variance.
     """
 
-    count: Any
-    groups: Any
+    count: PyTree
+    groups: PyTree
     mean: PyTree
     spread: PyTree
 
@@ -29,17 +29,17 @@ class Moments(NamedTuple):
         count = self.count + other.count
         share = other.count / (count + (count == 0))
 
-        def moved(mine: Any, theirs: Any) -> Any:
+        def moved(mine: Numbers, theirs: Numbers) -> Numbers:
             return (theirs - mine) * share
 
-        def widened(mine: Any, theirs: Any, spread: Any) -> Any:
+        def widened(mine: Numbers, theirs: Numbers, spread: Numbers) -> Numbers:
             return spread + (theirs - mine) * ((theirs - mine) * (self.count * share))
 
         mean = jax.tree.map(moved, self.mean, other.mean)
         spread = jax.tree.map(widened, self.mean, other.mean, other.spread)
         return Moments(other.count, other.groups, mean, spread)
 
-    def among(self, count: Any) -> "Moments":
+    def among(self, count: Numbers | float) -> "Moments":
         """With zeros added, to make that many draws."""
         zeros = jax.tree.map(lambda a: 0 * a, self.mean)
         more = count - self.count
@@ -65,7 +65,7 @@ class Moments(NamedTuple):
         """One standard error of the mean. It is infinite if there is only one group."""
         lone = self.groups < 2
 
-        def root(spread: Any) -> Any:
+        def root(spread: Numbers) -> Numbers:
             xp = namespace(spread)
             flat = spread == 0
             error = xp.sqrt(xp.where(flat, 1, spread) / self.count / (self.groups - 1 + lone))
@@ -78,7 +78,7 @@ class Totals(NamedTuple):
     """All that a job has gathered. `tally` is (accepted draws, Σ weight, Σ weight²)."""
 
     moments: dict[str, Moments]
-    tally: Float[Any, "3"]
+    tally: Float[Numbers, "3"]
 
     def increment(self, other: "Totals") -> "Totals":
         moments = {name: m.increment(other.moments[name]) for name, m in self.moments.items()}
@@ -102,7 +102,7 @@ class Totals(NamedTuple):
         return jax.tree.unflatten(structure, shaped)
 
     @property
-    def effective_draws(self) -> Any:
+    def effective_draws(self) -> Numbers:
         """(Σ w)² / Σ w²."""
         _, first, second = self.tally
         return first * (first / (second + (second == 0)))

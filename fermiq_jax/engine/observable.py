@@ -1,6 +1,6 @@
 """Observables turn points into numbers, and merged numbers into named results."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -124,7 +124,7 @@ def form_in(space: Space, usual: type[Kind]) -> type[Kind]:
 
 
 def join_parts(tree: PyTree) -> PyTree:
-    def join(leaf: Any) -> Any:
+    def join(leaf: PyTree) -> PyTree:
         if not isinstance(leaf, Parts):
             return leaf
         if isinstance(leaf.real, jax.Array):

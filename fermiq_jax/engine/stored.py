@@ -1,7 +1,7 @@
 """Draws that exist already, in memory or on disk. Estimators take them in place of a state."""
 
 import abc
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from fermiq_jax.common.arguments import whole_number
 from fermiq_jax.common.arrays import ArrayLike, Numbers, as_inexact, concrete, in_precision
-from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.common.foreign import Json
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.samplers import Sample, Sampler
 from fermiq_jax.errors import InputError, warn
@@ -63,7 +63,7 @@ class Stored(abc.ABC):
     def own_sector(self) -> None:
         """They fix their own space, so a config need not infer one."""
 
-    def remarks(self) -> dict[str, Unchecked]:
+    def remarks(self) -> Json:
         """What a batch run writes of them, beside its estimates."""
         return {}
 
@@ -117,15 +117,15 @@ class Held(eqx.Module, Stored):
 
 
 class Replay(Sampler):
-    points: Inexact[Array | np.ndarray, "rows *point"]
-    weights: Float[Array | np.ndarray, "rows"] | None
+    points: Inexact[Numbers, "rows *point"]
+    weights: Float[Numbers, "rows"] | None
 
     def draw(self, tile: Tile) -> Sample:
         x, weight = tile.stage(lambda: jax.tree.map(lambda a: rows_of(a, tile), self.arrays))
         return Sample(x, None, weight)
 
     @property
-    def arrays(self) -> tuple[Any, Any]:
+    def arrays(self) -> tuple[Array, Array | None]:
         return in_precision(jax.tree.map(jnp.asarray, (self.points, self.weights)))
 
 

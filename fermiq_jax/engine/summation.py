@@ -7,7 +7,7 @@ The methods page has the reasons for each departure from that, under Error bars.
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from fermiq_jax.common.arrays import Scalar, namespace
+from fermiq_jax.common.arrays import Numbers, Scalar, namespace
 from fermiq_jax.engine.moments import Moments, Totals
 from fermiq_jax.engine.samplers import Sample, Sampler
 from fermiq_jax.kernels.tile import Tile
@@ -105,7 +105,7 @@ class ErrorBars(eqx.Module):
         """Warn of an answer that holds, but is too rough to be of use."""
 
 
-def rounded(mean: Any, error: Any, units: float = 0.5) -> Any:
+def rounded(mean: Numbers, error: Numbers, units: float = 0.5) -> Numbers:
     """A nonzero real error, with that many units of float32's last place added."""
     if np.iscomplexobj(mean) or (units < 1 and mean.dtype != np.float32):
         return error
@@ -114,7 +114,9 @@ def rounded(mean: Any, error: Any, units: float = 0.5) -> Any:
     return xp.where(error > 0, xp.hypot(xp.where(error > 0, error, 1), ulps), error)[()]
 
 
-def with_unseen(error: Any, spread: Any, count: Any, jump: Any) -> Any:
+def with_unseen(
+    error: Numbers, spread: Numbers, count: Numbers | float, jump: Numbers | float
+) -> Numbers:
     """The error of a mean whose draws may jump by that much, perhaps too rarely to have been seen.
 
     Two jumps are added to those seen, and fade out as those reach twenty.
@@ -124,7 +126,7 @@ def with_unseen(error: Any, spread: Any, count: Any, jump: Any) -> Any:
     return widened(error, 2 * xp.maximum(1 - seen / 20, 0) * (jump / count) ** 2)
 
 
-def widened(error: Any, variance: Any) -> Any:
+def widened(error: Numbers, variance: Numbers) -> Numbers:
     xp = namespace(error, variance)
     some = variance > 0
     return xp.where(some, xp.sqrt(xp.where(some, error**2 + variance, 1)), error)[()]

@@ -1,7 +1,5 @@
 """A tile's totals as a few plain tables, so that an accelerator needs few launches to make them."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +35,7 @@ def untabulate(tables: dict[int, Float[Array, "tiles 5 rows"]], shapes: Totals) 
     """Totals with the tiles on their last axis."""
     used = dict.fromkeys(tables, 0)
 
-    def take(like: Any) -> Array:
+    def take(like: Array) -> Array:
         start = used[like.shape[-1]]
         groups = like.shape[-1]
         used[groups] += like.size // groups

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
 from jax.sharding import Mesh
@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from fermiq_jax.common import limits
 from fermiq_jax.common.arrays import is_traced
-from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.common.foreign import Json
 from fermiq_jax.engine.accumulate import accumulate
 from fermiq_jax.engine.loop import Job
 from fermiq_jax.engine.moments import Totals
@@ -26,6 +26,8 @@ from fermiq_jax.states.q_function import prepare_draws
 from fermiq_jax.states.state import State, Weigher, admit
 
 RECORDS = "records"
+# Each kind of task is given only its own kind of source, by the planner.
+Given: TypeAlias = PyTree
 Observables = dict[str, Observable]
 
 
@@ -70,7 +72,7 @@ class Task:
     def prepare(
         cls,
         space: Space,
-        source: Unchecked,
+        source: Given,
         observable: Observable,
         samples: int,
         differentiable: bool,
@@ -80,7 +82,7 @@ class Task:
 
     @classmethod
     def of(
-        cls, space: Space, source: Unchecked, observables: Observables, method: str, samples: int
+        cls, space: Space, source: Given, observables: Observables, method: str, samples: int
     ) -> Self:
         """For observables that `prepare` has passed."""
         return cls(space, observables, method, samples, Cost.of(space, observables), source)
@@ -94,13 +96,13 @@ class Task:
         """It names the task in a checkpoint too."""
         return f"{', '.join(self.observables)} by {self.method}"
 
-    def job(self, source: Unchecked, tiling: Tiling) -> Job:
+    def job(self, source: Given, tiling: Tiling) -> Job:
         """All that the loop needs. A batch run calls this once its state is solved."""
         assert self.sampler is not None
         return Job(self.sampler, self.observables, tiling)
 
     def totals(
-        self, key: PRNGKeyArray, source: Unchecked, mesh: Mesh | None
+        self, key: PRNGKeyArray, source: Given, mesh: Mesh | None
     ) -> tuple[Observables, Totals]:
         """All the draws in one traced computation, and the observables that made them."""
         job = self.job(source, self.cost.tiling(self.samples))
@@ -109,13 +111,13 @@ class Task:
         )
         return job.observables, accumulate(job, key_words(key), self.samples, mesh)
 
-    def exact(self, request: Request, source: Unchecked) -> dict[str, PyTree]:
+    def exact(self, request: Request, source: Given) -> dict[str, PyTree]:
         """The exact values of its entries, where they are known."""
         return {
             n: v for o in self.observables.values() for n, v in o.exact(request, source).items()
         }
 
-    def remarks(self, source: Unchecked) -> dict[str, Unchecked]:
+    def remarks(self, source: Given) -> Json:
         """What a result says of the source."""
         return {}
 
@@ -214,7 +216,7 @@ class StoredTask(Task):
     def exact(self, request: Request, source: Stored) -> dict[str, PyTree]:
         return {}
 
-    def remarks(self, source: Stored) -> dict[str, Unchecked]:
+    def remarks(self, source: Stored) -> Json:
         return source.remarks()
 
 

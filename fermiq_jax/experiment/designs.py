@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from fermiq_jax.common import limits
 from fermiq_jax.common.arguments import whole_number
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError
 from fermiq_jax.experiment.device.bit_order import judge_bit_order
 from fermiq_jax.experiment.device.circuits import program
@@ -66,7 +66,7 @@ class Design:
         return program(self.kind.gates(self.rotations[index]), self.modes, version)
 
     def records(
-        self, counts: Any, first_qubit: str, electrons: int | Sequence[int] | None = None
+        self, counts: Unchecked, first_qubit: str, electrons: int | Sequence[int] | None = None
     ) -> Records:
         """The records of one {"0101": count} for each circuit, in order.
 

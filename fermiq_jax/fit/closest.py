@@ -5,13 +5,12 @@ import functools
 import math
 import os
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from fermiq_jax.common import limits
 from fermiq_jax.common.arguments import whole_number
@@ -58,7 +57,7 @@ def closest_gaussian(
     """
     starts = whole_number(starts, "starts")
 
-    def climb(params: Array, data: tuple[Any, ...]) -> Fit:
+    def climb(params: Array, data: tuple[PyTree, ...]) -> Fit:
         return descend(_loss, params, optimizer, steps, tolerance, *data)
 
     if not isinstance(state, Stored | str | os.PathLike):
@@ -108,11 +107,13 @@ def _halves(key: PRNGKeyArray, records: Stored) -> Iterator[Held]:
         yield Held(some, origin._replace(draws=len(half), most_grouped=len(half)))
 
 
-def _picking(settings: Array, part: Any) -> Any:
+def _picking(settings: Array, part: PyTree) -> PyTree:
     return changed(part, chosen=settings) if isinstance(part, Shots) else part
 
 
-def _search(key: PRNGKeyArray, state: Any, starts: int, climb: Callable[..., Fit]) -> Fit:
+def _search(
+    key: PRNGKeyArray, state: State | _Estimated, starts: int, climb: Callable[..., Fit]
+) -> Fit:
     modes = state.modes
     known = isinstance(state, State)
     frame = normal_form(state.covariance)[0]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ import optax
 from jaxtyping import Array, Float, PyTree
 
 from fermiq_jax.common.arguments import whole_number
+from fermiq_jax.states.state import State
 
 Objective = Callable[..., Float[Array, ""]]
 Optimizer: TypeAlias = optax.GradientTransformation
@@ -34,16 +35,16 @@ class Fit(eqx.Module):
 
     params: PyTree
     history: Float[Array, "steps"]
-    converged: Any
-    state: Any = None
+    converged: bool | Array
+    state: State | None = None
     errors: PyTree = None
-    covariance: Any = None
-    fidelity: Any = None
-    parity: Any = None
+    covariance: Float[Array, "p p"] | None = None
+    fidelity: float | Array | None = None
+    parity: int | None = None
 
 
 def take_step(
-    objective: Objective, optimizer: Optimizer, params: PyTree, memory: PyTree, *data: Any
+    objective: Objective, optimizer: Optimizer, params: PyTree, memory: PyTree, *data: PyTree
 ) -> tuple[PyTree, PyTree, Array, PyTree]:
     """The next parameters and optimiser state, and the value and slope before the step."""
 
@@ -72,7 +73,7 @@ def descend(
     optimizer: Optimizer | None,
     steps: int,
     tolerance: float,
-    *data: Any,
+    *data: PyTree,
 ) -> Fit:
     """Step until the slope is below `tolerance`. The best finite point met is the result."""
     optimizer = LBFGS if optimizer is None else optimizer

@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PyTree
 
 from fermiq_jax.common import limits
 from fermiq_jax.common.arrays import as_inexact, lanes_first, matmul, skew
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.estimate import judge_count
 from fermiq_jax.engine.samplers import Sample, Sampler
 from fermiq_jax.engine.stored import Stored
@@ -105,7 +106,7 @@ def _physical_gaussian(upper: Float[Array, "entries"]) -> GaussianState:
     return GaussianState.unchecked(skew(2 * jnp.linalg.solve(jnp.eye(len(a)) - matmul(a, a), a)))
 
 
-def as_stored(data: Any) -> Stored:
+def as_stored(data: Unchecked) -> Stored:
     if isinstance(data, str | os.PathLike):
         return (open_samples if Path(data).suffix == ".h5" else open_records)(Path(data))
     if not isinstance(data, Stored):

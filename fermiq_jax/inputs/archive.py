@@ -8,12 +8,12 @@ import tempfile
 import weakref
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
 from fermiq_jax.common import limits
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError
 from fermiq_jax.inputs.containers import npy_header
 
@@ -77,7 +77,7 @@ class Member:
         return np.ascontiguousarray(flat[: math.prod(shape)].reshape(shape, order=order))  # type: ignore[call-overload]
 
     @functools.cached_property
-    def _source(self) -> tuple[Any, int]:
+    def _source(self) -> tuple[Unchecked, int]:
         """Where the numbers lie unpacked: the archive itself, or else a temporary file."""
         packed = self.entry.compress_type != zipfile.ZIP_STORED
         spool = tempfile.TemporaryFile() if packed else None  # noqa: SIM115

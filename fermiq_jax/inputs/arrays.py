@@ -2,12 +2,12 @@
 
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import Inexact
 
 from fermiq_jax.common import limits
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError
 from fermiq_jax.inputs.containers import read_container
 from fermiq_jax.inputs.delimited import Table, counts_up, parse_table, table_of
@@ -61,7 +61,7 @@ def read_shaped(path: str | Path, shape: tuple[int, ...], name: str) -> Inexact[
     return _finite(array, path)
 
 
-def _numbers(path: Path, name: str, square: bool) -> Any:
+def _numbers(path: Path, name: str, square: bool) -> Unchecked:
     """An array, dense or sparse, or else a `Table` of text."""
     array = read_container(path, name)
     if array is None:
@@ -73,7 +73,7 @@ def _numbers(path: Path, name: str, square: bool) -> Any:
     return array
 
 
-def _finite(array: Any, path: Path) -> Inexact[np.ndarray, "..."]:
+def _finite(array: Unchecked, path: Path) -> Inexact[np.ndarray, "..."]:
     array = array if isinstance(array, np.ndarray) else array.toarray()
     array = np.array(array, complex if array.dtype.kind == "c" else float)
     if not np.isfinite(array).all():

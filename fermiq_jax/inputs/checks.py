@@ -5,14 +5,14 @@ Known values stay on the host, with all their digits. Traced arrays have only th
 
 import os
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from fermiq_jax.common import limits
-from fermiq_jax.common.arrays import as_inexact, concrete, to_device
+from fermiq_jax.common.arrays import Numbers, as_inexact, concrete, to_device
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError, under_key, warn
 from fermiq_jax.inputs.arrays import read_array
 
@@ -22,10 +22,10 @@ SIX_DIGITS = 1.1e-5
 NORM_TOLERANCE = 1e-3
 
 
-Values = Inexact[Array | np.ndarray, "..."]
+Values = Inexact[Numbers, "..."]
 
 
-def numbers(values: Any, name: str, axes: int = 0, longest: int = 2 * limits.MODES) -> Values:
+def numbers(values: Unchecked, name: str, axes: int = 0, longest: int = 2 * limits.MODES) -> Values:
     """Finite numbers. If they must have a known count of `axes`, a path may stand for them."""
     if axes and isinstance(values, str | os.PathLike):
         with under_key(name):
@@ -34,14 +34,14 @@ def numbers(values: Any, name: str, axes: int = 0, longest: int = 2 * limits.MOD
     return as_inexact(values) if known is None else known
 
 
-def real_numbers(values: Any, name: str, axes: int = 0) -> Values:
+def real_numbers(values: Unchecked, name: str, axes: int = 0) -> Values:
     array = numbers(values, name, axes)
     if isinstance(array, np.ndarray) and (abs(array.imag) > 1e-6 * abs(array) + 1e-12).any():
         raise InputError(f"{name} must be real, not complex", name)
     return array.real
 
 
-def finite(values: Any, name: str) -> np.ndarray | None:
+def finite(values: Unchecked, name: str) -> np.ndarray | None:
     array = concrete(values, name)
     if array is None:
         return None
@@ -57,7 +57,7 @@ def noise_floor(array: np.ndarray) -> float:
     return 2e-6 if single else 1e-12
 
 
-def square(values: Any, name: str, size: int | None = None) -> Values:
+def square(values: Unchecked, name: str, size: int | None = None) -> Values:
     array = numbers(values, name, axes=2)
     if array.ndim < 2 or array.shape[-1] != array.shape[-2] or not array.shape[-1]:
         raise InputError(f"{name} must be a square matrix, not of shape {array.shape}", name)
@@ -66,13 +66,15 @@ def square(values: Any, name: str, size: int | None = None) -> Values:
     return array
 
 
-def hermitian(values: Any, name: str, size: int | None = None, unit: float = 1.0) -> Values:
+def hermitian(values: Unchecked, name: str, size: int | None = None, unit: float = 1.0) -> Values:
     array = square(values, name, size)
     require_symmetry(array, lambda a: a.mT.conj(), name, "Hermitian", unit)
     return (array + array.mT.conj()) / 2
 
 
-def antisymmetric(values: Any, name: str, size: int | None = None, unit: float = 1.0) -> Values:
+def antisymmetric(
+    values: Unchecked, name: str, size: int | None = None, unit: float = 1.0
+) -> Values:
     array = square(values, name, size)
     require_symmetry(array, lambda a: -a.mT, name, "antisymmetric", unit)
     return (array - array.mT) / 2
@@ -83,7 +85,9 @@ def largest(values: Values) -> float:
     return float(np.abs(values).max(initial=0)) if isinstance(values, np.ndarray) else 0.0
 
 
-def require_symmetry(values: Any, mirror: Any, name: str, quality: str, unit: float) -> None:
+def require_symmetry(
+    values: Unchecked, mirror: Unchecked, name: str, quality: str, unit: float
+) -> None:
     """Rounding is judged against `unit`, which for an energy is that of the other couplings."""
     array = finite(values, name)
     if array is None or not array.size:
@@ -106,7 +110,7 @@ def require_unit(size: float, what: str, name: str) -> None:
         raise InputError(f"{what} is {size:.6g}, not 1; normalise {name}", name)
 
 
-def probabilities(values: Any, count: int, signed: bool = False) -> Float[Array, "count"]:
+def probabilities(values: Unchecked, count: int, signed: bool = False) -> Float[Array, "count"]:
     """Weights that sum to 1. With `signed` they may be negative or complex."""
     checked = finite(values, "weights")
     array = as_inexact(values) if checked is None else checked

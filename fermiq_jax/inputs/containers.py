@@ -12,12 +12,12 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
 
 from fermiq_jax.common import limits
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError
 from fermiq_jax.inputs.delimited import Row
 
@@ -27,7 +27,7 @@ _MATLAB_NUMBERS = ("double", "single", "logical", "sparse", "int", "uint")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
-def read_container(path: Path, name: str) -> Any:
+def read_container(path: Path, name: str) -> Unchecked:
     """A dense or sparse array, a workbook's rows, or None for a file of text.
 
     Among several arrays, the one called `name` is taken.
@@ -58,14 +58,14 @@ def read_container(path: Path, name: str) -> Any:
     return None
 
 
-def npy_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
+def npy_header(file: Unchecked) -> tuple[tuple[int, ...], bool, np.dtype]:
     """The shape, whether the order is Fortran's, and the type."""
     old = npy.read_magic(file) == (1, 0)
     return (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
 
 
 @contextmanager
-def open_hdf5(path: Path) -> Iterator[Any]:
+def open_hdf5(path: Path) -> Iterator[Unchecked]:
     """For reading, even if another program has locked it or the file system has no locks."""
     import h5py
 
@@ -91,7 +91,7 @@ def _require_small(shape: Iterable[int], path: Path) -> None:
     limits.require(16 * math.prod(shape), limits.ARRAY_BYTES, f"the size of {path} in bytes")
 
 
-def _archive(path: Path, wanted: str) -> Any:
+def _archive(path: Path, wanted: str) -> Unchecked:
     with zipfile.ZipFile(path) as archive:
         members = {entry.filename: entry.file_size for entry in archive.infolist()}
         limits.require(sum(members.values()), limits.ARRAY_BYTES, f"the size of {path} in bytes")
@@ -117,7 +117,7 @@ def _archive(path: Path, wanted: str) -> Any:
 def _workbook(path: Path, wanted: str) -> list[Row]:
     import openpyxl
 
-    def sheets(results: bool) -> dict[str, list[tuple[Any, ...]]]:
+    def sheets(results: bool) -> dict[str, list[tuple[Unchecked, ...]]]:
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(file, read_only=True, data_only=results)
             with closing(book):
@@ -125,7 +125,7 @@ def _workbook(path: Path, wanted: str) -> list[Row]:
                     sheet.reset_dimensions()
                 return {s.title: list(s.iter_rows(values_only=True)) for s in book.worksheets}
 
-    def text(value: Any, formula: Any) -> str:
+    def text(value: Unchecked, formula: Unchecked) -> str:
         # A formula that no spreadsheet has calculated is shown, and so refused by its text.
         return str(next((a for a in (value, formula) if a is not None), "")).strip()
 
@@ -140,7 +140,7 @@ def _workbook(path: Path, wanted: str) -> list[Row]:
     ]
 
 
-def _matlab(path: Path, wanted: str) -> Any:
+def _matlab(path: Path, wanted: str) -> Unchecked:
     from scipy import io
 
     shapes = {n: shape for n, shape, kind in io.whosmat(path) if kind.startswith(_MATLAB_NUMBERS)}
@@ -149,16 +149,16 @@ def _matlab(path: Path, wanted: str) -> Any:
     return io.loadmat(path, variable_names=[name])[name]
 
 
-def _hdf5(path: Path, wanted: str, from_matlab: bool) -> Any:
+def _hdf5(path: Path, wanted: str, from_matlab: bool) -> Unchecked:
     from scipy import sparse
 
-    def numbers(dataset: Any) -> np.ndarray:
+    def numbers(dataset: Unchecked) -> np.ndarray:
         _require_small(dataset.shape, path)
         array = np.asarray(dataset[()])
         return array["real"] + 1j * array["imag"] if array.dtype.names else array
 
     with open_hdf5(path) as file:
-        found: dict[str, Any] = {}
+        found: dict[str, Unchecked] = {}
         file.visititems(found.__setitem__)
         if not from_matlab:
             datasets = (name for name, item in found.items() if hasattr(item, "dtype"))
@@ -178,7 +178,7 @@ def _hdf5(path: Path, wanted: str, from_matlab: bool) -> Any:
         return matrix
 
 
-def _matrix_market(path: Path) -> Any:
+def _matrix_market(path: Path) -> Unchecked:
     import io
 
     from scipy.io import mminfo, mmread

@@ -1,13 +1,13 @@
 """Hamiltonians of OpenFermion, and from arrays of integrals."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from fermiq_jax.common import foreign, limits
 from fermiq_jax.common.arguments import whole_number
-from fermiq_jax.common.arrays import ArrayLike, namespace
+from fermiq_jax.common.arrays import ArrayLike, Numbers, namespace
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.inputs import checks
 from fermiq_jax.operators.hamiltonians import (
@@ -19,7 +19,7 @@ from fermiq_jax.operators.normal_order import normal_ordered
 from fermiq_jax.operators.strings import count_modes, members
 
 
-def from_openfermion(operator: Any, modes: int | None = None) -> Hamiltonian:
+def from_openfermion(operator: Unchecked, modes: int | None = None) -> Hamiltonian:
     """The same H, from OpenFermion's QuadraticHamiltonian, InteractionOperator,
     DiagonalCoulombHamiltonian, FermionOperator or MajoranaOperator.
 
@@ -40,7 +40,7 @@ def from_openfermion(operator: Any, modes: int | None = None) -> Hamiltonian:
     return hamiltonian
 
 
-def _from_tensors(operator: Any) -> Hamiltonian:
+def _from_tensors(operator: Unchecked) -> Hamiltonian:
     if foreign.is_a(operator, "openfermion.QuadraticHamiltonian"):
         h = operator.combined_hermitian_part
         delta = operator.antisymmetric_part
@@ -61,7 +61,7 @@ def _from_tensors(operator: Any) -> Hamiltonian:
     raise foreign.refusal(operator, "a fermionic Hamiltonian of OpenFermion", "operator")
 
 
-def from_terms(operator: Any, modes: int | None = None) -> Hamiltonian:
+def from_terms(operator: Unchecked, modes: int | None = None) -> Hamiltonian:
     """A sum of products of ladder or Majorana operators. No term is too small to be kept."""
     named = max(count_modes(operator), 1)
     modes = named if modes is None else whole_number(modes, "modes", named)
@@ -89,7 +89,7 @@ def from_terms(operator: Any, modes: int | None = None) -> Hamiltonian:
     return QuadraticHamiltonian(tensors[1, 1], pairing - pairing.T, 0, tensors[0, 0])
 
 
-def from_ffsim_hamiltonian(given: Any) -> Hamiltonian:
+def from_ffsim_hamiltonian(given: Unchecked) -> Hamiltonian:
     """Any Hamiltonian of ffsim, its FermionOperator, or its MolecularData."""
     if foreign.is_a(given, "ffsim.MolecularData"):
         given = given.hamiltonian
@@ -117,7 +117,9 @@ def from_ffsim_hamiltonian(given: Any) -> Hamiltonian:
     raise InputError(f"expected a state or a Hamiltonian of ffsim, not a {type(given).__name__}")
 
 
-def unrestricted(h: Sequence[Any], eri: Sequence[Any], core: float) -> InteractingHamiltonian:
+def unrestricted(
+    h: Sequence[np.ndarray], eri: Sequence[np.ndarray], core: float
+) -> InteractingHamiltonian:
     """From h for up and down, and (ij|kl) for up-up, up-down and down-down, packed or not."""
     modes = 2 * len(h[0])
     limits.require(modes, limits.TWO_BODY_MODES, "the number of spin orbitals", "h")
@@ -170,7 +172,7 @@ def from_integrals(h: ArrayLike, eri: ArrayLike, core: float = 0.0) -> Interacti
     return with_spin(*_integrals(h, eri), core)
 
 
-def with_spin(h: Any, eri: Any, core: float) -> InteractingHamiltonian:
+def with_spin(h: Numbers, eri: Numbers, core: float) -> InteractingHamiltonian:
     limits.require(2 * len(h), limits.TWO_BODY_MODES, "the number of spin orbitals", "h")
     xp = namespace(h, eri)
     spins = np.multiply.outer(np.eye(2), np.eye(2)).astype(np.int8)

@@ -1,31 +1,35 @@
 """States of PySCF, ffsim and Qiskit."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fermiq_jax.common import foreign, limits
 from fermiq_jax.common.arguments import as_numpy, whole_number
-from fermiq_jax.common.arrays import einsum
+from fermiq_jax.common.arrays import Numbers, einsum
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.inputs import checks
 from fermiq_jax.interop.hamiltonians import from_ffsim_hamiltonian, unrestricted
-from fermiq_jax.operators.hamiltonians import InteractingHamiltonian
+from fermiq_jax.operators.hamiltonians import Hamiltonian, InteractingHamiltonian
 from fermiq_jax.states.fock.density import DensityMatrix
 from fermiq_jax.states.fock.orders import qubit_array
 from fermiq_jax.states.fock.vector import StateVector
 from fermiq_jax.states.slater.ci_vector import CIVector
+from fermiq_jax.states.state import State
 
 
 class ActiveSpace(NamedTuple):
     """What a CASCI or CASSCF run found. With several roots, `state` is a list of them."""
 
     hamiltonian: InteractingHamiltonian
-    state: StateVector | CIVector | list[StateVector | CIVector]
+    state: State | list[State]
 
 
-def from_pyscf(ci: Any, norb: int | None = None, nelec: int | tuple[int, int] | None = None) -> Any:
+def from_pyscf(
+    ci: Unchecked, norb: int | None = None, nelec: int | tuple[int, int] | None = None
+) -> State | list[State] | ActiveSpace:
     """ψ = Σ ci[A, B] a†_A↑ a†_B↓ |0⟩ on M = 2·norb modes, for ci of shape (strings ↑, strings ↓).
 
     It is a `StateVector` up to 20 modes, and a `CIVector` beyond. A list of CI vectors gives a list
@@ -50,7 +54,7 @@ def from_pyscf(ci: Any, norb: int | None = None, nelec: int | tuple[int, int] | 
     return _smallest(CIVector(ci, norb, counts))
 
 
-def _active_space(solver: Any) -> ActiveSpace:
+def _active_space(solver: Unchecked) -> ActiveSpace:
     if solver.ci is None:
         raise InputError("this calculation has not been run; call its kernel() first")
     h, core = solver.get_h1eff()
@@ -63,11 +67,11 @@ def _active_space(solver: Any) -> ActiveSpace:
     return ActiveSpace(unrestricted(*spins, core), from_pyscf(solver.ci, solver.ncas, electrons))
 
 
-def _smallest(state: CIVector) -> Any:
+def _smallest(state: CIVector) -> State:
     return state.in_fock_space() if state.modes <= limits.VECTOR_MODES else state
 
 
-def to_pyscf_rdms(normal: Any, rdm2: Any) -> tuple[Any, Any]:
+def to_pyscf_rdms(normal: Unchecked, rdm2: Unchecked) -> tuple[Numbers, Numbers]:
     """Summed over spins, as `make_rdm12` gives them: (M, M), (M, M, M, M) → (L, L), (L, L, L, L).
 
     dm1[p, q] = Σ ⟨q† p⟩ and dm2[p, q, r, s] = Σ ⟨p† r† s q⟩. An `Estimate` stands for its mean.
@@ -90,13 +94,13 @@ def to_pyscf_rdms(normal: Any, rdm2: Any) -> tuple[Any, Any]:
     return (dm1.real.copy(), dm2.real.copy()) if real else (dm1, dm2)
 
 
-def _is_estimate(value: Any) -> bool:
+def _is_estimate(value: Unchecked) -> bool:
     return isinstance(value, Estimate) or (isinstance(value, dict) and "mean" in value)
 
 
 def from_ffsim(
-    vector: Any, norb: int | None = None, nelec: int | tuple[int, int] | None = None
-) -> Any:
+    vector: Unchecked, norb: int | None = None, nelec: int | tuple[int, int] | None = None
+) -> State | Hamiltonian:
     """ffsim's flat vector, or its StateVector. nelec = (↑, ↓) gives M = 2·norb modes as in
     `from_pyscf`, and a single count gives M = norb spinless modes. Any of its Hamiltonians, a
     FermionOperator or a MolecularData gives the Hamiltonian on the same modes.
@@ -125,7 +129,7 @@ def from_ffsim(
     return _smallest(CIVector(vector, norb, nelec))
 
 
-def from_qiskit(state: Any, spin_order: str = "interleaved") -> StateVector | DensityMatrix:
+def from_qiskit(state: Unchecked, spin_order: str = "interleaved") -> StateVector | DensityMatrix:
     """Qiskit's Statevector, (2^M,), or DensityMatrix, (2^M, 2^M), with qubit j as mode j.
 
     Qiskit Nature and ffsim put all the up modes first: for those, pass `spin_order="blocked"`.

@@ -1,6 +1,6 @@
 """Beta variates of any shape at the same cost, by inverting the distribution function."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Float32
 from numpy.polynomial import chebyshev
 
+from fermiq_jax.common.arrays import Numbers
 from fermiq_jax.kernels.tile import Stream, Tile
 from fermiq_jax.kernels.variates import (
     NORMAL_RANGE,
@@ -25,8 +26,8 @@ class BetaTable(eqx.Module):
     Only row 0 may have b < ½. It is tabulated at b + 1, and uses Gamma(b) = Gamma(b + 1) U^(1/b).
     """
 
-    series: Float32[Array | np.ndarray, "terms rows"]
-    first_b: Float32[Array | np.ndarray, ""]
+    series: Float32[Numbers, "terms rows"]
+    first_b: Float32[Numbers, ""]
 
     @classmethod
     def build(cls, a: Float[np.ndarray, "rows"], b: Float[np.ndarray, "rows"]) -> Self:
@@ -67,6 +68,6 @@ class BetaTable(eqx.Module):
         return tile.each_row(clenshaw, scores, self.series.T, np.arange(rows)[:, None] == 0)
 
     @property
-    def packed(self) -> tuple[Any, ...]:
+    def packed(self) -> tuple[Numbers, ...]:
         """As the C++ kernels take it."""
         return quantile_polynomial(), self.series, self.first_b

@@ -3,17 +3,18 @@
 import dataclasses
 import enum
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float32, Inexact, Int32, PRNGKeyArray, UInt32
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float32, Inexact, Int32, PRNGKeyArray, PyTree, UInt32
 
-from fermiq_jax.common.arrays import lanes_first, lanes_last
+from fermiq_jax.common.arrays import Numbers, lanes_first, lanes_last
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.native.library import target
 from fermiq_jax.kernels.native.twins import either
@@ -73,7 +74,7 @@ class Tile(eqx.Module):
     def places(self) -> UInt32[Array, "lanes"]:
         return lax.iota(jnp.uint32, self.lanes) if self.picked is None else self.picked
 
-    def stage(self, function: Callable[..., Out], *arguments: Any) -> Out:
+    def stage(self, function: Callable[..., Out], *arguments: PyTree) -> Out:
         """`function(*arguments)`, computed once.
 
         XLA's CPU fusion recomputes a costly producer in each of its consumers, and only control
@@ -87,13 +88,20 @@ class Tile(eqx.Module):
             self.count > 0, traced, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *arguments
         )
 
-    def either(self, native: Callable[..., Out], twin: Callable[..., Out], *arguments: Any) -> Out:
+    def either(
+        self, native: Callable[..., Out], twin: Callable[..., Out], *arguments: PyTree
+    ) -> Out:
         """A C++ kernel where the tiling has them, or else its twin. Both take the tile first."""
         if self.tiling.native:
             return either(native, twin, self, *arguments)
         return twin(self, *arguments)
 
-    def call(self, entry: str, results: Any, *arguments: Any) -> Any:
+    def call(
+        self,
+        entry: str,
+        results: Sequence[tuple[tuple[int, ...], DTypeLike]],
+        *arguments: Numbers | int,
+    ) -> Sequence[Array]:
         """An entry point of kernels.cc. `results` lists (shape, type); ints go as int32."""
         shapes = [jax.ShapeDtypeStruct(*result) for result in results]
         arrays = (np.int32(a) if isinstance(a, int) else a for a in arguments)
@@ -105,7 +113,7 @@ class Tile(eqx.Module):
         assert self.picked is None
         return jnp.append(self.key, jnp.stack([self.high, self.low, self.count.astype(jnp.uint32)]))
 
-    def each_row(self, function: Callable[..., Array], *arrays: Any) -> Array:
+    def each_row(self, function: Callable[..., Array], *arrays: Numbers) -> Array:
         """An elementwise function. Taken row by row, a GPU's compiler never stores the rows."""
         if not self._few(rows := len(arrays[0])):
             return self.stage(function, *arrays)
@@ -139,7 +147,7 @@ class Tile(eqx.Module):
         """Rows 2c and 2c + 1 are the two words of counter c."""
         return self._in_pairs(stream, rows, lambda *words: words)
 
-    def _in_pairs(self, stream: Stream, rows: int, convert: Callable[..., Any]) -> Array:
+    def _in_pairs(self, stream: Stream, rows: int, convert: Callable[..., PyTree]) -> Array:
         counters = np.arange((rows + 1) // 2, dtype=np.uint32)
         if self._few(rows):
             pairs = (convert(*self.words(stream, counter)) for counter in counters)
@@ -152,7 +160,7 @@ class Tile(eqx.Module):
         pair = convert(*self.words(stream, counters[:, None]))
         return jnp.stack(pair, axis=1).reshape(-1, self.lanes)[:rows]
 
-    def words(self, stream: Stream, counters: UInt32[Any, "*shape"]) -> tuple[Array, Array]:
+    def words(self, stream: Stream, counters: UInt32[Numbers, "*shape"]) -> tuple[Array, Array]:
         """Two random words for each counter and draw. The counters broadcast against the lanes."""
 
         def scrambled(key: Words, draws: Array, counters: Array) -> tuple[Array, Array]:

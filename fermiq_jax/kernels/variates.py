@@ -2,8 +2,8 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,9 @@ _TAIL_CENTRE = 3.0
 
 
 @jax.jit
-def threefry(key: Any, left: ArrayLike, right: ArrayLike) -> tuple[Array, Array]:
+def threefry(
+    key: Array | Sequence[Array], left: ArrayLike, right: ArrayLike
+) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds. JAX's own rolls the rounds into a slow loop on a CPU."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
     a = schedule[0] + left

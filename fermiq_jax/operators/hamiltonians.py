@@ -1,7 +1,5 @@
 """Quadratic and two-body Hamiltonians."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,6 +8,7 @@ from jaxtyping import Array, Float, Inexact
 
 from fermiq_jax.common import foreign, limits
 from fermiq_jax.common.arrays import ArrayLike, concrete, namespace, to_device
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.inputs import checks
 from fermiq_jax.spaces.coordinates import majorana_form
@@ -124,7 +123,7 @@ def known_majorana_matrix(
     return majorana_form(*np.broadcast_arrays(h.astype(complex), delta)), resolution
 
 
-def _unit(*couplings: Any) -> float:
+def _unit(*couplings: Unchecked) -> float:
     """The size of those that are arrays, so that no check depends on the unit of energy."""
     known = (concrete(a) for a in couplings if isinstance(a, np.ndarray | jax.Array))
     return max((checks.largest(a) for a in known if a is not None), default=0.0)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -10,6 +9,7 @@ from jaxtyping import Float
 from fermiq_jax.common import limits
 from fermiq_jax.common.arguments import flag, whole_number
 from fermiq_jax.common.arrays import ArrayLike, namespace
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError
 from fermiq_jax.inputs import checks
 from fermiq_jax.operators.hamiltonians import InteractingHamiltonian, QuadraticHamiltonian
@@ -107,7 +107,7 @@ def _on(bonds: Float[np.ndarray, "sites sites"], values: ArrayLike, name: str) -
     return array[np.cumsum(bonds, dtype=int).reshape(bonds.shape) - 1] * bonds
 
 
-def _bonds(sides: Sequence[int], periodic: Any) -> Float[np.ndarray, "sites sites"]:
+def _bonds(sides: Sequence[int], periodic: Unchecked) -> Float[np.ndarray, "sites sites"]:
     """1 from each site to its next neighbours. A periodic side of length 2 has one bond."""
     listed = isinstance(periodic, list | tuple) or np.ndim(periodic)
     closed = [

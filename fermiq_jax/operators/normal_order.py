@@ -2,9 +2,9 @@
 
 import itertools
 from collections import defaultdict
-from typing import Any
 
 from fermiq_jax.common import limits
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.operators.strings import Factor, operator_terms
 
 # (P, Q, c) for each term. Both sets are bit masks, and a†_P rises in the modes.
@@ -12,7 +12,7 @@ Terms = tuple[tuple[int, int, complex], ...]
 _Sum = dict[tuple[int, int], complex]
 
 
-def normal_ordered(operator: Any, modes: int) -> Terms:
+def normal_ordered(operator: Unchecked, modes: int) -> Terms:
     whole: _Sum = defaultdict(complex)
     for coefficient, factors in operator_terms(operator, modes):
         product: _Sum = {(0, 0): coefficient}

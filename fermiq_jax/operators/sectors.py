@@ -2,7 +2,6 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import Inexact, Int
@@ -48,7 +47,7 @@ class SectorHamiltonian(LinearOperator):
     """Σ h a†a + Σ V a†a†aa on `basis`, for V antisymmetrised. Each basis state may have a sign."""
 
     def __init__(
-        self, h: np.ndarray, two_body: np.ndarray, basis: np.ndarray, signs: Any = 1
+        self, h: np.ndarray, two_body: np.ndarray, basis: np.ndarray, signs: np.ndarray | int = 1
     ) -> None:
         super().__init__(np.result_type(h, two_body, float), (len(basis),) * 2)
         modes = len(h)
@@ -117,6 +116,9 @@ class TwoSpeciesHamiltonian(LinearOperator):
         return result.ravel()
 
 
+SectorOperator = SectorHamiltonian | TwoSpeciesHamiltonian
+
+
 def across_spins(two_body: np.ndarray) -> Inexact[np.ndarray, "p s q r"]:
     """The coefficients of a†_p↑ a_s↑ a†_q↓ a_r↓, which for a molecule are (ps|qr)."""
     return 4 * two_body[::2, 1::2, 1::2, ::2].transpose(0, 3, 1, 2)
@@ -126,7 +128,9 @@ def is_on_densities(across: np.ndarray) -> bool:
     return np.count_nonzero(across) == np.count_nonzero(np.einsum("ppqq->pq", across))
 
 
-def on_ci_vectors(h: np.ndarray, two_body: np.ndarray, space: SlaterSpace, small: bool) -> Any:
+def on_ci_vectors(
+    h: np.ndarray, two_body: np.ndarray, space: SlaterSpace, small: bool
+) -> SectorOperator:
     """H in PySCF's layout. A `small` one has its `matrix`."""
     if small or len(space.counts) == 1:
         return SectorHamiltonian(h, two_body, *fock_places(space))

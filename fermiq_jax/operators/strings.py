@@ -8,7 +8,6 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from fermiq_jax.common import foreign, limits
 from fermiq_jax.common.arguments import as_numpy, flag
 from fermiq_jax.common.arrays import namespace
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError
 from fermiq_jax.inputs.text import parse_number
 
@@ -82,18 +82,18 @@ def members(mask: int) -> tuple[int, ...]:
     return tuple(j for j in range(mask.bit_length()) if mask >> j & 1)
 
 
-def parse_operators(operators: Any, modes: int) -> tuple[Polynomial, bool]:
+def parse_operators(operators: Unchecked, modes: int) -> tuple[Polynomial, bool]:
     """The polynomial of one operator or of a list of them, and whether it was a list."""
     listed, many = as_list(operators)
     return Polynomial.collect(_expand(operator, modes) for operator in listed), many
 
 
-def as_list(operators: Any) -> tuple[Sequence[Any], bool]:
+def as_list(operators: Unchecked) -> tuple[Sequence[Unchecked], bool]:
     many = isinstance(operators, list | tuple) and any(not _is_factor(o) for o in operators)
     return operators if many else [operators], many
 
 
-def checked_indices(indices: Any, modes: int) -> Int[np.ndarray, "*batch size"]:
+def checked_indices(indices: Unchecked, modes: int) -> Int[np.ndarray, "*batch size"]:
     array = as_numpy(indices, "indices")
     if array.dtype.kind not in "iu" or array.ndim == 0 or not array.size or array.shape[-1] % 2:
         raise InputError("indices must be integers of shape (..., 2r), with r ≥ 1", "indices")
@@ -137,13 +137,13 @@ def spread_rdm(
     return (full * signs.astype(values.dtype)).reshape((modes,) * 2 * order)
 
 
-def _is_factor(factor: Any) -> bool:
+def _is_factor(factor: Unchecked) -> bool:
     """OpenFermion's (mode, 1) for a†, and (mode, 0) for a."""
     pair = isinstance(factor, list | tuple) and len(factor) == 2
     return pair and isinstance(factor[0], int | np.integer)
 
 
-def _expand(operator: Any, modes: int) -> Expansion:
+def _expand(operator: Unchecked, modes: int) -> Expansion:
     result: Expansion = defaultdict(complex)
     for coefficient, factors in operator_terms(operator, modes):
         for string, c in _multiply(factors).items():
@@ -151,7 +151,7 @@ def _expand(operator: Any, modes: int) -> Expansion:
     return result
 
 
-def operator_terms(operator: Any, modes: int) -> Iterator[tuple[complex, list[Factor]]]:
+def operator_terms(operator: Unchecked, modes: int) -> Iterator[tuple[complex, list[Factor]]]:
     """An operator of any form as a sum of products."""
     if isinstance(operator, str):
         for coefficient, words in _parse_sum(operator):
@@ -166,7 +166,7 @@ def operator_terms(operator: Any, modes: int) -> Iterator[tuple[complex, list[Fa
             yield _coefficient(c), [_ladder(j, bool(raises), modes) for j, raises in product]
 
 
-def ladder_terms(operator: Any) -> Iterable[tuple[Sequence[tuple[int, int]], Any]]:
+def ladder_terms(operator: Unchecked) -> Iterable[tuple[Sequence[tuple[int, int]], Unchecked]]:
     """The products of (mode, action) in another library's operator, with their coefficients."""
     if foreign.is_a(operator, "openfermion.FermionOperator"):
         return operator.terms.items()
@@ -180,7 +180,7 @@ def ladder_terms(operator: Any) -> Iterable[tuple[Sequence[tuple[int, int]], Any
     raise foreign.refusal(operator, expected, "operator")
 
 
-def count_modes(operator: Any) -> int:
+def count_modes(operator: Unchecked) -> int:
     """One more than the highest mode that another library's operator names."""
     if foreign.is_a(operator, "openfermion.MajoranaOperator"):
         return max((p // 2 + 1 for string in operator.terms for p in string), default=0)
@@ -189,7 +189,7 @@ def count_modes(operator: Any) -> int:
     return count + count % 2 * foreign.is_a(operator, "ffsim.FermionOperator")
 
 
-def _coefficient(value: Any) -> complex:
+def _coefficient(value: Unchecked) -> complex:
     with suppress(TypeError):
         if cmath.isfinite(number := complex(value)):
             return number

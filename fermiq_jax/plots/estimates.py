@@ -2,11 +2,12 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -133,7 +134,7 @@ def heat_maps(result: Result | str | Path, run: int = -1) -> Figure:
     """
     result = as_result(result)
     record = chosen_run(result, run)
-    shown: list[tuple[str, Any, Record]] = []
+    shown: list[tuple[str, Callable[[np.ndarray], np.ndarray], Record]] = []
     for name in (name for name in _MATRICES if name in record.estimates):
         if not np.any((entry := record.estimates[name]).error) and name == "anomalous":
             continue
@@ -164,7 +165,7 @@ def _short_names(names: list[str]) -> tuple[list[str], str]:
     return [match[2] for match in found if match], str(patterns.pop())
 
 
-def _heat_map(ax: Any, values: np.ndarray, title: str, colours: str, reach: float) -> None:
+def _heat_map(ax: Axes, values: np.ndarray, title: str, colours: str, reach: float) -> None:
     ax.figure.colorbar(ax.imshow(values, cmap=colours, vmin=-reach, vmax=reach), ax=ax)
     ax.set(title=title, xlabel="j", ylabel="i")
     for axis in (ax.xaxis, ax.yaxis):

@@ -2,8 +2,8 @@
 
 import io
 from collections.abc import Iterable
-from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fermiq_jax.errors import InputError
@@ -25,7 +25,7 @@ class Picture(Figure):
 
 def panels(
     count: int, across: int = 3, size: tuple[float, float] = (4.2, 3.2)
-) -> tuple[Figure, list[Any]]:
+) -> tuple[Figure, list[Axes]]:
     columns = 2 if (count, across) == (4, 3) else min(count, across)
     rows = -(-count // columns)
     figure = Picture((size[0] * columns, size[1] * rows), layout="constrained")

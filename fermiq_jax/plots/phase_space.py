@@ -2,7 +2,6 @@
 
 import math
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -42,7 +41,7 @@ def eigenvalues(result: Result | str | Path, run: int = -1) -> Figure:
     weights = None
     if record.get("files"):
         file = result.samples(run)
-        draws: Any = file.read(0, min(count, len(file)))
+        draws = file.read(0, min(count, len(file)))
         x = draws.points
         weights = np.repeat(draws.weights, space.modes)
     else:

@@ -5,17 +5,18 @@ import itertools
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from fermiq_jax.common.arrays import changed
+from fermiq_jax.common.foreign import Json
 from fermiq_jax.config.plan import RunPlan
 from fermiq_jax.engine.estimate import TRUSTED_DRAWS
 from fermiq_jax.engine.loop import Job, fold
 from fermiq_jax.engine.moments import Totals
+from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.summation import Entries
 from fermiq_jax.engine.tasks import RECORDS, Task
 from fermiq_jax.errors import under_key, warn
@@ -50,7 +51,9 @@ def milestones(first: int, fine: bool) -> Iterator[int]:
             yield (first << doublings) * quarters // 4
 
 
-def drive(task: Task, source: Any, place: Workplace, name: str) -> tuple[Task, Totals, Mark]:
+def drive(
+    task: Task, source: Source | None, place: Workplace, name: str
+) -> tuple[Task, Totals, Mark]:
     """The task as it ran, and its totals. Its mark in the checkpoint is kept up to date."""
     with place.hardware.sampling():
         tiling = task.cost.tiling(task.samples)
@@ -93,9 +96,9 @@ def _entries(task: Task, totals: Totals, single: bool) -> Entries:
     return entries
 
 
-def snapshot(task: Task, totals: Totals, done: int, single: bool) -> dict[str, Any]:
+def snapshot(task: Task, totals: Totals, done: int, single: bool) -> Json:
     """One point of the history: the count, and a mean and an error for each followed entry."""
-    point: dict[str, Any] = {"samples": done}
+    point: Json = {"samples": done}
     for name, pair in _entries(task, totals, single).items():
         if name in FOLLOWED or not np.ndim(pair[0]):
             values = [float(np.asarray(a)[FOLLOWED.get(name, ())].real) for a in pair]
@@ -105,7 +108,9 @@ def snapshot(task: Task, totals: Totals, done: int, single: bool) -> dict[str, A
 
 
 class _Sampling:
-    def __init__(self, task: Task, job: Job, source: Any, place: Workplace, name: str) -> None:
+    def __init__(
+        self, task: Task, job: Job, source: Source | None, place: Workplace, name: str
+    ) -> None:
         self.task = task
         self.job = job
         self.place = place

@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
+from fermiq_jax.common.foreign import Json
 from fermiq_jax.errors import InputError
 from fermiq_jax.runs.hardware import hosts
 from fermiq_jax.store.atomic import replacing
@@ -42,7 +42,7 @@ class Folder:
                 self.checkpoint.write(file)
         self.saved_at = time.monotonic()
 
-    def finish(self, result: dict[str, Any]) -> None:
+    def finish(self, result: Json) -> None:
         """The checkpoint stays, so that raising `samples` can extend the run."""
         if not self.writes:
             return
@@ -62,7 +62,7 @@ class Folder:
 
 @contextmanager
 def open_folder(
-    out: str | Path | None, name: str, identity: dict[str, Any], resume: bool, overwrite: bool
+    out: str | Path | None, name: str, identity: Json, resume: bool, overwrite: bool
 ) -> Iterator[Folder]:
     if resume and (overwrite or out is None):
         raise InputError("--resume needs --out, to name the folder, and cannot go with --overwrite")

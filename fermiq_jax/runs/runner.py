@@ -3,14 +3,15 @@
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 
 from fermiq_jax.common.arguments import flag
+from fermiq_jax.common.foreign import Json
 from fermiq_jax.config.plan import Plan
 from fermiq_jax.config.section import System
 from fermiq_jax.config.sweep import ConfigSource, Overrides, load_sweep
+from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.tasks import RECORDS
 from fermiq_jax.errors import InputError, collect_warnings, under_key, warn
 from fermiq_jax.runs.driver import Workplace, drive
@@ -83,7 +84,7 @@ def carry_out(
     return parse_result(to_json(result), folder.path / RESULT_FILE)
 
 
-def _require_resumable(plan: Plan, folder: Folder, identity: dict[str, Any]) -> None:
+def _require_resumable(plan: Plan, folder: Folder, identity: Json) -> None:
     with plan.runs[0].locating():
         folder.checkpoint.require_same(identity)
         for name, mark in folder.checkpoint.marks.items():
@@ -99,7 +100,7 @@ def _run_all(
     folder: Folder,
     reporter: Reporter,
     check_signals: Callable[[], None],
-) -> list[dict[str, Any]]:
+) -> list[Json]:
     finished = folder.checkpoint.finished
     records = []
     told = set()
@@ -111,7 +112,7 @@ def _run_all(
                 reporter.warn(message)
 
     @functools.lru_cache(maxsize=1)
-    def solved(system: System) -> tuple[Any, list[str]]:
+    def solved(system: System) -> tuple[Source, list[str]]:
         if system.origin is None:
             return prepared(system.solve, "state", [])
         state, warnings = solved_origin(system.origin[0])
@@ -119,7 +120,9 @@ def _run_all(
 
     solved_origin = functools.lru_cache(maxsize=1)(solved.__wrapped__)
 
-    def prepared(make: Callable[[], Any], key: str, warnings: list[str]) -> tuple[Any, list[str]]:
+    def prepared(
+        make: Callable[[], Source], key: str, warnings: list[str]
+    ) -> tuple[Source, list[str]]:
         def show(step: str) -> None:
             reporter.prepare(step)
             if jax.process_count() == 1:
@@ -144,12 +147,12 @@ def _run_all(
     return records
 
 
-def _run_one(number: int, source: Any, warnings: list[str], place: Workplace) -> dict[str, Any]:
+def _run_one(number: int, source: Source | None, warnings: list[str], place: Workplace) -> Json:
     run = place.run
     single = place.hardware.single
     files = {}
-    estimates: dict[str, Any] = {}
-    history: dict[str, Any] = {}
+    estimates: Json = {}
+    history: Json = {}
     used: dict[str, tuple[int, int]] = {}
     seconds = {"compile": 0.0, "sample": 0.0}
     with collect_warnings(warnings):

@@ -1,7 +1,6 @@
 """Saving a run's draws. A second pass makes them again, so the estimating loop stays lean."""
 
 from contextlib import closing
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -84,7 +83,7 @@ def _tiles(job: Job) -> int:
 def _points(job: Job, key: Array, high: Array, low: Array, count: Array) -> tuple[Array, ...]:
     """Points, weights, ln det(I + X²) and the mask of those to keep, for one device's share."""
 
-    def one_tile(offset: Array) -> tuple[Any, ...]:
+    def one_tile(offset: Array) -> tuple[Array | None, ...]:
         tile = Tile(key, high, low + offset.astype(jnp.uint32), count - offset, job.tiling)
         drawn = job.sampler.draw(tile)
         return lanes_first(drawn.x), drawn.weights(tile), drawn.log_det, drawn.live(tile)

@@ -4,13 +4,14 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 from jaxtyping import Array, PyTree
 
+from fermiq_jax.common.foreign import Json
 from fermiq_jax.engine.accumulate import on_each_device
 from fermiq_jax.engine.loop import Job
 from fermiq_jax.engine.moments import Totals
@@ -21,7 +22,7 @@ from fermiq_jax.runs.hardware.devices import Hardware
 Kernel = Callable[[Job, Array, Array, Array, Array], PyTree]
 
 _WORD = 2**32
-CPU_OPTIONS: dict[str, Any] = {
+CPU_OPTIONS: Json = {
     "xla_cpu_prefer_vector_width": 512,
     # Every core is a device already, and sharing a tile among threads costs a third of the speed.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -54,7 +55,7 @@ class Stream:
     def place(self, tree: PyTree) -> PyTree:
         everywhere = NamedSharding(self.hardware.mesh, PartitionSpec())
 
-        def copy(leaf: Any) -> Array:
+        def copy(leaf: PyTree) -> Array:
             leaf = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.asarray(leaf).dtype))
             return jax.make_array_from_callback(leaf.shape, everywhere, lambda _: leaf)
 
@@ -81,9 +82,9 @@ def fetched(launched: Iterable[tuple[Batch, PyTree]]) -> Iterator[tuple[Batch, P
 
 
 @functools.cache
-def _known_options() -> dict[str, Any]:
+def _known_options() -> Json:
     """XLA's options are no stable interface. One that it has dropped costs speed alone."""
-    known: dict[str, Any] = {}
+    known: Json = {}
     cpu = SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
     nothing = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.int32, sharding=cpu))
     for options in (CPU_OPTIONS, *({name: value} for name, value in CPU_OPTIONS.items())):

@@ -1,14 +1,16 @@
 """From a task's totals to its entries in result.json."""
 
 import sys
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
+from fermiq_jax.common.foreign import Json
 from fermiq_jax.config.plan import RunPlan
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import finish
 from fermiq_jax.engine.moments import Totals
+from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.tasks import RECORDS, Task
 from fermiq_jax.errors import warn
 from fermiq_jax.observables.integrals.mass import exponential
@@ -18,8 +20,8 @@ from fermiq_jax.store.result_file import json_numbers
 
 
 def estimates_of(
-    task: Task, totals: Totals, samples: int, run: RunPlan, source: Any, single: bool
-) -> dict[str, Any]:
+    task: Task, totals: Totals, samples: int, run: RunPlan, source: Source | None, single: bool
+) -> Json:
     with np.errstate(all="ignore"):
         found = finish(task.observables, totals, task.method, samples, single, task.shots)
     if task.sampler is not None:
@@ -45,7 +47,7 @@ def _with_exponentials(logs: dict[str, Estimate]) -> dict[str, Estimate]:
     return found
 
 
-def _entry(estimate: Estimate, exact: Any) -> dict[str, Any]:
+def _entry(estimate: Estimate, exact: PyTree) -> Json:
     if exact is not None and np.iscomplexobj(estimate.mean):
         exact = np.asarray(exact, complex)
     numbers = {"mean": estimate.mean, "error": estimate.error, "exact": exact}
@@ -58,7 +60,7 @@ def _entry(estimate: Estimate, exact: Any) -> dict[str, Any]:
     return entry | {"effective_samples": json_numbers(estimate.effective)}
 
 
-def history_of(task: Task, totals: Totals, mark: Mark, single: bool) -> dict[str, Any]:
+def history_of(task: Task, totals: Totals, mark: Mark, single: bool) -> Json:
     points = [point for point in mark.history if point["samples"] < mark.done]
     points.append(snapshot(task, totals, mark.done, single))
     history = {}

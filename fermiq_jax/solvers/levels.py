@@ -2,14 +2,20 @@
 
 import importlib.util
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from fermiq_jax.common import limits
 from fermiq_jax.errors import InputError, report_progress, warn
-from fermiq_jax.operators.sectors import LARGEST_DENSE, across_spins, is_on_densities, on_ci_vectors
+from fermiq_jax.operators.sectors import (
+    LARGEST_DENSE,
+    SectorOperator,
+    across_spins,
+    is_on_densities,
+    on_ci_vectors,
+)
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.states.covariance.thermal import DEGENERACY
 from fermiq_jax.states.slater.ci_vector import MOST_SEPARATE_VECTORS
@@ -25,13 +31,13 @@ class Levels(NamedTuple):
     norm: float
 
 
-def all_levels(operator: Any) -> Levels:
+def all_levels(operator: SectorOperator) -> Levels:
     report_progress(f"diagonalising {operator.shape[0]:,} states")
     energies, vectors = np.linalg.eigh(operator.matrix().toarray())
     return Levels(energies, vectors, np.abs(energies).max())
 
 
-def levels_of(operator: Any, cold: bool) -> Levels:
+def levels_of(operator: SectorOperator, cold: bool) -> Levels:
     small = not cold or operator.shape[0] <= LARGEST_DENSE
     found = None if small else _lanczos(operator)
     if found is None:
@@ -87,7 +93,7 @@ def _most_levels(states: int) -> int:
     return min(MOST_SEPARATE_VECTORS, limits.ARRAY_BYTES // (64 * states))
 
 
-def _lanczos(operator: Any) -> Levels | None:
+def _lanczos(operator: SectorOperator) -> Levels | None:
     """The lowest level. Lanczos can miss degenerate partners, so each one found is shifted away."""
     rng = np.random.default_rng(0)
     size = operator.shape[0]
@@ -136,7 +142,7 @@ def _davidson(h: np.ndarray, eri: np.ndarray, space: SlaterSpace) -> Levels | No
     contract = solver.contract_2e
     starts = list[np.ndarray]()
 
-    def counted(*arguments: Any, **options: Any) -> Any:
+    def counted(*arguments: object, **options: object) -> np.ndarray:
         report_progress(f"{space.states:,} states, {roots} levels, Davidson step {next(steps)}")
         return contract(*arguments, **options)
 

@@ -1,13 +1,11 @@
 """The domain, and the coordinates on it: X, ζ, σ and the two-point correlations."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from fermiq_jax.common.arrays import ArrayLike, as_inexact, matmul, namespace
+from fermiq_jax.common.arrays import ArrayLike, Numbers, as_inexact, matmul, namespace
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.matrices.library_calls import cholesky, log_determinant
 
@@ -50,7 +48,9 @@ def log_det(x: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
     return log_determinant(_identity_like(x) + matmul(x, x))
 
 
-def correlation_parts(x: Inexact[Any, "n n *lanes"]) -> tuple[Any, Any, Any, Any]:
+def correlation_parts(
+    x: Inexact[Numbers, "n n *lanes"],
+) -> tuple[Numbers, Numbers, Numbers, Numbers]:
     """(Re, Im) of normal − I/2, then (Re, Im) of anomalous. All are linear in X; lanes last."""
     m = len(x) // 2
     a = x[:m, :m]
@@ -89,8 +89,8 @@ def x_from_correlations(
 
 
 def majorana_form(
-    diagonal: Inexact[Any, "*batch m m"], pairing: Inexact[Any, "*batch m m"]
-) -> Float[Any, "*batch n n"]:
+    diagonal: Inexact[Numbers, "*batch m m"], pairing: Inexact[Numbers, "*batch m m"]
+) -> Float[Numbers, "*batch n n"]:
     """i U₀ [[d, p], [−p*, −d*]] U₀†, for Hermitian d and antisymmetric p."""
     plus = diagonal + pairing
     minus = diagonal - pairing
@@ -178,9 +178,9 @@ def _interleaving(a: Array) -> tuple[np.ndarray, np.ndarray]:
     return pair_order(a.shape[-1] // 2), np.broadcast_to(np.outer(sign, sign), a.shape)
 
 
-def _identity_like(a: Array) -> Any:
+def _identity_like(a: Array) -> Numbers:
     return jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape)
 
 
-def _signature_like(a: Array) -> Any:
+def _signature_like(a: Array) -> Numbers:
     return np.broadcast_to(np.diag(np.repeat([-1, 1], a.shape[-1] // 2)).astype(a.dtype), a.shape)

@@ -3,7 +3,7 @@
 import math
 import numbers
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from fermiq_jax.common import limits
 from fermiq_jax.common.arguments import real_number, whole_number
 from fermiq_jax.common.arrays import ArrayLike, real_dtype
+from fermiq_jax.common.foreign import Json
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.tile import Words, key_words, map_tiles
 from fermiq_jax.kernels.tiling import Tiling
@@ -97,7 +98,7 @@ class PhaseSpace(Space):
         return jax.ShapeDtypeStruct((2 * self.modes,) * 2, real_dtype())
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> Json:
         return {"modes": self.modes, "k": self.k, "s": self.s}
 
     @property

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from fermiq_jax.common import limits
 from fermiq_jax.common.arguments import whole_number
 from fermiq_jax.common.arrays import (
     ArrayLike,
+    Either,
     Numbers,
     as_inexact,
     concrete,
@@ -23,6 +24,7 @@ from fermiq_jax.common.arrays import (
     matmul,
     real_dtype,
 )
+from fermiq_jax.common.foreign import Json
 from fermiq_jax.errors import InputError, under_key
 from fermiq_jax.inputs import checks
 from fermiq_jax.kernels.matrices.elimination import multiply
@@ -145,7 +147,7 @@ class SlaterSpace(Space):
         return math.log(self.states)
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> Json:
         electrons = self.electrons if isinstance(self.electrons, int) else list(self.electrons)
         return {"modes": self.modes, "space": "slater", "electrons": electrons}
 
@@ -153,7 +155,7 @@ class SlaterSpace(Space):
     def prefers_direct(self) -> bool:
         return True
 
-    def log_determinant_moment(self, t: Any, slope: bool = False) -> Any:
+    def log_determinant_moment(self, t: np.ndarray | float, slope: bool = False) -> np.ndarray:
         # ln E_p[w^t] for a determinant, or its slope in t. w / d is a product of beta variates.
         from scipy.special import digamma, gammaln
 
@@ -168,7 +170,7 @@ class SlaterSpace(Space):
         """The Wehrl entropy of any determinant."""
         return self.log_mass - float(self.log_determinant_moment(1, slope=True))
 
-    def species(self, x: Any) -> Iterator[Any]:
+    def species(self, x: Either) -> Iterator[Either]:
         # The blocks of points that have their lanes last.
         edges = itertools.pairwise(itertools.accumulate(self.counts, initial=0))
         return (x[spin :: len(self.counts), a:b] for spin, (a, b) in enumerate(edges))

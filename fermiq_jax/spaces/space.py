@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int32, PRNGKeyArray, UInt32
 from fermiq_jax.common import limits
 from fermiq_jax.common.arguments import whole_number
 from fermiq_jax.common.arrays import ArrayLike, Numbers
-from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.common.registry import Entry
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.matrices.elimination import conjugate
@@ -108,7 +108,7 @@ class Space(abc.ABC):
         """ln ∫ S dμ, so that p = S / mass."""
 
     @property
-    def parameters(self) -> dict[str, Unchecked]:
+    def parameters(self) -> Json:
         """What names the space in a result."""
         return {"modes": self.modes, "space": self.name}
 

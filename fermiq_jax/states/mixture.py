@@ -3,14 +3,14 @@
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from fermiq_jax.common.arrays import ArrayLike, Scalar, changed, total
 from fermiq_jax.errors import InputError, under_key
@@ -77,7 +77,7 @@ class Mixture(State):
         logs = jnp.stack([state.log_weight(x) for state in self.states], axis=-1)
         return jax.nn.logsumexp(logs, axis=-1, b=jnp.broadcast_to(self.weights, logs.shape))
 
-    def average(self, function: Callable[[Any], Array]) -> Array:
+    def average(self, function: Callable[[PyTree], Array]) -> Array:
         return Family(self.states).average(self.weights, function)
 
     def smooth_weight(self, x: Array) -> Array:
@@ -137,9 +137,9 @@ class Mixture(State):
 class Family(eqx.Module):
     """Pytrees, with those of one shape stacked so that each shape is compiled once."""
 
-    stacks: list[tuple[Int[Array, "members"], Any]]
+    stacks: list[tuple[Int[Array, "members"], PyTree]]
 
-    def __init__(self, members: Sequence[Any]) -> None:
+    def __init__(self, members: Sequence[PyTree]) -> None:
         alike = defaultdict(list)
         for index, member in enumerate(members):
             leaves, structure = jax.tree.flatten(member)
@@ -149,11 +149,11 @@ class Family(eqx.Module):
             for group in alike.values()
         ]
 
-    def add_up(self, term: Callable[[Array, Any], Any]) -> Any:
+    def add_up(self, term: Callable[[Array, PyTree], PyTree]) -> PyTree:
         """Σ term(index, member)."""
 
-        def add_stack(stack: tuple[Array, Any]) -> Any:
-            def add(sums: Any, entry: tuple[Array, Any]) -> tuple[Any, None]:
+        def add_stack(stack: tuple[Array, PyTree]) -> PyTree:
+            def add(sums: PyTree, entry: tuple[Array, PyTree]) -> tuple[PyTree, None]:
                 return jax.tree.map(jnp.add, sums, term(*entry)), None
 
             shapes = jax.eval_shape(term, *jax.tree.map(lambda a: a[0], stack))
@@ -161,7 +161,7 @@ class Family(eqx.Module):
 
         return jax.tree.map(lambda *parts: total(parts), *map(add_stack, self.stacks))
 
-    def average(self, weights: Array, function: Callable[[Any], Array]) -> Array:
+    def average(self, weights: Array, function: Callable[[PyTree], Array]) -> Array:
         return self.add_up(lambda index, member: weights[index] * function(member))
 
 
@@ -183,11 +183,11 @@ class MixtureSampler(QSampler):
     def measure(self, rotations: Float[Array, "n n lanes"], tile: Tile) -> Bool[Array, "m lanes"]:
         return self._pick(tile, lambda sampler, tile: sampler.measure(rotations, tile))
 
-    def _pick(self, tile: Tile, outcome: Callable[[QSampler, Tile], Any]) -> Any:
+    def _pick(self, tile: Tile, outcome: Callable[[QSampler, Tile], PyTree]) -> PyTree:
         chosen = choose_component(tile, self.weights)
         inner = tile.fork(2**31)
 
-        def where_chosen(index: Array, sampler: QSampler) -> Any:
+        def where_chosen(index: Array, sampler: QSampler) -> PyTree:
             def masked(a: Array) -> Array:
                 return jnp.where(jnp.broadcast_to(chosen == index, a.shape), a, jnp.zeros_like(a))
 

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from fermiq_jax.common.arrays import einsum, matmul
 from fermiq_jax.kernels.matrices.elimination import conjugate
 from fermiq_jax.kernels.matrices.library_calls import each_matrix
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.spaces.space import Points
+from fermiq_jax.spaces.space import Law, Points
 from fermiq_jax.states.state import QSampler, State, Weigher
 
 
@@ -70,7 +69,7 @@ class _RotatedSampler(QSampler):
     def needs_eigenvalues(self) -> bool:
         return self.still.needs_eigenvalues
 
-    def draw(self, law: Any, tile: Tile) -> Points:
+    def draw(self, law: Law, tile: Tile) -> Points:
         x, log_det = self.still.draw(law, tile)
         return Points(conjugate(tile, self.rotation.astype(x.dtype), x), log_det)
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -20,7 +20,7 @@ from fermiq_jax.operators.strings import rdm_polynomial, spread_rdm
 from fermiq_jax.spaces.ci_layout import require_ci_size, spin_masks
 from fermiq_jax.spaces.coordinates import as_points, correlations_from_x, majoranas_of
 from fermiq_jax.spaces.slater import SlaterSpace
-from fermiq_jax.spaces.space import NoMoments, Points, Space
+from fermiq_jax.spaces.space import Law, NoMoments, Points, Space
 from fermiq_jax.states.fock.expansion import coefficients_of, matrix_from_moments
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class QSampler(eqx.Module):
         return True
 
     @abc.abstractmethod
-    def draw(self, law: Any, tile: Tile) -> Points:
+    def draw(self, law: Law, tile: Tile) -> Points:
         """Exact, independent draws from Q."""
 
     @abc.abstractmethod
@@ -73,7 +73,7 @@ class State(eqx.Module):
         modes: eqx.AbstractVar[int]
         covariance: eqx.AbstractVar[Float[Array, "n n"]]
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         answer_to_old_names(cls)
 

@@ -4,12 +4,12 @@ import io
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple, Self
+from typing import BinaryIO, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
 
-from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.engine.moments import Moments, Totals
 from fermiq_jax.engine.tasks import RECORDS, Task
 from fermiq_jax.errors import InputError, KeyPath
@@ -31,7 +31,7 @@ class Mark(NamedTuple):
     retired: int = 0
     compile_seconds: float = 0.0
     sample_seconds: float = 0.0
-    history: tuple[dict[str, Any], ...] = ()
+    history: tuple[Json, ...] = ()
     totals: Float[np.ndarray, "leaves"] = np.zeros(0)
 
     def restored(self, empty: Totals) -> Totals:
@@ -56,10 +56,10 @@ class Mark(NamedTuple):
 class Checkpoint:
     """`saved` holds (draws, rows) by sample file, and `finished` (samples, record) by run."""
 
-    identity: dict[str, Any]
+    identity: Json
     marks: dict[str, Mark] = field(default_factory=dict)
     saved: dict[str, tuple[int, int]] = field(default_factory=dict)
-    finished: dict[str, tuple[int, dict[str, Any]]] = field(default_factory=dict)
+    finished: dict[str, tuple[int, Json]] = field(default_factory=dict)
 
     def write(self, file: BinaryIO) -> None:
         marks = {name: mark._replace(totals=None)._asdict() for name, mark in self.marks.items()}  # type: ignore[arg-type]
@@ -90,7 +90,7 @@ class Checkpoint:
             fix = "restore a copy, or start again with --overwrite"
             raise InputError(f"the checkpoint {path} is damaged; {fix}") from None
 
-    def require_same(self, identity: dict[str, Any]) -> None:
+    def require_same(self, identity: Json) -> None:
         if change := _first_change(self.identity, identity, ()):
             fix = "change it back to resume, or start again with another --out or --overwrite"
             raise InputError(f"{change[1]} since the checkpoint; {fix}", *change[0])
@@ -106,7 +106,7 @@ def _counted_shots(record: dict[str, Unchecked]) -> bool:
     return any(e["method"] == RECORDS and "settings" not in e for e in record["estimates"].values())
 
 
-def _first_change(old: Any, new: Any, key: KeyPath) -> tuple[KeyPath, str] | None:
+def _first_change(old: Unchecked, new: Unchecked, key: KeyPath) -> tuple[KeyPath, str] | None:
     if isinstance(old, dict) and isinstance(new, dict):
         if "sha256" in old and "sha256" in new:
             same = old["sha256"] == new["sha256"]

@@ -5,11 +5,11 @@ import shutil
 import tempfile
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fermiq_jax.common import limits
+from fermiq_jax.common.foreign import Json
 from fermiq_jax.errors import InputError
 from fermiq_jax.experiment.designs import Design
 from fermiq_jax.experiment.ensembles.ensemble import ensemble_named
@@ -44,7 +44,7 @@ def save_design(folder: str | Path, design: Design) -> None:
             (draft / f"{index:0{digits}}.qasm").write_bytes(design.qasm(index).encode())
         draft.rename(folder / "circuits")
     with replacing(folder / DESIGN_FILE) as file:
-        arrays: Any = {design.kind.array: design.rotations}
+        arrays: Json = {design.kind.array: design.rotations}
         np.savez(file, format=FORMATS["design"], ensemble=design.ensemble, **arrays)
 
 

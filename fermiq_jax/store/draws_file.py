@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fermiq_jax.common import registry
+from fermiq_jax.common.foreign import Json
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.stored import Draws, Replay, Stored, padded, rows_in_a_batch
 from fermiq_jax.errors import InputError
@@ -107,7 +107,7 @@ def open_samples(path: str | Path) -> SampleFile:
 class SampleWriter:
     """Fills a draft whose layout is complete from the start, so a kill cannot corrupt it."""
 
-    def __init__(self, path: Path, attributes: dict[str, Any], room: int, rows: int) -> None:
+    def __init__(self, path: Path, attributes: Json, room: int, rows: int) -> None:
         """`rows` says how many rows an earlier draft holds. If that is gone, `self.rows` is 0."""
         self.path = path
         self.draft = path.with_name(path.name + ".part")
@@ -116,7 +116,7 @@ class SampleWriter:
             self.rows = 0
             self._create(attributes, room)
 
-    def _reopen(self, attributes: dict[str, Any], room: int) -> bool:
+    def _reopen(self, attributes: Json, room: int) -> bool:
         import h5py
 
         try:
@@ -129,7 +129,7 @@ class SampleWriter:
         self.file.close()
         return False
 
-    def _create(self, attributes: dict[str, Any], room: int) -> None:
+    def _create(self, attributes: Json, room: int) -> None:
         import h5py
 
         self.file = h5py.File(self.draft, "w", locking=False)

@@ -6,13 +6,12 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fermiq_jax.common import foreign
 from fermiq_jax.common.arrays import changed, concrete
-from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.common.foreign import Json
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.stored import Stored, padded, rows_in_a_batch
 from fermiq_jax.errors import InputError
@@ -31,6 +30,7 @@ from fermiq_jax.experiment.random.survey import Survey, most_in_a_window
 from fermiq_jax.inputs.archive import Member
 from fermiq_jax.inputs.containers import NPZ_ERRORS
 from fermiq_jax.inputs.text import existing_file
+from fermiq_jax.spaces.ci_layout import Electrons
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.store.atomic import replacing
 from fermiq_jax.store.versions import FORMATS, require_known
@@ -58,7 +58,7 @@ class _Signed:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, rows: Any) -> np.ndarray:
+    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
         permutations, signs = (part[rows] for part in self.parts)
         return signed_permutations(permutations, signs, getattr(rows, "start", 0) or 0)
 
@@ -73,7 +73,7 @@ class _Unitaries:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, rows: Any) -> np.ndarray:
+    def __getitem__(self, rows: slice | np.ndarray) -> np.ndarray:
         return self.member[rows].reshape(-1, *self.shape[1:]) + 0j
 
 
@@ -81,7 +81,11 @@ class RecordFile(Stored):
     """Its headers are read at once, and the rest is surveyed on first use."""
 
     def __init__(
-        self, path: str | Path, order: str, calibration: Any = None, electrons: Any = None
+        self,
+        path: str | Path,
+        order: str,
+        calibration: Calibration | None = None,
+        electrons: Electrons = None,
     ) -> None:
         self.path = existing_file(path).absolute()
         self.order = order
@@ -112,7 +116,7 @@ class RecordFile(Stored):
             in_block_order(np.ones((1, 2, 2, 2)[: len(self.rotations.shape)]), order)
             in_block_order(np.ones((1, 2)), order)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return RecordFile, (self.path, self.order, self.calibration, self.electrons)
 
     def calibrated(self, vacuum_records: Stored) -> "RecordFile":
@@ -140,7 +144,7 @@ class RecordFile(Stored):
     def space(self) -> Space:
         return self.survey.space if self.has_unitaries else self.ensemble.space(self.bits.shape[-1])
 
-    def remarks(self) -> dict[str, Unchecked]:
+    def remarks(self) -> Json:
         return Facts.of(self.survey).remarks(self.calibration)
 
     @property
@@ -227,7 +231,7 @@ class RecordFile(Stored):
             raise InputError(f"{self.path} {problem}; save it with numpy.savez") from None
 
 
-def _rotations(arrays: dict[str, Member], names: list[str]) -> Any:
+def _rotations(arrays: dict[str, Member], names: list[str]) -> Member | _Signed | _Unitaries:
     forms = ["rotations"], ["unitaries"], ["permutations", "signs"]
     wanted = next((form for form in forms if {*form, "bits"} <= arrays.keys()), None)
     if wanted is None:
@@ -275,7 +279,7 @@ def save_records(path: str | Path, records: Records) -> None:
         records = records.read(0, len(records.rotations))
     if not isinstance(records, Records):
         raise foreign.refusal(records, "fq.Records", "records")
-    arrays: dict[str, Any] = {"rotations": concrete(records.rotations)}
+    arrays: Json = {"rotations": concrete(records.rotations)}
     if records.facts.ensemble.species:
         electrons = np.atleast_1d(records.space.parameters["electrons"])
         arrays = {"unitaries": as_given(arrays["rotations"]), "electrons": electrons}

@@ -3,16 +3,20 @@
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.common.text import wrapped
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.errors import InputError
 from fermiq_jax.inputs.text import read_text
 from fermiq_jax.store.result_views import data_frame, entries_table, estimates_table, parameter_text
 from fermiq_jax.store.versions import require_known
+
+if TYPE_CHECKING:
+    from fermiq_jax.store.draws_file import SampleFile
 
 RESULT_FILE = "result.json"
 # The entry of each array that a run's history follows.
@@ -22,10 +26,10 @@ _LARGEST_BYTES = 2**36
 _ROWS_SHOWN = 16
 
 
-class Record(dict[str, Any]):
+class Record(Json):
     """A dict whose keys are attributes too."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Unchecked:
         try:
             return self[name]
         except KeyError:
@@ -59,7 +63,7 @@ class Record(dict[str, Any]):
         mean, error = (np.nan if self[name] is None else self[name] for name in ("mean", "error"))
         return Estimate(mean, error)
 
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+    def _repr_pretty_(self, printer: Unchecked, cycle: bool) -> None:
         # IPython would otherwise print any dict whole.
         printer.text(repr(self))
 
@@ -81,7 +85,7 @@ class Result(Record):
         notes = [wrapped(f"warning: {text}", "  ") for text in list(said)[:3]]
         return "\n".join([title, estimates_table(self, _ROWS_SHOWN), *notes])
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> Unchecked:
         """A pandas table with the columns of sweep.csv: one row for each real number estimated.
 
         >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100, sweep={"k": [0, 1]}))
@@ -97,7 +101,7 @@ class Result(Record):
             raise InputError("a sweep has estimates for each run; use .runs[i].estimates")
         return self["runs"][0]["estimates"]
 
-    def samples(self, run: int = 0, method: str | None = None) -> Any:
+    def samples(self, run: int = 0, method: str | None = None) -> "SampleFile":
         """The draws that a run saved, as from `fq.open_samples`: `.points` is (T, 2M, 2M).
 
         >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100, save_samples=True))
@@ -148,7 +152,7 @@ def parse_result(text: str, path: Path) -> Result:
     return result
 
 
-def _array(value: Any) -> Any:
+def _array(value: Unchecked) -> Unchecked:
     if isinstance(value, dict):
         return np.stack([np.array(value[part], float) for part in ("real", "imag")], -1).view(
             complex
@@ -156,7 +160,7 @@ def _array(value: Any) -> Any:
     return np.array(value, float) if isinstance(value, list) else value
 
 
-def json_numbers(values: Any) -> Any:
+def json_numbers(values: Unchecked) -> Unchecked:
     """Nested lists, with null for what is not finite."""
     if values is None:
         return None
@@ -167,13 +171,13 @@ def json_numbers(values: Any) -> Any:
     return array.tolist() if finite.all() else np.where(finite, array, None).tolist()  # type: ignore[call-overload]
 
 
-def to_json(tree: Any, indented: bool = False) -> str:
+def to_json(tree: Unchecked, indented: bool = False) -> str:
     if not indented:
         return json.dumps(tree, allow_nan=False)
     return _indented(tree, "\n") + "\n"
 
 
-def _indented(tree: Any, margin: str) -> str:
+def _indented(tree: Unchecked, margin: str) -> str:
     """One key to a line, with each array kept on one."""
     inner = margin + "  "
     if isinstance(tree, dict) and tree:

@@ -4,19 +4,23 @@ import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.common.text import fitted
 from fermiq_jax.engine.estimate import in_errors, with_error
 from fermiq_jax.store.sweep_file import tidy_rows
+
+if TYPE_CHECKING:
+    from fermiq_jax.store.result_file import Record
 
 _LONGEST_LISTED = 8
 _LARGEST_RELATIVE_ERROR = 0.5
 
 
-def estimates_table(result: Any, most_rows: int | None = None) -> str:
+def estimates_table(result: "Record", most_rows: int | None = None) -> str:
     swept = list(result.config.get("sweep", ()))
     runs = result.runs
     shots = any("settings" in entry for run in runs for entry in run.estimates.values())
@@ -50,7 +54,7 @@ def estimates_table(result: Any, most_rows: int | None = None) -> str:
     )
 
 
-def entries_table(entries: dict[str, Any]) -> str:
+def entries_table(entries: Json) -> str:
     rows = [row for name, entry in entries.items() for row in entry_rows(name, entry)]
     return fitted([["estimate", "value", "exact", "distance"], *rows], 0, 0) + _remark(rows, 0)
 
@@ -60,7 +64,7 @@ def _remark(rows: list[list[str]], column: int) -> str:
     return remark * any(re.search(r"\] of \d+$", row[column]) for row in rows)
 
 
-def data_frame(result: Any) -> Any:
+def data_frame(result: "Record") -> Unchecked:
     try:
         import pandas
     except ImportError:
@@ -71,7 +75,7 @@ def data_frame(result: Any) -> Any:
     return frame.astype(dict.fromkeys(("mean", "error", "exact"), float))
 
 
-def _repeats_another(name: str, estimates: Any) -> bool:
+def _repeats_another(name: str, estimates: "Record") -> bool:
     """Of a volume and its logarithm, only the clearer is shown."""
     plain = name.removeprefix("log_")
     if plain not in ("volume", "normalization") or not {plain, f"log_{plain}"} <= estimates.keys():
@@ -80,7 +84,7 @@ def _repeats_another(name: str, estimates: Any) -> bool:
     return wide == (name == plain)
 
 
-def entry_rows(name: str, entry: Any) -> Iterator[list[str]]:
+def entry_rows(name: str, entry: "Record") -> Iterator[list[str]]:
     """A long array is shown by its entry farthest from the exact value, or else its largest."""
     mean, error = (np.asarray(np.nan if a is None else a) for a in (entry.mean, entry.error))
     known = entry.exact is not None
@@ -104,13 +108,13 @@ def entry_rows(name: str, entry: Any) -> Iterator[list[str]]:
         yield [label, with_error(mean[index], error[index]), *comparison]
 
 
-def _number(value: Any) -> str:
+def _number(value: Unchecked) -> str:
     if np.iscomplexobj(value):
         return f"{round(value.real, 5) + 0:g}{round(value.imag, 5) + 0:+g}i"
     return f"{value:.7g}"
 
 
-def parameter_text(value: Any) -> str:
+def parameter_text(value: Unchecked) -> str:
     """A swept value, short enough for a table or a legend."""
     if isinstance(value, str):
         return Path(value).name

@@ -4,22 +4,23 @@ import csv
 import io
 import json
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
+from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.store.versions import FORMATS
 
 _COLUMNS = ("estimate", "index", "part", "mean", "error", "exact", "method", "samples", "format")
 
 
-def write_table(file: BinaryIO, runs: list[dict[str, Any]]) -> None:
+def write_table(file: BinaryIO, runs: list[Json]) -> None:
     text = io.TextIOWrapper(file, "utf-8", newline="")
     csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in tidy_rows(runs))
     text.detach()
 
 
-def tidy_rows(runs: list[dict[str, Any]]) -> Iterator[list[Any]]:
+def tidy_rows(runs: list[Json]) -> Iterator[list[Unchecked]]:
     """The header, and then the rows."""
     keys = list({name: None for run in runs for name in run["parameters"]})
     # A swept method or count stands beside the one that was used.
@@ -34,7 +35,7 @@ def tidy_rows(runs: list[dict[str, Any]]) -> Iterator[list[Any]]:
             yield from ([*lead, name, *row, *tail] for row in _rows(entry))
 
 
-def _rows(entry: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
+def _rows(entry: Json) -> Iterator[tuple[Unchecked, ...]]:
     fields = [entry[name] for name in ("mean", "error", "exact")]
     if np.iscomplexobj(entry["mean"]):
         fields = [None if f is None else {"real": f.real, "imag": f.imag} for f in fields]
@@ -47,7 +48,7 @@ def _rows(entry: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
             yield " ".join(map(str, index)), part, *(array[index] for array in arrays)
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: Unchecked) -> Unchecked:
     """A spreadsheet must not take the user's text for a formula."""
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if is_formula else value

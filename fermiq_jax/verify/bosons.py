@@ -1,12 +1,12 @@
 """The Husimi function of one bosonic mode, as a sampler for the common loop."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
+from fermiq_jax.common.arrays import Numbers
 from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.observable import Observable, Parts, join_parts
 from fermiq_jax.engine.samplers import Sample, Sampler
@@ -39,7 +39,7 @@ class AntinormalMoments(Observable):
         values = jnp.stack([alpha**m * alpha.conj() ** n for m, n in _ORDERS])
         return Parts(values.real, values.imag)
 
-    def finish(self, mean: Any, error: Any) -> Entries:
+    def finish(self, mean: Numbers, error: Numbers) -> Entries:
         return {"moments": (join_parts(mean), join_parts(error))}
 
 

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from fermiq_jax.common.arrays import ArrayLike
 from fermiq_jax.engine.estimate import Estimate, in_errors
 
 SAMPLES = 200_000
@@ -36,11 +37,11 @@ class Claim(NamedTuple):
         return max(found, key=lambda d: math.inf if math.isnan(d.size) else d.size / d.allowed)
 
 
-def equal(found: Any, claimed: Any, allowed: float = 1e-9) -> Deviation:
+def equal(found: ArrayLike, claimed: ArrayLike, allowed: float = 1e-9) -> Deviation:
     return Deviation(float(np.abs(np.asarray(found) - np.asarray(claimed)).max()), allowed)
 
 
-def agrees(estimate: Estimate, claimed: Any, largest_error: float) -> Deviation:
+def agrees(estimate: Estimate, claimed: ArrayLike, largest_error: float) -> Deviation:
     """An error bar wide enough to hide a wrong constant fails too."""
     error = np.abs(np.asarray(estimate.error)).max()
     if not error <= largest_error:

@@ -1,12 +1,14 @@
 """Each kind of kernel on the default device, beside the same draws on the CPU in float64."""
 
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Device
 
 from fermiq_jax.common.arrays import on_host
+from fermiq_jax.common.foreign import Json
 from fermiq_jax.config.plan import make_plan
 from fermiq_jax.config.sweep import load_sweep
 from fermiq_jax.engine.loop import Job, fold
@@ -14,13 +16,13 @@ from fermiq_jax.engine.moments import Totals
 from fermiq_jax.kernels.tiling import kernels_for, using_kernels
 
 
-def _chain(modes: int, **keys: Any) -> dict[str, Any]:
+def _chain(modes: int, **keys: object) -> Json:
     state = {"type": "kitaev", "sites": modes, "pairing": 0.7, "mu": 0.4, "beta": 1.5}
     return {"state": state, "estimate": "greens_function", "method": "importance"} | keys
 
 
 _HUBBARD = {"type": "hubbard", "shape": 4, "interaction": 4, "electrons": [2, 2]}
-KINDS: dict[str, dict[str, Any]] = {
+KINDS: dict[str, Json] = {
     "rejection, M = 3": {"modes": 3, "estimate": "volume", "method": "rejection"},
     "Green's, M = 3": _chain(3),
     "Green's, M = 4": _chain(4),
@@ -63,7 +65,7 @@ def job_of(kind: str, samples: int) -> Job:
         return task.job(run.system.solve(), tiling)
 
 
-def _totals(job: Job, device: Any, draws: int) -> tuple[Totals, float, float]:
+def _totals(job: Job, device: Device, draws: int) -> tuple[Totals, float, float]:
     """Of the first draws. Then the seconds to compile, and the rate of a whole fold."""
     job = jax.tree.map(lambda a: jax.device_put(np.asarray(a), device), job)
     size = max(draws, job.tiling.lanes)

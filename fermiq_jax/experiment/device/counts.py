@@ -7,17 +7,17 @@ import numbers
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fermiq_jax.common import limits
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError
 from fermiq_jax.inputs.text import at_line, parse_number, read_text
 
 
-def read_counts(path: str | Path) -> Any:
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def read_counts(path: str | Path) -> Unchecked:
+    def unique(pairs: list[tuple[str, Unchecked]]) -> dict[str, Unchecked]:
         keys = collections.Counter(key for key, _ in pairs)
         if len(keys) < len(pairs):
             twice = f"{keys.most_common(1)[0][0]!r:.60}"
@@ -36,7 +36,9 @@ def read_counts(path: str | Path) -> Any:
 _FORM = 'must be a list with one {"0101": count} for each circuit'
 
 
-def outcomes_of(counts: Any, circuits: int, modes: int, first_qubit: str) -> dict[str, np.ndarray]:
+def outcomes_of(
+    counts: Unchecked, circuits: int, modes: int, first_qubit: str
+) -> dict[str, np.ndarray]:
     """`bits`, `setting` and `counts`, as records hold them."""
     if first_qubit not in ("left", "right"):
         fix = "Qiskit's is right, and Cirq's and Braket's left"
@@ -71,13 +73,13 @@ def outcomes_of(counts: Any, circuits: int, modes: int, first_qubit: str) -> dic
     return {"bits": bits, "setting": np.array(setting), "counts": np.array(shots)}
 
 
-def _are_decimal(keys: set[Any]) -> bool:
+def _are_decimal(keys: set[Unchecked]) -> bool:
     """JSON makes text of Cirq's integers. They have digits above 1, and no leading 0."""
     plain = all(isinstance(k, str) and re.fullmatch("0|[1-9][0-9]*", k) for k in keys)
     return plain and sum(bool(k.strip("01")) for k in keys) > len(keys) / 4
 
 
-def _bits(key: Any, modes: int, decimal: bool) -> str:
+def _bits(key: Unchecked, modes: int, decimal: bool) -> str:
     """An outcome of any form as a string of 0 and 1."""
     text = re.sub(r"np\.\w+|\s+$|^\s+", "", str(key)).lower()
     text = text.replace("true", "1").replace("false", "0")
@@ -105,8 +107,8 @@ def _bits(key: Any, modes: int, decimal: bool) -> str:
     return bits
 
 
-def _count(value: Any) -> int:
-    number: Any = parse_number(value) if isinstance(value, str) else value
+def _count(value: Unchecked) -> int:
+    number: Unchecked = parse_number(value) if isinstance(value, str) else value
     real = isinstance(number, int | float | np.integer | np.floating) and not isinstance(
         value, bool
     )

@@ -3,20 +3,18 @@
 Unitaries are those with four axes.
 """
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Bool, Float
 
 from fermiq_jax.common import limits
-from fermiq_jax.common.arrays import einsum, in_precision, namespace, real_dtype
+from fermiq_jax.common.arrays import Numbers, einsum, in_precision, namespace, real_dtype
 from fermiq_jax.errors import InputError
 from fermiq_jax.spaces.coordinates import pair_order
 
 TOLERANCE = 1e-4
 
 
-def record_points(rotations: Any, bits: Bool[Any, "rows m"]) -> Float[Any, "n n rows"]:
+def record_points(rotations: Numbers, bits: Bool[Numbers, "rows m"]) -> Float[Numbers, "n n rows"]:
     o = dense_rotations(rotations)
     m = bits.shape[1]
     xp = namespace(rotations, bits)
@@ -28,7 +26,7 @@ def record_points(rotations: Any, bits: Bool[Any, "rows m"]) -> Float[Any, "n n 
     return half - half.swapaxes(0, 1)
 
 
-def dense_rotations(rotations: Any) -> Float[Any, "rows n n"]:
+def dense_rotations(rotations: Numbers) -> Float[Numbers, "rows n n"]:
     if rotations.ndim == 3:
         return in_precision(rotations)
     xp = namespace(rotations)
@@ -89,7 +87,7 @@ def require_all(valid: Bool[np.ndarray, "rows ..."], first: int, fault: str, key
         raise InputError(f"record {record} (from 0) has {fault}; correct or remove it", key)
 
 
-def in_block_order(o: Any, order: str) -> Any:
+def in_block_order(o: Numbers, order: str) -> Numbers:
     """As int32 or floats, from checked rotations in that order of the Majoranas."""
     if order not in ("block", "interleaved"):
         raise InputError(f"order must be block or interleaved, not {order!r}", "order")

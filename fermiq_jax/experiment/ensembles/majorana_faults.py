@@ -4,7 +4,6 @@ For antisymmetric A, the share Σ_j (O A Oᵀ)[j, M+j]² / Σ_p<q A_pq² lies in
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -39,7 +38,7 @@ def fault_of(rotations: np.ndarray, shots: int) -> str | None:
     return f"the rotations are not an ensemble that can be used: {look}; {_ADVICE}"
 
 
-def strays(first: np.ndarray, second: np.ndarray, count: int, expected: Any) -> np.ndarray:
+def strays(first: np.ndarray, second: np.ndarray, count: int, expected: float) -> np.ndarray:
     """Whether means of numbers in [0, 1], with those means of squares, are too far off for chance.
 
     The bounds are Chernoff's and, for a small variance, Maurer and Pontil's.

@@ -1,18 +1,16 @@
 """Orbital rotations in records: one unitary u for each species, with a′_j = Σ u_ji a_i."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Complex, Int
 
 from fermiq_jax.common import limits
-from fermiq_jax.common.arrays import in_precision, lanes_last
+from fermiq_jax.common.arrays import Numbers, in_precision, lanes_last
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.kernels.vectors.determinants import split
 from fermiq_jax.spaces.slater import SlaterSpace
 
-Unitaries = Complex[Any, "rows species orbitals orbitals"]
+Unitaries = Complex[Numbers, "rows species orbitals orbitals"]
 
 
 def unitary_shape(given: tuple[int, ...], bits: tuple[int, ...], indexed: bool) -> tuple[int, ...]:
@@ -29,7 +27,7 @@ def unitary_shape(given: tuple[int, ...], bits: tuple[int, ...], indexed: bool) 
     return given if len(given) == 4 else (count, 1, modes, modes)
 
 
-def as_given(u: Unitaries) -> Any:
+def as_given(u: Unitaries) -> Numbers:
     return u[:, 0] if u.shape[1] == 1 else u
 
 
@@ -40,7 +38,7 @@ def on_all_modes(u: Complex[np.ndarray, "species orbitals orbitals"]) -> np.ndar
     return whole
 
 
-def filled_orbitals(u: Unitaries, bits: Bool[Any, "rows m"], space: SlaterSpace) -> Any:
+def filled_orbitals(u: Unitaries, bits: Bool[Numbers, "rows m"], space: SlaterSpace) -> Numbers:
     """The filled orbitals of each record, lanes last."""
     blocks = []
     for spin, count in enumerate(space.counts):

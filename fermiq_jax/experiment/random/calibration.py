@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -13,12 +13,13 @@ from jaxtyping import Bool, Float
 
 from fermiq_jax.common import foreign
 from fermiq_jax.common.arrays import concrete, is_traced
-from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.common.foreign import Json
 from fermiq_jax.engine.estimate import Estimate, judge_count, with_error
 from fermiq_jax.engine.stored import Stored
 from fermiq_jax.engine.summation import with_unseen
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.experiment.ensembles.majorana import record_points
+from fermiq_jax.experiment.random.shots import Shots
 from fermiq_jax.spaces.phase_space import require_gaussian
 from fermiq_jax.states.covariance.kernels import overlap_orders
 
@@ -58,7 +59,7 @@ class Calibration:
         """Which of them can be told from zero."""
         return self.ratios.mean > _SIGNIFICANT * self.ratios.error
 
-    def summary(self) -> dict[str, Unchecked]:
+    def summary(self) -> Json:
         # As result.json holds it.
         lists = {"factors": self.factors.mean, "factor_errors": self.factors.error}
         lists |= {
@@ -109,7 +110,7 @@ class Calibration:
             )
 
 
-def _setting_means(shots: Any, count: int) -> Float[np.ndarray, "settings m"]:
+def _setting_means(shots: Shots, count: int) -> Float[np.ndarray, "settings m"]:
     """Of c_r(J, X). It runs on the host, so that checking a config starts no device."""
     o, bits, layout = jax.tree.map(concrete, (shots.rotations, shots.outcomes, shots.layout))
     vacuum = np.kron([[0, 1], [-1, 0]], np.eye(bits.shape[1]))

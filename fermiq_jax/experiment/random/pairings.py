@@ -1,7 +1,6 @@
 """Points as pairings: Λ(X)|0⟩ = √det(I − n) · exp(½ Σ Z_ij a_i† a_j†)|0⟩."""
 
 import weakref
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,15 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from fermiq_jax.common import foreign, limits
-from fermiq_jax.common.arrays import changed, is_traced, matmul, namespace, on_host_if_known
+from fermiq_jax.common.arrays import (
+    Numbers,
+    changed,
+    is_traced,
+    matmul,
+    namespace,
+    on_host_if_known,
+)
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.stored import Held, Stored
@@ -24,7 +31,7 @@ _SINGULAR = 1e-6
 _PREPARED: dict[int, "PairShots"] = {}
 
 
-def pairings_of(x: Float[Any, "n n lanes"]) -> Complex[Any, "1+pairs lanes"]:
+def pairings_of(x: Float[Numbers, "n n lanes"]) -> Complex[Numbers, "1+pairs lanes"]:
     """√det(I − n), and the upper triangle of Z = −(I − nᵀ)⁻¹ m."""
     xp = namespace(x)
     modes = len(x) // 2
@@ -46,7 +53,7 @@ class PairShots(Shots):
         return Sample(tile.stage(lambda a, i: a[i].T, jnp.asarray(self.outcomes), outcomes))
 
 
-def prepare_amplitudes(records: Any) -> Stored:
+def prepare_amplitudes(records: Unchecked) -> Stored:
     """Records with all the work done that does not depend on the determinants.
 
     `fq.estimate.amplitudes` does this itself, once for each `Records`. Call it to pass them into a
@@ -71,7 +78,7 @@ def prepare_amplitudes(records: Any) -> Stored:
     return Held(changed(kept, rotations=None), origin)
 
 
-def _pair_shots(records: Any, origin: Origin) -> PairShots:
+def _pair_shots(records: Unchecked, origin: Origin) -> PairShots:
     size = (
         8 * min(len(records), origin.draws << min(origin.space.modes, 40)) * origin.space.modes**2
     )

@@ -1,7 +1,7 @@
 """Measurement records of an unknown state."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self, cast
+from typing import NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
@@ -12,13 +12,14 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from fermiq_jax.common.arguments import as_numpy
 from fermiq_jax.common.arrays import (
     ArrayLike,
+    Numbers,
     changed,
     is_traced,
     lanes_first,
     to_device,
     unchecked,
 )
-from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError
@@ -70,7 +71,7 @@ class Facts(NamedTuple):
         counts = records.held, records.batch_rows, len(records), self.grain
         return Origin(records.space, *counts, self.discrete, permutations, calibration)
 
-    def remarks(self, calibration: Calibration | None) -> dict[str, Unchecked]:
+    def remarks(self, calibration: Calibration | None) -> Json:
         if self.ensemble.species:
             return {"dropped": self.dropped}
         return {"calibration": calibration.summary()} if calibration else {}
@@ -243,11 +244,11 @@ class Records(eqx.Module, Stored):
         outcomes, layout = self.grouped or (self.bits.reshape(len(self.bits), -1), None)
         return Shots(self.rotations, outcomes, layout, self.facts.ensemble, self.space)
 
-    def remarks(self) -> dict[str, Unchecked]:
+    def remarks(self) -> Json:
         return self.facts.remarks(self.calibration)
 
 
-def _arrays(name: str, *given: Any) -> list[Any]:
+def _arrays(name: str, *given: Unchecked) -> list[Unchecked]:
     names = (name, "bits", "setting", "counts")
     traced = is_traced(given)
     return [
@@ -258,14 +259,14 @@ def _arrays(name: str, *given: Any) -> list[Any]:
 
 def _fields(
     ensemble: Ensemble,
-    o: Any,
-    bits: Any,
-    setting: Any,
-    counts: Any,
+    o: Numbers,
+    bits: Numbers,
+    setting: Numbers | None,
+    counts: Numbers | None,
     order: str,
     first: int,
-    electrons: Any,
-) -> dict[str, Any]:
+    electrons: Electrons,
+) -> dict[str, object]:
     if is_traced((o, bits, setting, counts)):
         facts = Facts(ensemble, ensemble.space(bits.shape[-1], electrons), o.ndim == 2)
         grouped, facts = _as_shaped(facts, bits, setting is None and counts is None)
@@ -293,7 +294,9 @@ def _fields(
     }
 
 
-def _as_shaped(facts: Facts, bits: Any, regular: bool) -> tuple[Any, Facts]:
+def _as_shaped(
+    facts: Facts, bits: Numbers, regular: bool
+) -> tuple[tuple[Numbers, Layout] | None, Facts]:
     """Under `jit` only shapes are known, so each row of rotations is taken for a setting."""
     if not regular:
         raise InputError("setting and counts need known values; make the records outside jit")

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,8 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from fermiq_jax.common.arrays import Numbers
 from fermiq_jax.engine.samplers import Sample, Sampler
-from fermiq_jax.experiment.ensembles.ensemble import Ensemble
+from fermiq_jax.experiment.ensembles.ensemble import Ensemble, Settings
 from fermiq_jax.kernels.tile import Out, Tile, rows_of, tile_rows
 from fermiq_jax.spaces.space import Space
 
@@ -22,22 +22,22 @@ class Layout(eqx.Module):
     Outcome e followed the rotation `rows[e]`, and was that share of its setting's shots.
     """
 
-    starts: Int[Any, "settings+1"]
-    sizes: Float[Any, "settings"]
-    rows: Int[Any, "outcomes"]
-    shares: Float[Any, "outcomes"]
+    starts: Int[Numbers, "settings+1"]
+    sizes: Float[Numbers, "settings"]
+    rows: Int[Numbers, "outcomes"]
+    shares: Float[Numbers, "outcomes"]
     longest: int = eqx.field(static=True)
 
 
 class Shots(Sampler):
     """With no layout, each rotation is a setting of one shot. `chosen` may pick some settings."""
 
-    rotations: Any
-    outcomes: Bool[Any, "outcomes m"]
+    rotations: Settings
+    outcomes: Bool[Numbers, "outcomes m"]
     layout: Layout | None
     ensemble: Ensemble = eqx.field(static=True)
     space: Space = eqx.field(static=True)
-    chosen: Int[Any, "some"] | None = None
+    chosen: Int[Numbers, "some"] | None = None
 
     def draw(self, tile: Tile) -> Sample:
         rows = self._settings(tile, len(self.outcomes))

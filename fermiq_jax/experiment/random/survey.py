@@ -3,10 +3,11 @@
 import functools
 import itertools
 import math
-from typing import Any, cast
+from typing import TypeAlias, cast
 
 import numpy as np
 
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.stored import padded, rows_in_a_batch
 from fermiq_jax.errors import InputError
 from fermiq_jax.experiment.ensembles.ensemble import Ensemble
@@ -41,6 +42,10 @@ _FEWEST_TESTED = 2**11
 _MOST_TESTED_NUMBERS = 2**23
 
 
+# An array, or one on disk. It has a shape, and is indexed along its first axis.
+Rows: TypeAlias = Unchecked
+
+
 class Survey:
     """`rotations` and `bits` need only a shape, and indexing by slices and arrays.
 
@@ -50,13 +55,13 @@ class Survey:
     def __init__(
         self,
         ensemble: Ensemble,
-        rotations: Any,
-        bits: Any,
-        setting: Any,
-        counts: Any,
+        rotations: Rows,
+        bits: Rows,
+        setting: Rows | None,
+        counts: Rows | None,
         order: str,
         first: int = 0,
-        electrons: Any = None,
+        electrons: Electrons = None,
     ) -> None:
         self.rotations = rotations
         self.order = order
@@ -80,7 +85,9 @@ class Survey:
             self._order_rows(np.arange(rows) if labels is None else labels, used, shots)
         self.fault = ensemble.fault(self._tested_sample(), self.shots)
 
-    def _index_shots(self, setting: Any, counts: Any, electrons: Any) -> np.ndarray | None:
+    def _index_shots(
+        self, setting: Rows | None, counts: Rows | None, electrons: Electrons
+    ) -> np.ndarray | None:
         """The number of shots of each row, unless all have `each`."""
         self.counts = _whole_numbers(counts, "counts", len(self.bits), 2**53)
         self.shot_starts = self.shot_order = None
@@ -173,7 +180,7 @@ class Survey:
         own = slice(None) if self.twins is None else self.twins[rows] == rows
         self.distinct = np.bincount(labels[own])
 
-    def _permutations(self, rows: np.ndarray) -> Any:
+    def _permutations(self, rows: np.ndarray) -> np.ndarray:
         return as_permutations(self.rotations[rows])
 
     def _tested_sample(self) -> np.ndarray:
@@ -265,7 +272,7 @@ def _rounded(o: np.ndarray) -> np.ndarray:
     return np.rint(o.real * 2.0**12)
 
 
-def _whole_numbers(values: Any, name: str, length: int, beyond: int) -> np.ndarray | None:
+def _whole_numbers(values: Rows | None, name: str, length: int, beyond: int) -> np.ndarray | None:
     if values is None:
         return None
     if values.shape != (length,):

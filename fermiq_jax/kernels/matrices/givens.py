@@ -1,7 +1,6 @@
 """An orthogonal or a unitary matrix as turns of neighbouring coordinates."""
 
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Inexact
@@ -31,7 +30,7 @@ def wall(o: np.ndarray) -> tuple[np.ndarray, list[Turn]]:
     return d, moved + late[::-1]
 
 
-def _with_first_column(top: Any, bottom: Any) -> np.ndarray:
+def _with_first_column(top: np.inexact, bottom: np.inexact) -> np.ndarray:
     size = math.hypot(abs(top), abs(bottom))
     return np.array([[top, -bottom.conj()], [bottom, top.conj()]]) / size if size else np.eye(2)
 

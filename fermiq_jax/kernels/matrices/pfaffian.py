@@ -6,13 +6,12 @@ Plain differentiation is then right at singular matrices, to second order.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, PyTree
 
 from fermiq_jax.common.arrays import ArrayLike, as_inexact, concrete, skew, total
 from fermiq_jax.errors import InputError
@@ -45,11 +44,11 @@ def slog_pfaffian(
     return _slog_pfaffian(_checked(a))
 
 
-def pfaffian_expander(entry: Callable[[int, int], Any]) -> Callable[[tuple[int, ...]], Any]:
+def pfaffian_expander(entry: Callable[[int, int], PyTree]) -> Callable[[tuple[int, ...]], PyTree]:
     """Pfaffians of principal submatrices as explicit polynomials that share their minors."""
 
     @functools.cache
-    def minor(indices: tuple[int, ...]) -> Any:
+    def minor(indices: tuple[int, ...]) -> PyTree:
         if len(indices) == 2:
             return entry(*indices)
         first = indices[0]

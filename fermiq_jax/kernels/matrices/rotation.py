@@ -5,7 +5,7 @@ Reflection m acts on the last m coordinates, and turns the first of them to a un
 
 import collections
 import itertools
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from fermiq_jax.common.arrays import (
 from fermiq_jax.kernels.matrices.library_calls import each_matrix
 from fermiq_jax.kernels.tile import Stream, Tile
 
+Lengths = TypeVar("Lengths", int, np.ndarray)
 _LARGEST_BY_ROWS = 16
 
 
@@ -88,7 +89,7 @@ class Reflections(eqx.Module):
         }
         for m in range(2, self.largest + 1):
             v = self._entries(m, n)
-            image: dict[int, Any] = collections.defaultdict(int)
+            image: dict[int, Array | int] = collections.defaultdict(int)
             for (p, q), entry in x.items():
                 if p in v:
                     image[q] += entry * v[p]
@@ -179,7 +180,7 @@ def _product_of_reflections(v: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return lax.linalg.householder_product(v.T / jnp.where(head == 0, 1, head)[None], head**2)
 
 
-def _start(lengths: Any) -> Any:
+def _start(lengths: Lengths) -> Lengths:
     return lengths * (lengths - 1) // 2
 
 

@@ -1,14 +1,14 @@
 """The entropies of Q."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from fermiq_jax.common.arrays import Scalar, changed, namespace
+from fermiq_jax.common.arrays import Numbers, Scalar, changed, namespace
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.moments import Moments
@@ -109,7 +109,7 @@ class Entropies(Observable):
         return form_in(request.space, cls)(request.space)
 
     @staticmethod
-    def exact(request: Request, state: State) -> dict[str, Any]:
+    def exact(request: Request, state: State) -> dict[str, PyTree]:
         relative = request.space.exact_relative_entropy(state)
         if relative is None:
             return {}
@@ -141,12 +141,12 @@ class Entropies(Observable):
             return super().group_means(sample, tile)
         return jnp.where(sample.live(tile), self.controlled.log_weight(sample), 0)
 
-    def error(self, moments: Moments) -> Any:
+    def error(self, moments: Moments) -> Numbers:
         # A state that is nearly of one parity has the other rarely, and there w is about 1/count.
         rare = self._jumps("direct") & (moments.mean > 0.5)
         jump = namespace(moments.mean).log(moments.count) * rare
         return with_unseen(moments.error, moments.spread, moments.count, jump)
 
-    def finish(self, mean: Any, error: Any) -> Entries:
+    def finish(self, mean: Numbers, error: Numbers) -> Entries:
         wehrl = float(self.ceiling) - mean
         return {"wehrl_entropy": (wehrl, error), "relative_entropy": (mean, error)}

@@ -4,16 +4,25 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr
 from jax.sharding import Mesh
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
-from fermiq_jax.common.arrays import concrete, is_traced, lanes_first, lanes_last, real_dtype
+from fermiq_jax.common.arrays import (
+    Numbers,
+    concrete,
+    is_traced,
+    lanes_first,
+    lanes_last,
+    real_dtype,
+)
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.moments import Moments
@@ -84,10 +93,10 @@ def _times_exp(value: Inexact[Array, "*shape"], log: float) -> Inexact[Array, "*
 class _Program:
     """A traced function. Equal fingerprints share one compilation."""
 
-    fingerprint: tuple[Any, ...]
-    outputs: Any
+    fingerprint: tuple[object, ...]
+    outputs: PyTreeDef
     calls_lapack: bool
-    jaxpr: Any = field(compare=False)
+    jaxpr: Jaxpr = field(compare=False)
 
 
 class UserFunction(Observable):
@@ -134,7 +143,7 @@ class UserFunction(Observable):
     def _evaluate(self, x: Array) -> list[Array]:
         return jax.core.eval_jaxpr(self.program.jaxpr, self.closure, x)
 
-    def error(self, moments: Moments) -> list[Any]:
+    def error(self, moments: Moments) -> list[PyTree]:
         triples = zip(moments.error, moments.spread, self._unseen_jumps(moments), strict=True)
         return [with_unseen(error, spread, moments.count, jump) for error, spread, jump in triples]
 
@@ -143,7 +152,7 @@ class UserFunction(Observable):
             return []
         return ["f is not constant, but gave one value in every draw, so its error is a guess"]
 
-    def _unseen_jumps(self, moments: Moments) -> list[Any]:
+    def _unseen_jumps(self, moments: Moments) -> list[PyTree]:
         """Where f never varied, its range over the states that pair off the Majoranas."""
         spreads = [concrete(spread) for spread in moments.spread]
         flat = [np.False_ if spread is None else spread == 0 for spread in spreads]
@@ -160,7 +169,7 @@ class UserFunction(Observable):
         )
         return [size * unseen for size, unseen in zip(ranges, flat, strict=True)]
 
-    def finish(self, mean: list[Any], error: list[Any]) -> Entries:
+    def finish(self, mean: list[Numbers], error: list[Numbers]) -> Entries:
         trees = (join_parts(self.program.outputs.unflatten(leaves)) for leaves in (mean, error))
         return {"value": (next(trees), next(trees))}
 
@@ -178,11 +187,11 @@ class Integrand(UserFunction):
 class _Held:
     """Keeps an object alive, so that its id is not reused."""
 
-    value: Any = field(compare=False)
+    value: object = field(compare=False)
 
 
 def _real_leaves(tree: PyTree) -> PyTree:
-    def real(leaf: Any) -> Any:
+    def real(leaf: Unchecked) -> Array | Parts:
         if jnp.iscomplexobj(leaf):
             return Parts(real(jnp.real(leaf)), real(jnp.imag(leaf)))
         return jnp.asarray(leaf).astype(real_dtype())

@@ -1,7 +1,6 @@
 """The volume and the normalisation, found without their closed forms."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from fermiq_jax.common import limits
-from fermiq_jax.common.arrays import Scalar, changed, namespace, real_dtype, total
+from fermiq_jax.common.arrays import Numbers, Scalar, changed, namespace, real_dtype, total
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.moments import Moments, Totals
@@ -31,6 +30,7 @@ from fermiq_jax.spaces.laws.radial import radial_law
 from fermiq_jax.spaces.laws.spectrum import SpectrumSampler
 from fermiq_jax.spaces.phase_space import PhaseSpace, require_gaussian
 from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.state import State
 
 
 def volume(
@@ -169,7 +169,7 @@ class Mass(Observable):
         return Task(self.space, {name: mass}, method, samples, cost, Rejection(cube, None))
 
     @staticmethod
-    def exact(request: Request, state: Any) -> dict[str, Any]:
+    def exact(request: Request, state: State) -> dict[str, PyTree]:
         space = require_gaussian(request.space, "volume")
         logs = {name: _exact_log(name, space) for name in ("volume", "normalization")}
         plain = {name: math.exp(log) if log < 709 else math.inf for name, log in logs.items()}
@@ -178,7 +178,7 @@ class Mass(Observable):
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "factors lanes"]:
         return jnp.ones((1, tile.lanes))
 
-    def finish(self, mean: Any, error: Any) -> Entries:
+    def finish(self, mean: Numbers, error: Numbers) -> Entries:
         xp = namespace(mean)
         log = xp.sum(xp.log(mean))
         width = xp.sqrt(xp.sum((error / mean) ** 2))
@@ -191,7 +191,7 @@ class Rungs(eqx.Module):
     """The steps from s = 0 to s. Each has a ratio E[exp(−slope (Σ t − centre))] near 1."""
 
     samplers: SpectrumSampler
-    slopes: Float[Array | np.ndarray, "rungs"]
+    slopes: Float[Numbers, "rungs"]
 
     def ratios(self, tile: Tile) -> Float[Array, "rungs lanes"]:
         def ratio(rung: tuple[Array, SpectrumSampler, Array]) -> Array:
@@ -207,7 +207,7 @@ class Telescope(Mass):
     """Level m is E_m[√det(I + X²)] over m × m matrices. It needs only their tridiagonal form."""
 
     betas: BetaTable = eqx.field(kw_only=True)
-    centres: Float[Array | np.ndarray, "columns"] = eqx.field(kw_only=True)
+    centres: Float[Numbers, "columns"] = eqx.field(kw_only=True)
     rungs: Rungs | None = eqx.field(kw_only=True)
 
     def __init__(self, names: tuple[str, ...], space: PhaseSpace) -> None:
@@ -237,7 +237,7 @@ class Telescope(Mass):
         levels = tile.either(_levels_natively, _levels, self.betas, self.centres)
         return levels if self.rungs is None else jnp.vstack([levels, self.rungs.ratios(tile)])
 
-    def effective_draws(self, moments: Moments, totals: Totals) -> Any:
+    def effective_draws(self, moments: Moments, totals: Totals) -> Numbers:
         # That of the worst level.
         return moments.count / (1 + moments.spread / moments.count / moments.mean**2).max()
 

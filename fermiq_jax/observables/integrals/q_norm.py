@@ -1,10 +1,8 @@
 """The integral of Q, which checks a state's weights."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
@@ -38,7 +36,7 @@ class Norm(Observable):
     methods = WEIGHTED_METHODS
 
     @staticmethod
-    def exact(request: Request, state: State) -> dict[str, Any]:
+    def exact(request: Request, state: State) -> dict[str, PyTree]:
         return {"q_norm": 1.0}
 
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "lanes"]:

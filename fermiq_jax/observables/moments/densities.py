@@ -1,12 +1,11 @@
 """Correlations of the densities."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from fermiq_jax.common.arrays import Numbers
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.observable import Request
@@ -59,14 +58,14 @@ class DensityCorrelations(Linear):
         self.factors = inverse_factors(space, 2, self.name)
 
     @staticmethod
-    def exact(request: Request, state: State) -> dict[str, Any]:
+    def exact(request: Request, state: State) -> dict[str, PyTree]:
         return {"density_correlations": exact_density_correlations(state)}
 
     @property
     def numbers(self) -> int:
         return self.modes**2
 
-    def reach(self, order: int) -> Any:
+    def reach(self, order: int) -> PyTree:
         same = np.eye(self.modes)
         return (1 + same) / 8 if order == 1 else (1 - same) / 16
 
@@ -77,5 +76,5 @@ class DensityCorrelations(Linear):
         pairs = z[:, None] * z - x[:m, :m] * x[m:, m:] + x[:m, m:] * x[m:, :m]
         return (pairs * self.factors[2] - (z[:, None] + z) * self.factors[1]) / 4
 
-    def finish(self, mean: Any, error: Any) -> Entries:
+    def finish(self, mean: Numbers, error: Numbers) -> Entries:
         return {self.name: (mean + (1 + np.eye(self.modes, dtype=mean.dtype)) / 4, error)}

@@ -1,13 +1,12 @@
 """The energy. Each draw is reduced to one number, so the error bar is the energy's own."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Inexact, PRNGKeyArray
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
 from fermiq_jax.common.arrays import (
+    Numbers,
     Scalar,
     concrete,
     einsum,
@@ -60,9 +59,9 @@ def exact_energy(state: State, hamiltonian: Hamiltonian) -> Float[Array, ""]:
     2.0
     """
     quadratic, two_body = split_hamiltonian(hamiltonian, modes_of(state))
-    h: Any
-    a: Any
-    x: Any = state.covariance
+    h: PyTree
+    a: Numbers
+    x: PyTree = state.covariance
     given = known_majorana_matrix(quadratic)
     if given is None or is_traced(x):
         h = quadratic.h
@@ -81,8 +80,8 @@ class Energy(Linear):
 
     name = "energy"
     constant: Scalar
-    linear: Float[Array | np.ndarray, "entries"]
-    quadratic: Float[Array | np.ndarray, "entries entries"] | None
+    linear: Float[Numbers, "entries"]
+    quadratic: Float[Numbers, "entries entries"] | None
 
     def __init__(self, space: Space, hamiltonian: Hamiltonian) -> None:
         one_body, two_body = split_hamiltonian(hamiltonian, space.modes)
@@ -106,10 +105,10 @@ class Energy(Linear):
         return form_in(request.space, cls)(request.space, request.hamiltonian)
 
     @staticmethod
-    def exact(request: Request, state: State) -> dict[str, Any]:
+    def exact(request: Request, state: State) -> dict[str, PyTree]:
         return {"energy": exact_energy(state, request.hamiltonian)}
 
-    def reach(self, order: int) -> Any:
+    def reach(self, order: int) -> PyTree:
         if order == 1:
             return (self.linear**2).sum()
         # Each Pfaffian of four indices has six places in the symmetric form, at half its weight.
@@ -122,11 +121,11 @@ class Energy(Linear):
             return energy
         return energy + self.factors[2] * matmul(jnp.ones(len(x)), x * matmul(self.quadratic, x))
 
-    def finish(self, mean: Any, error: Any) -> Entries:
+    def finish(self, mean: Numbers, error: Numbers) -> Entries:
         return {"energy": (mean + self.constant.astype(mean.dtype), error)}
 
 
-def _expand_two_body(v: Inexact[Any, "m m m m"]) -> tuple[Array, Array, Array]:
+def _expand_two_body(v: Inexact[Numbers, "m m m m"]) -> tuple[Array, Array, Array]:
     """Wick's theorem for an antisymmetrised V, by degree in X."""
     n = 2 * len(v)
     rows, columns = np.triu_indices(n, 1)

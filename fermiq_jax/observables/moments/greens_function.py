@@ -1,19 +1,20 @@
 """The two-point functions."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from fermiq_jax.common.arrays import Numbers
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.observable import Parts, Request, join_parts
 from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Direct, Importance, Sample, Sampler
-from fermiq_jax.engine.summation import Entries
+from fermiq_jax.engine.summation import Entries, FusedKernel
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.moments.linear import Linear, inverse_factors
 from fermiq_jax.spaces.space import Space
@@ -70,7 +71,7 @@ class TwoPoint(Linear):
         self.factors = inverse_factors(space, 1, self.name)
 
     @staticmethod
-    def exact(request: Request, state: State) -> dict[str, Any]:
+    def exact(request: Request, state: State) -> dict[str, PyTree]:
         # The covariance of a large vector is costly, so it is found once.
         gaussian = GaussianState.unchecked(state.covariance)
         return {name: getattr(gaussian, name) for name in GreensFunction._fields}
@@ -79,7 +80,7 @@ class TwoPoint(Linear):
     def numbers(self) -> int:
         return 9 * self.modes**2
 
-    def reach(self, order: int) -> Any:
+    def reach(self, order: int) -> PyTree:
         n = 2 * self.modes
         sources, factors, _ = _packing(self.modes)
         one_string = (sources[0] == sources[1]) | (
@@ -96,13 +97,13 @@ class TwoPoint(Linear):
         factors = packing.factors.astype(x.dtype)[..., None]
         return factors[0] * x[packing.sources[0]] + factors[1] * x[packing.sources[1]]
 
-    def fused(self, sampler: Sampler) -> Any:
+    def fused(self, sampler: Sampler) -> FusedKernel | None:
         framed = isinstance(sampler, Importance) and isinstance(sampler.weigher, FramedWeigher)
         direct = isinstance(sampler, Direct) and isinstance(sampler.state, GaussianSampler)
         return _summed_natively if framed or direct else None
 
     def finish(self, mean: PyTree, error: PyTree) -> Entries:
-        def named(packed: Any, is_mean: bool) -> dict[str, Any]:
+        def named(packed: Numbers, is_mean: bool) -> dict[str, Numbers]:
             x, a, b, c, d = (
                 packed[place] * (sign if is_mean else abs(sign)) * float(self.factors[1])
                 for place, sign in _packing(self.modes).matrices
@@ -115,7 +116,7 @@ class TwoPoint(Linear):
         return {name: (value, errors[name]) for name, value in named(mean, True).items()}
 
 
-def _summed_natively(tile: Tile, sampler: Any) -> tuple[Array, Array, Array]:
+def _summed_natively(tile: Tile, sampler: PyTree) -> tuple[Array, Array, Array]:
     law = sampler.law
     direct = isinstance(sampler, Direct)
     frame = (sampler.state if direct else sampler.weigher).frame

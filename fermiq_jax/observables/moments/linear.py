@@ -2,14 +2,13 @@
 
 import abc
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
-from fermiq_jax.common.arrays import Scalar, changed, is_traced, namespace
+from fermiq_jax.common.arrays import Numbers, Scalar, changed, is_traced, namespace
 from fermiq_jax.engine.moments import Moments
 from fermiq_jax.engine.observable import Observable, Origin, Parts, Request, form_in, join_parts
 from fermiq_jax.engine.samplers import Sample
@@ -18,7 +17,7 @@ from fermiq_jax.errors import InputError, warn
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.spaces.space import NoMoments, Space
 
-Factors = Float[Array | np.ndarray, "orders"]
+Factors = Float[Numbers, "orders"]
 _FEWEST_HITS = 10
 
 
@@ -69,7 +68,7 @@ class Guarded(Observable):
     central: Linear
     shifts: list[Linear]
     gains: Factors
-    chances: Float[Array | np.ndarray, "rare"]
+    chances: Float[Numbers, "rare"]
     grain: Scalar
     rare: tuple[int, ...] = eqx.field(static=True)
     top: int = eqx.field(static=True)
@@ -100,7 +99,7 @@ class Guarded(Observable):
         error, *others = moments.error
         reaches = [self._reach(order, error) for order in self.rare]
 
-        def bounded(error: Any, *reaches: Any) -> Any:
+        def bounded(error: Numbers, *reaches: Numbers) -> Numbers:
             xp = namespace(error)
             bound = 0
             added = 0
@@ -166,7 +165,7 @@ def scarcity(name: str, chances: list[tuple[float, int]], count: int) -> list[st
 
 
 def warn_if_useless(
-    name: str, error: Any, span: float, count: int, unit: str, fast: Any = 0
+    name: str, error: Numbers, span: float, count: int, unit: str, fast: Numbers | float = 0
 ) -> None:
     """`span` is the quantity's range, and `fast` the part of error² that falls as 1 / count²."""
     if is_traced((error, fast)) or not span / 4 < error < math.inf:
@@ -184,7 +183,7 @@ def _rounded_count(count: float) -> str:
     return f"{math.ceil(count):,}" if count < 1e12 else f"{count:.1e}"
 
 
-def _in_quadrature(error: Any, shift: Any) -> Any:
+def _in_quadrature(error: Numbers, shift: Numbers) -> Numbers:
     if not np.iscomplexobj(error):
         return widened(error, shift**2)
     return join_parts(Parts(widened(error.real, shift.real**2), widened(error.imag, shift.imag**2)))

@@ -1,7 +1,5 @@
 """Operators that a config names."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 from jaxtyping import PyTree
@@ -49,7 +47,7 @@ class NamedOperators(Observable):
         )
 
     @staticmethod
-    def exact(request: Request, state: State) -> dict[str, Any]:
+    def exact(request: Request, state: State) -> dict[str, PyTree]:
         operators = request.operators or {}
         values = np.asarray(exact_correlation(state, list(operators.values())))
         return dict(zip(operators, values, strict=True))

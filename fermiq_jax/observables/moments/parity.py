@@ -1,9 +1,7 @@
 """The parity of the number of particles."""
 
-from typing import Any
-
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
@@ -49,5 +47,5 @@ class Parity(MajoranaStrings):
         super().__init__(space, pair_order(space.modes))
 
     @staticmethod
-    def exact(request: Request, state: State) -> dict[str, Any]:
+    def exact(request: Request, state: State) -> dict[str, PyTree]:
         return {"parity": exact_parity(state)}

@@ -2,16 +2,15 @@
 
 import functools
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, Complex, Float, PRNGKeyArray, PyTree
 
-from fermiq_jax.common.arrays import changed, einsum, namespace, total
+from fermiq_jax.common.arrays import Module, Numbers, changed, einsum, namespace, total
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.observable import Observable, Origin, Parts, Request, form_in, join_parts
@@ -92,7 +91,7 @@ class Rdm2(Linear):
         self.factors = inverse_factors(space, 2, self.name)
 
     @staticmethod
-    def exact(request: Request, state: State) -> dict[str, Any]:
+    def exact(request: Request, state: State) -> dict[str, PyTree]:
         return {"rdm2": exact_rdm(state)}
 
     def adapted(self, origin: Origin) -> Observable:
@@ -158,7 +157,7 @@ class SparseRdm2(Rdm2):
     """It keeps one triangle of the matrix of pairs, which is Hermitian."""
 
     reads_records = True
-    table: tuple[Any, Any] = ()  # type: ignore[assignment]
+    table: tuple[Numbers, ...] = ()  # type: ignore[assignment]
 
     def __init__(self, space: Space, group: int) -> None:
         super().__init__(space)
@@ -172,7 +171,7 @@ class SparseRdm2(Rdm2):
     def floats(self) -> int:
         return max(count_strings(self.modes) // self.group, self.modes**2)
 
-    def group_means(self, sample: Sample, tile: Tile) -> Any:
+    def group_means(self, sample: Sample, tile: Tile) -> PyTree:
         assert sample.record is not None
         weights = group_shares(sample, tile, self.group)
         return string_sums(*sample.record, weights, jnp.asarray(self.factors), tile)
@@ -191,7 +190,7 @@ class SparseRdm2(Rdm2):
         return super().finish(whole, Parts(error.real[place], error.imag[place]))
 
 
-def in_groups(observable: Any, origin: Origin) -> Any:
+def in_groups(observable: Module, origin: Origin) -> Module:
     enough = origin.draws >= _GROUP * _FEWEST_GROUPS and origin.most_grouped >= _GROUP
     return changed(observable, group=_GROUP if enough else 1)
 
@@ -201,6 +200,8 @@ def group_shares(sample: Sample, tile: Tile, group: int) -> Float[Array, "groups
     return sample.weights(tile).reshape(-1, group) / sizes
 
 
-def spread_estimate(mean: Any, error: Any, modes: int, order: int) -> tuple[Any, Any]:
+def spread_estimate(
+    mean: Numbers, error: Numbers, modes: int, order: int
+) -> tuple[Numbers, Numbers]:
     parts = (spread_rdm(e.ravel(), modes, order, signed=False) for e in (error.real, error.imag))
     return spread_rdm(mean.ravel(), modes, order), join_parts(Parts(*parts))

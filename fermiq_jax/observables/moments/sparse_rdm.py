@@ -6,14 +6,13 @@ Those are added up by index over a group of settings, and only the sums become e
 import functools
 import itertools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from fermiq_jax.common.arrays import total
+from fermiq_jax.common.arrays import Numbers, total
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.kernels.tile import Tile
 
@@ -72,7 +71,7 @@ def count_strings(modes: int) -> int:
     return math.comb(2 * modes, 2) + math.comb(2 * modes, 4)
 
 
-def _rank(*ascending: Any) -> Any:
+def _rank(*ascending: Numbers) -> Numbers:
     """A set's place among those of its size: Σ C(s_i, i + 1)."""
     falling = (math.prod(s - d for d in range(i + 1)) for i, s in enumerate(ascending))
     return total(product // math.factorial(i + 1) for i, product in enumerate(falling))

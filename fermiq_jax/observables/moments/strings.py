@@ -3,14 +3,15 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray, PyTree
 
+from fermiq_jax.common.arrays import Numbers
 from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
@@ -36,7 +37,7 @@ def majorana(
     key: PRNGKeyArray,
     space: Space,
     state: Source,
-    indices: Any,
+    indices: Unchecked,
     samples: int | None = None,
     *,
     method: str = "auto",
@@ -56,7 +57,7 @@ def correlation(
     key: PRNGKeyArray,
     space: Space,
     state: Source,
-    operator: Any,
+    operator: Unchecked,
     samples: int | None = None,
     *,
     method: str = "auto",
@@ -83,7 +84,7 @@ def operators_on(space: Space, operators: Sequence[Unchecked]) -> Observable:
     return form_in(space, Operators).of(space, operators)
 
 
-def exact_majorana(state: State, indices: Any) -> Float[Array, "*batch"]:
+def exact_majorana(state: State, indices: Unchecked) -> Float[Array, "*batch"]:
     """⟨i^r γ_S⟩ for rows S of 2r distinct indices: (..., 2r) → (...).
 
     >>> float(fq.exact.majorana(fq.GaussianState.from_occupations([0.25]), [0, 1]))
@@ -95,7 +96,7 @@ def exact_majorana(state: State, indices: Any) -> Float[Array, "*batch"]:
     )
 
 
-def exact_correlation(state: State, operator: Any) -> Complex[Array, "*count"]:
+def exact_correlation(state: State, operator: Unchecked) -> Complex[Array, "*count"]:
     """⟨operator⟩, a scalar, or (K,) for a list. See `fq.estimate.correlation` for the forms.
 
     >>> float(fq.exact.correlation(fq.GaussianState.from_occupations([0.25]), "0^ 0").real)
@@ -136,13 +137,13 @@ class MajoranaStrings(_Strings):
     def floats(self) -> int:
         return len(self.indices) * len(self.indices[0]) ** 2
 
-    def reach(self, order: int) -> Any:
+    def reach(self, order: int) -> PyTree:
         return np.ones(len(self.indices)) if 2 * order == len(self.indices[0]) else 0
 
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "count lanes"]:
         return self.moments(sample.x, np.array(self.indices), tile)
 
-    def finish(self, mean: Any, error: Any) -> Entries:
+    def finish(self, mean: Numbers, error: Numbers) -> Entries:
         return {self.name: (mean.reshape(self.shape), error.reshape(self.shape))}
 
 

@@ -1,10 +1,8 @@
 """The fermionic antiflatness, which is 0 just for pure Gaussian states."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
@@ -50,5 +48,5 @@ class Antiflatness(Squares):
         super().__init__(space, 1, offset=space.modes, scale=-1, span=space.modes)
 
     @staticmethod
-    def exact(request: Request, state: State) -> dict[str, Any]:
+    def exact(request: Request, state: State) -> dict[str, PyTree]:
         return {"antiflatness": exact_antiflatness(state)}

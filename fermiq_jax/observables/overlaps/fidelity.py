@@ -1,15 +1,14 @@
 """The fidelity to a Gaussian target."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from fermiq_jax.common import foreign
-from fermiq_jax.common.arrays import matmul, namespace, on_host_if_known
+from fermiq_jax.common.arrays import Numbers, matmul, namespace, on_host_if_known
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.observable import Observable, Request
@@ -58,7 +57,7 @@ def exact_fidelity(state: State, target: GaussianState) -> Float[Array, ""]:
 
 class Fidelity(Linear):
     name = "fidelity"
-    covariance: Float[Array | np.ndarray, "n n"]
+    covariance: Float[Numbers, "n n"]
 
     def __init__(self, space: Space, target: GaussianState) -> None:
         if not isinstance(target, GaussianState):
@@ -78,7 +77,7 @@ class Fidelity(Linear):
         return cls(request.space, request.target)
 
     @staticmethod
-    def exact(request: Request, state: State) -> dict[str, Any]:
+    def exact(request: Request, state: State) -> dict[str, PyTree]:
         return {"fidelity": exact_fidelity(state, request.target)}
 
     @property
@@ -89,7 +88,7 @@ class Fidelity(Linear):
     def work(self) -> int:
         return self.covariance.size**2 // 4
 
-    def reach(self, order: int) -> Any:
+    def reach(self, order: int) -> PyTree:
         xp = namespace(self.covariance)
         x = self.covariance if xp is np else jax.lax.stop_gradient(self.covariance)
         return _orders(xp.linalg.svd(x, compute_uv=False)[::2] ** 2)[order]
@@ -97,14 +96,14 @@ class Fidelity(Linear):
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "lanes"]:
         return matmul(self.factors[1:], tile.stage(overlap_orders, self.covariance, sample.x))
 
-    def finish(self, mean: Any, error: Any) -> Entries:
+    def finish(self, mean: Numbers, error: Numbers) -> Entries:
         return {self.name: (mean + 0.5 ** (len(self.factors) - 1), error)}
 
     def judge(self, entries: Entries, count: int, unit: str) -> None:
         warn_if_useless(self.name, entries[self.name][1], 1, count, unit)
 
 
-def _orders(squares: Float[Any, "m"]) -> Float[Any, "m+1"]:
+def _orders(squares: Float[Numbers, "m"]) -> Float[Numbers, "m+1"]:
     """4^−M Σ_S g_S² by order, for a Gaussian state with those z²."""
     xp = namespace(squares)
     sums = np.ones(1, squares.dtype)

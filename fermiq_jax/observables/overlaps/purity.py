@@ -1,10 +1,9 @@
 """The purity."""
 
 import math
-from typing import Any
 
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from fermiq_jax.common import limits
 from fermiq_jax.engine.estimate import Estimate
@@ -66,5 +65,5 @@ class Purity(Squares):
         super().__init__(space, modes, offset=0.5**modes, scale=0.5**modes, span=1)
 
     @staticmethod
-    def exact(request: Request, state: State) -> dict[str, Any]:
+    def exact(request: Request, state: State) -> dict[str, PyTree]:
         return {"purity": exact_purity(state)}

@@ -6,7 +6,6 @@ are summed, and the error comes from a jackknife over the blocks.
 
 import functools
 import itertools
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from fermiq_jax.common.arrays import Scalar, changed, einsum, namespace, total
+from fermiq_jax.common.arrays import Numbers, Scalar, changed, einsum, namespace, total
 from fermiq_jax.engine.moments import Moments
 from fermiq_jax.engine.observable import Observable, Origin, Request
 from fermiq_jax.engine.samplers import Sample
@@ -33,11 +32,11 @@ class Squares(Observable):
     offset: Scalar
     scale: Scalar
     span: Scalar
-    factors: Float[Array | np.ndarray, "orders"]
+    factors: Float[Numbers, "orders"]
     # For each order, the entry of X and the smaller Pfaffian in each term of its expansion.
-    expansions: list[tuple[Int[Any, "terms strings"], Int[Any, "terms strings"]]]
-    gains: Float[Array | np.ndarray, "orders"]
-    shifts: Float[Array | np.ndarray, "shifts orders"]
+    expansions: list[tuple[Int[Numbers, "terms strings"], Int[Numbers, "terms strings"]]]
+    gains: Float[Numbers, "orders"]
+    shifts: Float[Numbers, "shifts orders"]
     discrete: bool = eqx.field(static=True, default=False)
     group = _BLOCKS
 
@@ -105,7 +104,7 @@ class Squares(Observable):
         chances = [(1 / factor, r + 1) for r, factor in enumerate(self.factors) if self.discrete]
         return scarcity(self.name, chances, moments.count)
 
-    def _statistic(self, moments: Moments) -> tuple[Any, Any, Any]:
+    def _statistic(self, moments: Moments) -> tuple[Numbers, Numbers, Numbers]:
         on_host = namespace(moments.mean) is np
         function = _statistic if on_host else jax.jit(_statistic)
         constants = self.offset, self.scale, self.span, self.gains, self.shifts
@@ -113,8 +112,14 @@ class Squares(Observable):
 
 
 def _statistic(
-    means: list[Any], count: Any, offset: Any, scale: Any, span: Any, gains: Any, shifts: Any
-) -> tuple[Any, Any, Any]:
+    means: list[Numbers],
+    count: Numbers,
+    offset: Numbers,
+    scale: Numbers,
+    span: Numbers,
+    gains: Numbers,
+    shifts: Numbers,
+) -> tuple[Numbers, Numbers, Numbers]:
     """The value, its variance, and the part of that which falls as 1 / count²."""
     xp = namespace(means)
     apart = 1 - np.eye(_BLOCKS)

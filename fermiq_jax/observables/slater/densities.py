@@ -1,11 +1,9 @@
 """⟨n_i n_j⟩ in the Slater space: the diagonal of its estimate of the 2-RDM."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array, Float
 
-from fermiq_jax.common.arrays import total
+from fermiq_jax.common.arrays import Numbers, total
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries
 from fermiq_jax.kernels.tile import Tile
@@ -29,6 +27,6 @@ class SlaterDensities(OnProjectors):
         terms = zip(factors, (n[:, None] * n[None], exchange, n[:, None], n[None], 1), strict=True)
         return total(f[..., None].astype(n.dtype) * value for f, value in terms)
 
-    def finish(self, mean: Any, error: Any) -> Entries:
+    def finish(self, mean: Numbers, error: Numbers) -> Entries:
         hot = np.where(np.eye(self.space.modes), self.fillings, self.pair_factors.hot)
         return {self.name: (mean + hot.astype(mean.dtype), error)}

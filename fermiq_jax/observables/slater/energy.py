@@ -1,12 +1,10 @@
 """⟨H⟩ in the Slater space: its estimates of the two RDMs, contracted with h and V for each draw."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from fermiq_jax.common.arrays import Scalar, einsum, matmul, namespace, on_host_if_known
+from fermiq_jax.common.arrays import Numbers, Scalar, einsum, matmul, namespace, on_host_if_known
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.moments.energy import Energy
@@ -22,8 +20,8 @@ class SlaterEnergy(OnProjectors):
     exact = staticmethod(Energy.exact)
     constant: Scalar
     offset: Scalar
-    linear: Float[Array | np.ndarray, "entries"]
-    quadratic: Float[Array | np.ndarray, "entries entries"] | None
+    linear: Float[Numbers, "entries"]
+    quadratic: Float[Numbers, "entries entries"] | None
 
     def __init__(self, space: SlaterSpace, hamiltonian: Hamiltonian) -> None:
         self.space = space
@@ -34,7 +32,7 @@ class SlaterEnergy(OnProjectors):
         self.quadratic = None
         p, s = (index[np.argsort(self.places[p, s])] for index in (p, s))
 
-        def on_packed(c: Any) -> Any:
+        def on_packed(c: Numbers) -> Numbers:
             # Σ c_a T_a, with T = (R + Rᵀ) / 2 + i (R − Rᵀ) / 2.
             return (c * (1 + 1j) + c[self.places[s, p]] * (1 - 1j)) / 2
 

@@ -4,15 +4,15 @@ import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Int
+from jaxtyping import Complex, Int, PyTree
 
-from fermiq_jax.common.arrays import total
+from fermiq_jax.common.arrays import Numbers, total
 from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.observable import Parts, join_parts
 from fermiq_jax.engine.samplers import Sample
@@ -64,8 +64,8 @@ class SlaterOperators(OnProjectors):
         p = jax.lax.complex(real + fillings, imag)
         values = jnp.ones((1, tile.lanes), p.dtype)
 
-        def expanded(values: Any, level: list[Minor]) -> Any:
-            def term(t: int) -> Any:
+        def expanded(values: Numbers, level: list[Minor]) -> Numbers:
+            def term(t: int) -> Numbers:
                 entries = np.array([self.places[rows[t], columns[0]] for rows, columns in level])
                 rests = np.array([recipe.place[_without(minor, t)] for minor in level])
                 return (-1) ** t * p[entries] * values[rests]
@@ -85,7 +85,7 @@ class SlaterOperators(OnProjectors):
         return {self.name: (value + constants, join_parts(error))}
 
 
-def conserving(operator: Any, space: SlaterSpace) -> Terms:
+def conserving(operator: Unchecked, space: SlaterSpace) -> Terms:
     terms = normal_ordered(operator, space.modes)
     species = len(space.counts)
     for p, q, _ in terms:
@@ -128,7 +128,7 @@ def _recipe(space: SlaterSpace, operators: tuple[Terms, ...]) -> _Recipe:
     for owner, terms in enumerate(operators):
         for p, q, c in terms:
             sets = members(p), members(q)
-            own: Any = [
+            own: list[PyTree] = [
                 tuple(tuple(j for j in s if j % species == spin) for s in sets)
                 for spin in range(species)
             ]

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from fermiq_jax.common.arrays import einsum, namespace, total
+from fermiq_jax.common.arrays import Numbers, einsum, namespace, total
 from fermiq_jax.engine.observable import Observable, Origin, Parts, join_parts
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries
@@ -86,7 +85,7 @@ class SlaterRdm2(OnProjectors):
         sign[rows, columns] = rows < columns
         hot = (self.pair_factors.hot[p, q] * (rows == columns)).astype(mean.real.dtype)
 
-        def whole(real: Any, imag: Any, sign: np.ndarray) -> Any:
+        def whole(real: Numbers, imag: Numbers, sign: np.ndarray) -> Numbers:
             real, imag = (namespace(a).pad(a, (1, 0))[place] for a in (real, imag))
             return join_parts(Parts(real, imag * sign.astype(imag.dtype)))
 

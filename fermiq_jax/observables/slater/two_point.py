@@ -1,12 +1,10 @@
 """The two-point functions in the Slater space: ⟨a_i† a_j⟩ = E_Q[(L + 1) P_ij − N δ_ij]."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from fermiq_jax.common.arrays import namespace
+from fermiq_jax.common.arrays import Numbers, namespace
 from fermiq_jax.engine.observable import Parts, join_parts
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries
@@ -34,7 +32,7 @@ class SlaterTwoPoint(OnProjectors):
         below = np.sign(order[:, None] - order).astype(mean.dtype)
         xp = namespace(mean)
 
-        def named(packed: Any, is_mean: bool) -> dict[str, Any]:
+        def named(packed: Numbers, is_mean: bool) -> dict[str, Numbers]:
             a = scale * packed[np.minimum(places, places.T)]
             b = scale * packed[np.maximum(places, places.T)] * (below if is_mean else abs(below))
             if is_mean:

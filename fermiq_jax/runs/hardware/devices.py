@@ -11,13 +11,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import metadata
-from typing import Any
+from typing import Literal
 
 import jax
 import numpy as np
+from jax import Device
 from jax.sharding import AxisType, Mesh
 
 from fermiq_jax.common.arrays import on_host
+from fermiq_jax.common.foreign import Json
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.kernels.tiling import kernels_for, native_build, using_kernels
 from fermiq_jax.runs.hardware import machine
@@ -81,7 +83,10 @@ def make_room_for_code() -> None:
 
 
 def choose_hardware(
-    kind: str = "auto", count: Any = "auto", precision: str = "auto", kernels: str = "auto"
+    kind: str = "auto",
+    count: int | Literal["auto"] = "auto",
+    precision: str = "auto",
+    kernels: str = "auto",
 ) -> Hardware:
     devices = _devices(kind)
     unasked = kind == "auto" and not jax.config.values["jax_platforms"]
@@ -115,11 +120,11 @@ def _accelerator_plugin() -> str | None:
     return "libtpu" if importlib.util.find_spec("libtpu") else next(iter(plugins), None)
 
 
-def _mesh(devices: list[Any]) -> Mesh:
+def _mesh(devices: list[Device]) -> Mesh:
     return Mesh(np.array(devices), ("draws",), (AxisType.Auto,))
 
 
-def _devices(kind: str) -> list[Any]:
+def _devices(kind: str) -> list[Device]:
     logger = logging.getLogger("jax")
     level = logger.level
     try:
@@ -137,7 +142,7 @@ def _devices(kind: str) -> list[Any]:
         logger.setLevel(level)
 
 
-def environment(hardware: Hardware) -> dict[str, Any]:
+def environment(hardware: Hardware) -> Json:
     return {
         "fermiq": __version__,
         "python": platform.python_version(),

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Float32, Int32
 
-from fermiq_jax.common.arrays import inverse_root, total
+from fermiq_jax.common.arrays import Numbers, inverse_root, total
 from fermiq_jax.kernels.tile import Stream, Tile
 from fermiq_jax.kernels.variates import (
     NORMAL_RANGE,
@@ -30,10 +30,10 @@ _LOG_FAILURE = -40 * math.log(2)
 class SpectrumSampler(eqx.Module):
     """The arrays of a `RadialLaw` that a device needs. All are float32, as variates are."""
 
-    quantiles: Float32[Array | np.ndarray, "knots"]
-    centres: Float32[Array | np.ndarray, "m"]
-    couplings: Float32[Array | np.ndarray, "m"]
-    direction: Float32[Array | np.ndarray, ""]
+    quantiles: Float32[Numbers, "knots"]
+    centres: Float32[Numbers, "m"]
+    couplings: Float32[Numbers, "m"]
+    direction: Float32[Numbers, ""]
 
     @classmethod
     def build(cls, law: RadialLaw) -> Self:

@@ -1,7 +1,7 @@
 """Weights, moments and direct draws for a Gaussian state of covariance X′."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from fermiq_jax.common.arrays import (
+    Numbers,
     einsum,
     lanes_first,
     lanes_last,
@@ -34,7 +35,9 @@ _LARGEST_BY_EXPANSION = 6
 
 
 def pfaffian_weight(
-    covariance: Inexact[Array, "*batch n n"], x: Inexact[Array, "*batch n n"], shift: Any = None
+    covariance: Inexact[Array, "*batch n n"],
+    x: Inexact[Array, "*batch n n"],
+    shift: Array | float | None = None,
 ) -> Inexact[Array, "*batch"]:
     """w = (−1)^M Pf [[X′, I], [−I, −X]], a polynomial that holds for complex X′ too.
 
@@ -140,8 +143,8 @@ def _edge_weight(covariance: Array, x: Array, tile: Tile) -> Array:
 
 
 def overlap_orders(
-    covariance: Float[Any, "n n"], x: Float[Any, "n n lanes"]
-) -> Float[Any, "m lanes"]:
+    covariance: Float[Numbers, "n n"], x: Float[Numbers, "n n lanes"]
+) -> Float[Numbers, "m lanes"]:
     """c_r = Σ Pf X′_S Pf X_S over |S| = 2r, for r = 1 … M.
 
     They are the symmetric functions of the eigenvalues of −X′X, by Newton's identities. For random
@@ -152,11 +155,11 @@ def overlap_orders(
     product = np.matmul if xp is np else matmul
     a = -product(covariance.astype(x.dtype), xp.moveaxis(x, -1, 0))
 
-    def two_traces(power: Any, _: Any) -> tuple[Any, Any]:
+    def two_traces(power: Numbers, _: Numbers) -> tuple[Numbers, Numbers]:
         higher = product(power, a)
         return higher, xp.stack([(higher * p.mT).sum(axis=(1, 2)) / 2 for p in (power, higher)])
 
-    def newton(earlier: Any, order: Any) -> tuple[Any, Any]:
+    def newton(earlier: Numbers, order: Numbers) -> tuple[Numbers, Numbers]:
         latest = (signed * earlier).sum(axis=0) / order
         return xp.concatenate([latest[None], earlier[:-1]]), latest
 

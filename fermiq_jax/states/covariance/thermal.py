@@ -5,7 +5,6 @@ come from the doubling formula tanh 2y = 2 tanh y / (1 + tanh² y), in a frame t
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from fermiq_jax.common.arrays import matmul, namespace, skew
+from fermiq_jax.common.arrays import Numbers, matmul, namespace, skew
 from fermiq_jax.kernels.matrices.normal_form import normal_form, paired
 
 DEGENERACY = 1e-10
@@ -30,8 +29,8 @@ def thermal_covariance(a: Float[Array, "n n"], beta: Float[Array, ""]) -> Float[
 
 
 def thermal_on_host(
-    a: Float[np.ndarray, "*batch n n"], resolution: float, beta: Any
-) -> tuple[Float[Any, "*batch n n"], int]:
+    a: Float[np.ndarray, "*batch n n"], resolution: float, beta: Numbers
+) -> tuple[Float[Numbers, "*batch n n"], int]:
     """The same X for a known A, whose entries have that relative `resolution`, and its count of
     zero modes at zero temperature. Only β may be traced."""
     levels, vectors = np.linalg.eigh(1j * a)

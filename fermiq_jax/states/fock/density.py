@@ -1,6 +1,6 @@
 """Mixed states, given by their density matrices."""
 
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Self, cast
 
 import equinox as eqx
 import jax
@@ -76,7 +76,7 @@ class DensityMatrix(FockState):
         self.basis = None
 
     @classmethod
-    def in_sector(cls, block: Any, basis: np.ndarray | None, modes: int) -> Self:
+    def in_sector(cls, block: Numbers, basis: np.ndarray | None, modes: int) -> Self:
         # A state that lives on the ascending basis states `basis`, which may span 20 modes.
         states = None if basis is None else to_device(basis.astype(np.int32))
         return unchecked(cls, block=to_device(block), basis=states, modes=modes)

@@ -1,12 +1,12 @@
 """Other programs' orders of the Fock basis and of the modes."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
 from fermiq_jax.common import foreign
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError
 
 
@@ -47,7 +47,7 @@ def fock_order(
     return place[source], sign
 
 
-def qubit_array(state: Any, order: str) -> Any:
+def qubit_array(state: Unchecked, order: str) -> Unchecked:
     """Qiskit's states are arrays only to those who name Qiskit's order."""
     if order != "qiskit" or not foreign.is_a(state, "qiskit.Statevector", "qiskit.DensityMatrix"):
         return state

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ class SectorState(State):
     space: SlaterSpace = eqx.field(static=True)
 
     @staticmethod
-    def of(vectors: Any, space: SlaterSpace) -> "SectorState":
+    def of(vectors: Numbers, space: SlaterSpace) -> "SectorState":
         shaped = to_device(vectors.reshape(-1, *ci_shape(space)))
         return unchecked(CIVector if len(shaped) == 1 else SectorState, vectors=shaped, space=space)
 

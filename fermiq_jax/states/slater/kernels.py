@@ -2,14 +2,21 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from fermiq_jax.common.arrays import Scalar, einsum, is_traced, matmul, namespace, on_host_if_known
+from fermiq_jax.common.arrays import (
+    Numbers,
+    Scalar,
+    einsum,
+    is_traced,
+    matmul,
+    namespace,
+    on_host_if_known,
+)
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.kernels.vectors.determinants import (
     Split,
@@ -24,7 +31,7 @@ from fermiq_jax.kernels.vectors.determinants import (
 )
 from fermiq_jax.spaces.ci_layout import both_counts, ci_shape
 from fermiq_jax.spaces.slater import SlaterSpace
-from fermiq_jax.spaces.space import Points, Space
+from fermiq_jax.spaces.space import Law, Points, Space
 from fermiq_jax.states.fock.kernels import choose_component
 from fermiq_jax.states.slater.moments import singlet_cost, singlet_weight
 from fermiq_jax.states.state import QSampler, State, Weigher
@@ -47,7 +54,7 @@ class Conjugate(eqx.Module):
     imag: Float[Array, "*rows columns"] | None
 
     @classmethod
-    def of(cls, matrix: Any) -> "Conjugate":
+    def of(cls, matrix: Numbers) -> "Conjugate":
         return cls(matrix.real, matrix.imag) if np.iscomplexobj(matrix) else cls(matrix, None)
 
     def times(self, b: Split, tile: Tile) -> Split:
@@ -61,7 +68,7 @@ class Conjugate(eqx.Module):
         imag = tile.stage(part, self.imag)
         return real + jnp.stack([imag[:, 1], -imag[:, 0]], axis=1)
 
-    def take(self, index: Any) -> Complex[Array, "..."]:
+    def take(self, index: Array | tuple[Array, ...]) -> Complex[Array, "..."]:
         return self.real[index] + (0j if self.imag is None else 1j * self.imag[index])
 
 
@@ -128,10 +135,10 @@ class _DeterminantWeigher(eqx.Module):
 class _Peeling(QSampler):
     space: SlaterSpace = eqx.field(static=True)
 
-    def orbitals(self, tile: Tile, u: Callable[[int], Any]) -> list[Split]:
+    def orbitals(self, tile: Tile, u: Callable[[int], Array | None]) -> list[Split]:
         raise NotImplementedError
 
-    def draw(self, law: Any, tile: Tile) -> Points:
+    def draw(self, law: Law, tile: Tile) -> Points:
         blocks = self.orbitals(tile, lambda spin: None)
         return Points(tile.stage(self.space.assemble, blocks), jnp.zeros(tile.lanes))
 
@@ -148,7 +155,7 @@ class _VectorSampler(_Peeling):
     psi: Conjugate
     chances: Float[Array, "rows"]
 
-    def orbitals(self, tile: Tile, u: Callable[[int], Any]) -> list[Split]:
+    def orbitals(self, tile: Tile, u: Callable[[int], Array | None]) -> list[Split]:
         size = self.space.orbitals
         ups, downs = both_counts(self.space)
         shape = self.psi.real.shape
@@ -170,7 +177,7 @@ class _VectorSampler(_Peeling):
 class _DeterminantSampler(_Peeling):
     projectors: Inexact[Array, "species orbitals orbitals"]
 
-    def orbitals(self, tile: Tile, u: Callable[[int], Any]) -> list[Split]:
+    def orbitals(self, tile: Tile, u: Callable[[int], Array | None]) -> list[Split]:
         return [
             peel_determinant(tile.fork(spin), self.projectors[spin], count, u(spin))
             if count

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from typing import Any
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -127,7 +127,7 @@ def _singlet_orders(space: SlaterSpace, count: int) -> list[tuple[int, int]]:
     return [min(pair, key=lambda taken: (_size(space, taken), taken)) for pair in twins]
 
 
-def _size(space: SlaterSpace, counts: Any) -> int:
+def _size(space: SlaterSpace, counts: Iterable[int]) -> int:
     return math.prod(math.comb(space.orbitals, k) for k in counts)
 
 
