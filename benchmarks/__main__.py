@@ -1,3 +1,5 @@
+"""Run the suite, with each core as a device."""
+
 import sys
 
 from fermiq_jax.runs.hardware.devices import use_every_core

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,10 +11,11 @@ import numpy as np
 import fermiq_jax as fq
 from benchmarks.device import measure
 from benchmarks.harness import Effort, Row, run
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import collect_warnings
 
 MODES, REPEATS = 4, 300
-Trial = Callable[[int], tuple[Any, Any, Any]]
+Trial = Callable[[int], tuple[Unchecked, Unchecked, Unchecked]]
 
 
 class Coverage(NamedTuple):
@@ -73,7 +74,7 @@ def paired() -> fq.GaussianState:
     return fq.GaussianState(fq.StateVector((np.eye(16)[0] + np.eye(16)[12]) / 2**0.5).covariance)
 
 
-def estimators(state: fq.State) -> dict[str, tuple[Callable[..., fq.Estimate], Any]]:
+def estimators(state: fq.State) -> dict[str, tuple[Callable[..., fq.Estimate], Unchecked]]:
     """Functions of (key, space, source), with their exact values."""
     dimer, e, exact = fq.models.hubbard(2, 1, 4), fq.estimate, fq.exact
     string, current, target = (
@@ -121,7 +122,7 @@ def of_records(
             records = measure(rng, [cat] if for_amplitudes else covariances, *shape)
             return records.calibrated(vacuum) if flips else records
 
-        def trial(name: str) -> tuple[Any, Any, Any]:
+        def trial(name: str) -> tuple[Unchecked, Unchecked, Unchecked]:
             records = taken(name == "amplitudes")
             if name == "maximum_likelihood":
                 fit = fq.fit.maximum_likelihood(records)
@@ -134,7 +135,7 @@ def of_records(
     return coverages(trials, repeats)
 
 
-def of_a_target_error(config: dict[str, Any], entry: str, repeats: int) -> Coverage:
+def of_a_target_error(config: dict[str, Unchecked], entry: str, repeats: int) -> Coverage:
     runs = run(config | {"sweep": {"seed": list(range(repeats))}}).runs
     found = [(e.mean, e.error, e.exact) for e in (each.estimates[entry] for each in runs)]
     return coverages(lambda _: {entry: found.__getitem__}, repeats)[entry]
@@ -157,7 +158,7 @@ def of_a_sector(settings: int, shots: int, repeats: int) -> dict[str, Coverage]:
         with collect_warnings([]):
             records = fq.Records.from_unitaries(taken.unitaries, taken.bits & (kept | (shots == 1)))
 
-        def trial(name: str) -> tuple[Any, Any, Any]:
+        def trial(name: str) -> tuple[Unchecked, Unchecked, Unchecked]:
             found = known[name][0](key, records.space, records)
             return found.mean, found.error, known[name][1]
 

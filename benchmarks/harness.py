@@ -11,12 +11,12 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import stats
 
 import fermiq_jax as fq
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.estimate import in_errors
 
 
@@ -55,7 +55,7 @@ class Row:
         return self
 
 
-def chain(modes: int) -> dict[str, Any]:
+def chain(modes: int) -> dict[str, Unchecked]:
     return {"type": "kitaev", "sites": modes, "pairing": 0.7, "mu": 0.4, "beta": 1.5}
 
 
@@ -64,7 +64,7 @@ def chain_covariance(modes: int) -> np.ndarray:
     return np.asarray(fq.GaussianState.thermal(hamiltonian, 1.5).covariance, float)
 
 
-def agrees(mean: Any, error: Any, exact: Any, draws: float = np.inf) -> bool:
+def agrees(mean: Unchecked, error: Unchecked, exact: Unchecked, draws: float = np.inf) -> bool:
     """Within 4.5 standard errors, widened for many entries and for few draws."""
     distance = in_errors(mean, error, exact)
     allowed = stats.t.isf(stats.norm.sf(4.5) / distance.size, max(draws / 4, 1))
@@ -76,19 +76,19 @@ def count_agrees(accepted: int, draws: int, modes: int) -> bool:
     return bool(stats.binomtest(accepted, draws, share).pvalue > 1e-5)
 
 
-def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+def timed(function: Callable[[], Unchecked]) -> tuple[float, Unchecked]:
     start = time.perf_counter()
     value = function()
     return time.perf_counter() - start, value
 
 
-def run(config: dict[str, Any]) -> fq.Result:
+def run(config: dict[str, Unchecked]) -> fq.Result:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", fq.FermiqWarning)
         return fq.run(config, folder)
 
 
-def run_in(checkout: Path, config: dict[str, Any]) -> fq.Result:
+def run_in(checkout: Path, config: dict[str, Unchecked]) -> fq.Result:
     """By the command of another release."""
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "job.yaml")).write_text(json.dumps(config))
@@ -104,10 +104,10 @@ class BatchRate:
         self,
         job: str,
         code: str,
-        config: dict[str, Any],
+        config: dict[str, Unchecked],
         pilot: int,
         effort: Effort,
-        run: Callable[[dict[str, Any]], fq.Result] = run,
+        run: Callable[[dict[str, Unchecked]], fq.Result] = run,
     ) -> None:
         self.run = run
         compiled = run(config | {"samples": pilot}).runs[0].seconds.compile
@@ -134,7 +134,9 @@ def in_turns(rates: list[BatchRate], effort: Effort) -> list[Row]:
     return [rate.row for rate in rates]
 
 
-def earlier_rates(job: str, config: dict[str, Any], pilot: int, effort: Effort) -> list[BatchRate]:
+def earlier_rates(
+    job: str, config: dict[str, Unchecked], pilot: int, effort: Effort
+) -> list[BatchRate]:
     """One, or none if no other release was named."""
     if effort.earlier is None:
         return []
@@ -142,5 +144,5 @@ def earlier_rates(job: str, config: dict[str, Any], pilot: int, effort: Effort) 
     return [BatchRate(job, "earlier release", config, pilot, effort, runner)]
 
 
-def run_rate(job: str, code: str, config: dict[str, Any], pilot: int, effort: Effort) -> Row:
+def run_rate(job: str, code: str, config: dict[str, Unchecked], pilot: int, effort: Effort) -> Row:
     return in_turns([BatchRate(job, code, config, pilot, effort)], effort)[0]

@@ -5,7 +5,6 @@ import itertools
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,9 +23,10 @@ from benchmarks.harness import (
     run,
     timed,
 )
+from fermiq_jax.common.foreign import Unchecked
 
 
-def hubbard(sites: int) -> dict[str, Any]:
+def hubbard(sites: int) -> dict[str, Unchecked]:
     state = {"type": "hubbard", "shape": sites, "interaction": 4, "electrons": [sites // 2] * 2}
     return {"state": state, "estimate": "greens_function", "method": "direct"}
 

@@ -11,13 +11,14 @@ import subprocess
 import sys
 import time
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental import topologies
 
 from benchmarks.hlo import Program
+from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.loop import fold
 from fermiq_jax.kernels.tiling import kernels_for
 from fermiq_jax.verify.devices import KINDS, job_of
@@ -87,7 +88,7 @@ def has_a_route() -> bool:
     return bool(routes or [line for line in lines if line.split()[-1] != "lo"])
 
 
-def absent_device(platform: str) -> Any:
+def absent_device(platform: str) -> Unchecked:
     jax.config.update("jax_platforms", "cpu")
     if platform == "tpu":
         os.environ.update(_TPU_VARIABLES)
@@ -105,7 +106,7 @@ def absent_device(platform: str) -> Any:
     ).devices[0]
 
 
-def report(name: str, platform: str, there: Any) -> tuple[list[str], list[str]]:
+def report(name: str, platform: str, there: Unchecked) -> tuple[list[str], list[str]]:
     """The cells of a row, and what in it has grown past its bounds."""
     device, place = DEVICES[platform], jax.sharding.SingleDeviceSharding(there)
     with kernels_for(platform):
@@ -113,7 +114,7 @@ def report(name: str, platform: str, there: Any) -> tuple[list[str], list[str]]:
         job = job.for_folds_of(_TILES * job.tiling.lanes)
         arguments = job, np.zeros(2, np.uint32), np.uint32(0), np.uint32(0), np.int32(0)
 
-        def shape(a: Any) -> jax.ShapeDtypeStruct:
+        def shape(a: Unchecked) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(
                 a.shape, jax.dtypes.canonicalize_dtype(a.dtype), sharding=place
             )

@@ -4,11 +4,11 @@ import dataclasses
 import json
 import math
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from benchmarks.harness import Row
+from fermiq_jax.common.foreign import Unchecked
 
 HEADER = (
     "| job | code | median (range) | ratio | target | compile, s | answer |\n"
@@ -42,7 +42,7 @@ def line(row: Row) -> str:
     return f"| {' | '.join(cells)} |"
 
 
-def write(folder: Path, rows: list[Row], machine: dict[str, Any]) -> None:
+def write(folder: Path, rows: list[Row], machine: dict[str, Unchecked]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     records = [
         dataclasses.asdict(row) | {"values": [v if math.isfinite(v) else None for v in row.values]}
@@ -58,7 +58,7 @@ def write(folder: Path, rows: list[Row], machine: dict[str, Any]) -> None:
     _plot(rows, machine).savefig(folder / "benchmarks.png", dpi=110)
 
 
-def _plot(rows: list[Row], machine: dict[str, Any]) -> Figure:
+def _plot(rows: list[Row], machine: dict[str, Unchecked]) -> Figure:
     jobs: dict[str, dict[str, Row]] = {}
     for row in rows:
         if row.unit == "draws/s" and row.job.startswith(("rejection", "greens", "Slater")):

@@ -1,12 +1,12 @@
 """The headline jobs, beside NumPy, plain JAX and C."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 
 from benchmarks import baselines, plain_jax, yardstick
 from benchmarks.harness import BatchRate, Effort, Row, chain, earlier_rates, in_turns, run_rate
+from fermiq_jax.common.foreign import Unchecked
 
 # The least multiples of NumPy that are wanted, in float32 and in float64.
 TARGETS = {
@@ -30,7 +30,7 @@ def precisions(effort: Effort) -> tuple[str, ...]:
     return ("float32",) if single else ("float32", "float64")
 
 
-def greens_function(modes: int, **changes: Any) -> dict[str, Any]:
+def greens_function(modes: int, **changes: Unchecked) -> dict[str, Unchecked]:
     config = {"state": chain(modes), "estimate": "greens_function", "method": "importance"}
     return config | {"precision": "float32"} | changes
 
@@ -39,7 +39,7 @@ def pilot(modes: int) -> int:
     return max(10**6 // modes**3, 256)
 
 
-def headline_job(name: str, modes: int) -> tuple[dict[str, Any], int]:
+def headline_job(name: str, modes: int) -> tuple[dict[str, Unchecked], int]:
     if name == "rejection":
         return {"modes": modes, "estimate": "volume", "method": name}, 10**6
     return greens_function(modes), pilot(modes)
@@ -87,7 +87,7 @@ def kernels(effort: Effort) -> Iterator[Row]:
 
 
 def variants(effort: Effort) -> Iterator[Row]:
-    changes: dict[str, tuple[dict[str, Any], str]] = {
+    changes: dict[str, tuple[dict[str, Unchecked], str]] = {
         "importance": ({}, ""),
         "k = 0.5": ({"k": 0.5}, "≥ 0.67"),
     }

@@ -6,7 +6,6 @@ Names load on first use, so the command answers at once and chooses devices befo
 import ast
 import importlib
 from pathlib import Path
-from typing import Any
 
 from fermiq_jax.common import moved
 from fermiq_jax.common.foreign import Unchecked

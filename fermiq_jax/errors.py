@@ -11,7 +11,11 @@ PROGRESS = logging.getLogger("fermiq_jax.progress")
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause and the fix; `key` is the argument at fault.
+    """Bad input. It is a `ValueError`.
+
+    Args:
+        message: The cause, and the fix.
+        key: The argument or config key at fault, from the outside in.
 
     >>> try:
     ...     fq.PhaseSpace(2, k=-1)
@@ -28,12 +32,21 @@ class InputError(ValueError):
 class FermiqWarning(UserWarning):
     """A result stands, but needs care: a repaired matrix, say, or an untrustworthy error bar.
 
-    >>> issubclass(fq.FermiqWarning, UserWarning)
-    True
+    Make them errors where a doubtful number must stop a script:
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", fq.FermiqWarning)
+    ...     try:
+    ...         fq.estimate.volume(key, fq.PhaseSpace(2), samples=10)
+    ...     except fq.FermiqWarning as doubt:
+    ...         print(doubt)
+    the error bar rests on only 10 draws, too few to trust it; use at least 50
     """
 
 
 def warn(message: str) -> None:
+    """Issue a `FermiqWarning`."""
     warnings.warn(message, FermiqWarning, stacklevel=3)
 
 

@@ -41,8 +41,8 @@ _POINTS = 8
 class StateError(AssertionError):
     """The members of a state disagree. `members` names those that are wrong.
 
-    >>> issubclass(fq.testing.StateError, AssertionError)
-    True
+    Args:
+        faults: What is wrong, by the name of the member.
     """
 
     def __init__(self, faults: dict[str, str]) -> None:

@@ -4,9 +4,9 @@ import inspect
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import fermiq_jax as fq
+from fermiq_jax.common.foreign import Unchecked
 
 DOCS = Path(__file__).parents[1] / "docs"
 _OPENING = """# API reference
@@ -91,12 +91,13 @@ TOPICS = {
     "extending": (
         "Extending fermiq",
         r"\mathrm{E}_Q[f] \approx \frac{1}{T} \sum_{t=1}^{T} w_t\, f(x_t)",
-        "Space State Ensemble StateSection Observable Sampler Sample estimate.observe register testing kernels_for",
+        "Space State Ensemble StateSection Observable Sampler Sample estimate.observe register "
+        "testing kernels_for",
     ),
 }
 
 
-def public_names() -> Iterator[tuple[str, Any]]:
+def public_names() -> Iterator[tuple[str, Unchecked]]:
     """Every function, class and method that users may rely on."""
     top = {f"fq.{name}": getattr(fq, name) for name in fq.__all__}
     for name, value in sorted(top.items(), key=lambda entry: inspect.ismodule(entry[1])):
@@ -110,15 +111,23 @@ def public_names() -> Iterator[tuple[str, Any]]:
             yield full, member
             for part in _own_attributes(member):
                 method = getattr(member, part, None)
-                if inspect.isroutine(method) and ">>>" in (method.__doc__ or ""):
+                if inspect.isroutine(method) and _has_sections(method):
                     yield f"{full}.{part}", method
 
 
-def _own_attributes(value: Any) -> list[str]:
-    return [name for name in vars(value) if name[0] != "_"] if inspect.isclass(value) else []
+def _has_sections(member: object) -> bool:
+    return bool(re.search(r">>>|Args:|Returns:", member.__doc__ or ""))
 
 
-def _signature(value: Any) -> str:
+def _own_attributes(value: object) -> list[str]:
+    """With those of the bases that have no entry of their own."""
+    if not inspect.isclass(value):
+        return []
+    bases = [base for base in value.__bases__ if base.__name__ in ("Summation", "ErrorBars")]
+    return list({name: None for kind in (value, *bases) for name in vars(kind) if name[0] != "_"})
+
+
+def _signature(value: Unchecked) -> str:
     if inspect.isclass(value) and (issubclass(value, dict | Warning) or inspect.isabstract(value)):
         return ""
     if inspect.isclass(value) and hasattr(value, "model_fields"):
@@ -130,29 +139,43 @@ def _signature(value: Any) -> str:
     return str(inspect.Signature(bare))
 
 
-def _is_briefly_described(member: Any) -> bool:
+def _is_briefly_described(member: object) -> bool:
     described = isinstance(member, property) or inspect.isroutine(member)
-    return described and ">>>" not in (member.__doc__ or ">>>")
+    return described and bool(member.__doc__) and not _has_sections(member)
 
 
-def _bullet(name: str, member: Any) -> str:
+def _bullet(name: str, member: Unchecked) -> str:
     call = "" if isinstance(member, property) else _signature(member)
-    return f"- `.{name}{call}`: {member.__doc__}"
+    return f"- `.{name}{call}`: {' '.join(member.__doc__.split())}"
 
 
-def _section(name: str, value: Any) -> str:
+def _as_list(section: re.Match[str]) -> str:
+    """Args, Returns or Raises, in Markdown."""
+    title = {"Args": "Arguments"}.get(section[1], section[1])
+    items = [" ".join(item.split()) for item in re.split(r"\n    (?=\S)", "\n" + section[2])[1:]]
+    if title == "Returns":
+        return f"**{title}:** {' '.join(items)}\n"
+    named = (item.split(": ", 1) for item in items)
+    return f"**{title}:**\n\n" + "".join(f"- `{name}`: {text}\n" for name, text in named)
+
+
+def _section(name: str, value: Unchecked) -> str:
     text, _, example = inspect.cleandoc(value.__doc__).partition(">>>")
     # Markdown would read a star in a formula as emphasis.
     text = re.sub(r"`[^`]*`|\*", lambda match: match[0] if match[0] != "*" else r"\*", text)
+    text = re.sub(r"^(Args|Returns|Raises):\n((?:    .*\n?)+)", _as_list, text, flags=re.M)
+    call = _signature(value)
+    members = {n: getattr(value, n, None) for n in _own_attributes(value)}
     parts = [
         f"## `{name}`",
-        f"`{name.rpartition('.')[2]}{_signature(value)}`" * bool(_signature(value)),
+        f"`{name.rpartition('.')[2]}{call}`" * bool(call),
         text.strip(),
+        f"```pycon\n>>>{example}\n```" * bool(example),
+        "\n".join(
+            _bullet(n, member) for n, member in members.items() if _is_briefly_described(member)
+        ),
     ]
-    own = {n: vars(value)[n] for n in _own_attributes(value)}
-    lines = [_bullet(n, getattr(value, n)) for n, p in own.items() if _is_briefly_described(p)]
-    parts += ["\n".join(lines), f"```pycon\n>>>{example}\n```"]
-    return re.sub(r"\n{3,}", "\n\n", "\n\n".join(parts)) + "\n"
+    return "\n\n".join(filter(None, parts)) + "\n"
 
 
 def pages() -> dict[Path, str]:

@@ -3,16 +3,17 @@
 import html
 import re
 from pathlib import Path
-from typing import Any
 
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
+
+from fermiq_jax.common.foreign import Unchecked
 
 ROOT = Path(__file__).parents[1]
 _FORMULA = re.compile(r'<(div|span) class="arithmatex">\\[\[(](.*?)\\[\])]</\1>', re.S)
 
 
-def on_files(files: Any, config: Any) -> Any:
+def on_files(files: Unchecked, config: Unchecked) -> Unchecked:
     readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=readme))
     for path in (*ROOT.glob("scripts/*.py"), ROOT / "CITATION.cff"):
@@ -21,11 +22,11 @@ def on_files(files: Any, config: Any) -> Any:
     return files
 
 
-def on_page_markdown(markdown: str, **_: Any) -> str:
+def on_page_markdown(markdown: str, **_: Unchecked) -> str:
     return markdown.replace("](../README.md", "](index.md").replace("](../scripts/", "](scripts/")
 
 
-def on_page_content(page_html: str, **_: Any) -> str:
+def on_page_content(page_html: str, **_: Unchecked) -> str:
     def rendered(match: re.Match[str]) -> str:
         formula = convert(
             html.unescape(match[2]), display="block" if match[1] == "div" else "inline"

@@ -113,12 +113,15 @@ def test_operators(text):
 @fuzzed
 @given(
     damaged(
-        "modes: 2\nk: 0.5\nestimate: [volume, parity]\nsamples: 1e4\nsweep: {s: {from: 0, to: 1, points: 2}}",
+        "modes: 2\nk: 0.5\nestimate: [volume, parity]\nsamples: 1e4\n"
+        "sweep: {s: {from: 0, to: 1, points: 2}}",
         "state: {type: kitaev, sites: 2, pairing: 1j, parity: odd}\nestimate: energy\nseed: 3\n"
         "evolve: {time: 1, loss: [0, 1]}\nsweep:\n  state.mu: [0, 1]",
-        "state:\n  type: mixture\n  weights: [0.5, 0.5]\n  states:\n  - &a {type: occupations, n: [0, 1]}\n"
+        "state:\n  type: mixture\n  weights: [0.5, 0.5]\n  states:\n"
+        "  - &a {type: occupations, n: [0, 1]}\n"
         "  - *a\noperators: {hop: '0^ 1'}\nestimate: operators\nsubsystem: [1, 0]",
-        "state: {type: quadratic, h: [[1, 0], [0, 2]], beta: inf}\nspace: slater\nelectrons: 0\nestimate: rdm2",
+        "state: {type: quadratic, h: [[1, 0], [0, 2]], beta: inf}\n"
+        "space: slater\nelectrons: 0\nestimate: rdm2",
         "state: {type: hubbard, shape: [2], interaction: 1, electrons: [1, 1]}\nestimate: energy",
     )
 )

@@ -241,6 +241,7 @@ def examples(
 
 
 def main() -> None:
+    """The entry point of the installed command."""
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # Importing JAX, and leaving it, would spend a second on searching for garbage.

@@ -19,12 +19,16 @@ _LONGEST_SILENCE = 60.0
 
 
 class Quiet(Reporter):
+    """It shows warnings alone, and only from the first process."""
+
     def warn(self, message: str) -> None:
         if hosts.is_leader():
             complain("warning", message)
 
 
 class Timed(Quiet):
+    """It knows the rate of the current stream."""
+
     def start(self, label: str, done: int, total: int) -> None:
         self.label = label
         self.total = total
@@ -42,6 +46,8 @@ class Timed(Quiet):
 
 
 class Lines(Timed):
+    """For a log: a line now and then, ever less often."""
+
     def __init__(self) -> None:
         self.wait = _FIRST_LINE_SECONDS
         self.printed = time.monotonic()
@@ -65,6 +71,8 @@ class Lines(Timed):
 
 
 class Bar(Timed):
+    """For a terminal."""
+
     def __init__(self, display: "Progress") -> None:
         self.display = display
         self.row = display.add_task("preparing", total=None, pace="")
@@ -84,6 +92,7 @@ class Bar(Timed):
 
 @contextmanager
 def choose_reporter(quiet: bool) -> Iterator[Reporter]:
+    """The one that suits standard error."""
     if quiet or not sys.stderr.isatty():
         yield Quiet() if quiet else Lines()
         return

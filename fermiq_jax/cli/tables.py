@@ -12,6 +12,7 @@ from fermiq_jax.store.result_views import estimates_table, parameter_text
 
 
 def result_table(result: Result) -> str:
+    """What `fermiq run` prints."""
     spent = [sum(run.seconds[part] for run in result.runs) for part in ("compile", "sample")]
     place = "{devices} x {platform}, {precision}".format_map(result.environment)
     times = f"Compiled in {spent[0]:.1f} s, sampled in {spent[1]:.2f} s ({place})."
@@ -35,6 +36,7 @@ def _calibration_table(run: Record) -> str:
 
 
 def plan_table(plan: Plan, placements: Sequence[Placement]) -> str:
+    """What `fermiq check` prints."""
     names = list({name: None for run in plan.runs for name in run.parameters})
     rows = [[*names, "run", "draws", "memory", "disk", "methods"]]
     for number, (run, (_, *sizes)) in enumerate(zip(plan.runs, placements, strict=True)):

@@ -11,6 +11,7 @@ from fermiq_jax.errors import InputError
 
 
 def real_number(value: Unchecked, name: str) -> float:
+    """`value` as a finite float. Text and flags are refused."""
     if foreign.is_a(value, "jax.Tracer"):
         raise InputError(f"{name} must be a Python number, not a traced value", name)
     try:

@@ -32,6 +32,7 @@ _ORIGINALS: dict[int, np.ndarray] = {}
 
 
 def einsum(subscripts: str, *operands: Numbers) -> PyTree:
+    """In NumPy if it can be, and else in JAX at full precision."""
     if namespace(operands) is np:
         return np.einsum(subscripts, *operands, optimize=True)
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
@@ -69,6 +70,7 @@ def on_host() -> Iterator[None]:
 
 
 def as_inexact(values: Unchecked, name: str = "the argument") -> Inexact[Array, "..."]:
+    """As a JAX array of floats or complex numbers."""
     plain = isinstance(values, jax.Array | int | float | complex) or is_traced(values)
     array = jnp.asarray(values if plain else as_numpy(values, name))
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
@@ -83,10 +85,12 @@ def unchecked(kind: type[Module], **fields: object) -> Module:
 
 
 def changed(module: Module, **fields: object) -> Module:
+    """A copy with some fields replaced, past its constructor's checks."""
     return unchecked(type(module), **vars(module) | fields)
 
 
 def is_traced(values: PyTree) -> bool:
+    """Whether JAX is tracing any of them, so that their values are unknown."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
@@ -101,6 +105,7 @@ def concrete(values: Unchecked, name: str = "the argument") -> np.ndarray | None
 
 
 def on_host_if_known(array: Numbers) -> Numbers:
+    """NumPy's array with all its digits, or else the traced one."""
     return array if (known := concrete(array)) is None else known
 
 
@@ -130,6 +135,7 @@ def total(terms: Iterable[PyTree]) -> PyTree:
 
 
 def skew(a: Inexact[Array, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
+    """The antisymmetric part."""
     return (a - a.mT) / 2
 
 
@@ -145,10 +151,12 @@ def inverse_root(a: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
 
 
 def lanes_first(a: Array) -> Array:
+    """Move the axis of the draws from last to first."""
     return jnp.moveaxis(a, -1, 0)
 
 
 def lanes_last(a: Array) -> Array:
+    """Move the axis of the draws from first to last."""
     return jnp.moveaxis(a, 0, -1)
 
 

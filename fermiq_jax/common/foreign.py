@@ -46,6 +46,7 @@ def kinds(value: Unchecked) -> list[str]:
 
 
 def is_a(value: Unchecked, *names: str) -> bool:
+    """Whether it is an instance of a class that is named as library.Class."""
     return not set(names).isdisjoint(kinds(value))
 
 
@@ -57,6 +58,7 @@ def conversion(value: Unchecked) -> str | None:
 
 
 def refusal(value: Unchecked, expected: str, *key: str | int) -> InputError:
+    """The error for an object of the wrong kind, with its conversion if one is known."""
     name = kinds(value)[0].removeprefix("builtins.")
     fix = conversion(value)
     return InputError(f"expected {expected}, not a {name}" + (f"; {fix}" if fix else ""), *key)

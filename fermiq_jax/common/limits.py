@@ -28,6 +28,7 @@ TEXT_BYTES = 2**28
 
 
 def require(size: float, limit: float, what: str, *key: str | int) -> None:
+    """Refuse a size past its limit."""
     if size > limit:
         shown = f"{size:,}" if size < 10**18 else "over 10^18"
         raise InputError(f"{what} is {shown}, and the limit is {limit:,.0f}; use less", *key)

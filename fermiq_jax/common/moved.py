@@ -1,4 +1,4 @@
-"""Where things stood in earlier releases, so that programs and pickles written then keep working."""
+"""Where things stood in earlier releases, so that programs and pickles written then work."""
 
 import importlib
 import sys
@@ -175,4 +175,5 @@ class _Finder:
 
 
 def install() -> None:
+    """Let the old names of modules be imported."""
     sys.meta_path.insert(0, _Finder())

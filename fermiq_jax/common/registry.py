@@ -67,7 +67,17 @@ def lookup(table: Mapping[str, Entry], name: str) -> Unchecked:
 
 
 def register(kind: Kind) -> Kind:
-    """Let `fq.run` use an `Observable` by its `name`, or a `StateSection` by its `type`.
+    """Let configs and files use a class of your own by its name. It serves as a decorator.
+
+    Args:
+        kind: An `Observable`, a `Space` or an `Ensemble` with a `name`, or a `StateSection` with a
+            `type`.
+
+    Returns:
+        The same class.
+
+    Raises:
+        InputError: If it has no name in lower case, or takes one of fermiq's own.
 
     >>> @fq.register
     ... class One(fq.Observable):

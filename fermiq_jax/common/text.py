@@ -13,12 +13,14 @@ def printable(text: str) -> str:
 
 
 def columns(rows: Sequence[Sequence[str]]) -> str:
+    """Cells aligned on the left."""
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
 def wrapped(text: str, indent: str = "") -> str:
+    """A paragraph that fits the terminal."""
     return textwrap.fill(printable(text), WIDTH, break_on_hyphens=False, subsequent_indent=indent)
 
 
@@ -54,4 +56,5 @@ def fitted(rows: Sequence[Sequence[str]], lead: int, tail: int) -> str:
 
 
 def complain(kind: str, message: object) -> None:
+    """One line on standard error."""
     print(printable(f"{kind}: {message}"), file=sys.stderr, flush=True)

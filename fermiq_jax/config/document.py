@@ -22,6 +22,8 @@ _TOO_DEEP = f"values nest over {limits.CONFIG_DEPTH} deep, which is the limit; f
 
 @dataclass
 class Document:
+    """The values of a config, and the file and line of each key."""
+
     tree: Unchecked
     name: str = "config"
     folder: Path = field(default_factory=Path.cwd)
@@ -36,6 +38,7 @@ class Document:
 
 
 def dotted(key: KeyPath) -> str:
+    """A key as users write it: state.states[0].beta."""
     return "".join(f"[{part}]" if isinstance(part, int) else f".{part[:60]}" for part in key)[1:]
 
 
@@ -51,6 +54,7 @@ def plain_name(text: str, within: KeyPath = ()) -> str:
 
 
 def read_document(path: str | Path) -> Document:
+    """Parse a YAML file."""
     text = read_text(path, limits.CONFIG_BYTES)
     tree, lines = parse_yaml(text, str(path))
     places = {key: f"{path}, line {line}" for key, line in lines.items()}
@@ -79,6 +83,7 @@ def from_python(value: Unchecked, key: KeyPath = ()) -> Unchecked:
 
 
 def parse_yaml(text: str, name: str) -> tuple[Unchecked, dict[KeyPath, int]]:
+    """The values, and the line on which each key stands."""
     # YAML forbids tabs. They are unambiguous except beside spaces in an indent.
     if not re.search(r"^\t* +[^\s#]", text, re.M):
         text = re.sub(r"^\t+", lambda tabs: "  " * len(tabs[0]), text, flags=re.M)

@@ -1,7 +1,7 @@
 """The sections that name a Hamiltonian. As a state, each is its thermal or ground state."""
 
 import functools
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, cast
 
 import fermiq_jax as fq
 from fermiq_jax.config import values as v
@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 
 class Model(StateSection):
+    """A section that names a Hamiltonian, whose state is thermal at `beta`."""
+
     beta: v.RealOrInfinite = "inf"
 
     def model(self) -> tuple["fq.QuadraticHamiltonian | fq.InteractingHamiltonian", "Electrons"]:
@@ -49,7 +51,7 @@ class QuadraticModel(Model):
             return super().system(modes)
         if self.beta != "inf":
             raise InputError("an eigenstate has no temperature; leave this out", "beta")
-        hamiltonian, _ = self.model()
+        hamiltonian = cast(fq.QuadraticHamiltonian, self.model()[0])
         return System.of(
             fq.GaussianState.eigenstate(hamiltonian, self.filled, self.parity), hamiltonian
         )

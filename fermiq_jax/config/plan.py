@@ -83,6 +83,7 @@ class _Shared:
 
 
 def make_plan(sweep: Sweep) -> Plan:
+    """Check every run of a sweep, and choose its tasks. Nothing is drawn."""
     runs: list[RunPlan] = []
     first = _Shared(_starting_system, ("modes", "state"))
     second = _Shared(build_system, _SYSTEM_KEYS)
@@ -110,6 +111,7 @@ def _starting_system(config: Config) -> System:
 
 
 def build_system(config: Config, start: System | None = None) -> System:
+    """The config's state, after its evolution and on its subsystem."""
     system = start or _starting_system(config)
     if config.evolve:
         with under_key("evolve"):

@@ -122,6 +122,7 @@ class Config(Section):
 
 
 def json_schema() -> Json:
+    """What `fermiq schema` prints."""
     kinds = {name: registry.lookup(registry.STATES, name) for name in types()}
     schema = Config.model_json_schema()
     schema["$defs"] |= {kind.__name__: kind.model_json_schema() for kind in kinds.values()}

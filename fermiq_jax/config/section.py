@@ -72,6 +72,8 @@ class System:
 
 
 class Section(BaseModel):
+    """A set of keys. An unknown one is refused, with the key that may be meant."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
     @model_validator(mode="before")
@@ -127,6 +129,7 @@ def _by_type(only_models: bool) -> v.Checked:
 
 
 def types(only_models: bool = False) -> list[str]:
+    """The names that `state.type` may take."""
     return [
         name
         for name in registry.STATES

@@ -1,6 +1,7 @@
 """The sections that give a state outright, or records of one."""
 
-from typing import Annotated, Literal
+from collections.abc import Iterable
+from typing import Annotated, Literal, cast
 
 from pydantic import model_validator
 
@@ -145,5 +146,8 @@ class Mixture(StateSection):
                 parts[index] = self.states[index].system(modes)
             modes = parts[index].modes
         systems = [parts[index] for index in sorted(parts)]
-        outline = fq.Mixture(self.weights, [system.outline for system in systems])
-        return System(outline, lambda: fq.Mixture(self.weights, [s.solve() for s in systems]))
+
+        def mixed(states: Iterable[Subject]) -> Subject:
+            return fq.Mixture(self.weights, cast("list[fq.State]", list(states)))
+
+        return System(mixed(s.outline for s in systems), lambda: mixed(s.solve() for s in systems))

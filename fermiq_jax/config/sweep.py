@@ -56,6 +56,7 @@ class Sweep:
 
 
 def load_sweep(source: ConfigSource, overrides: Overrides = ()) -> Sweep:
+    """Read a config, apply its overrides, and check each combination of its sweep."""
     document = Document({}) if isinstance(source, Mapping) else read_document(source)
     try:
         tree = from_python(source) if isinstance(source, Mapping) else document.tree

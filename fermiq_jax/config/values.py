@@ -58,6 +58,7 @@ def _without_commas(text: str) -> str:
 
 
 def number(value: Unchecked) -> float | complex:
+    """A finite number, real if it can be."""
     known = isinstance(value, str | numbers.Number) and not isinstance(value, bool)
     found = parse_number(_without_commas(str(value).strip())) if known else None
     if found is None:
@@ -72,12 +73,15 @@ def scalar(value: Unchecked) -> float | str:
 
 
 def real(value: Unchecked) -> float:
+    """A finite real number."""
     if (found := number(value)).imag:
         raise InputError(f"{value} is complex; give a real number")
     return found.real
 
 
 def at_least(least: float, strictly: bool = False) -> Reader:
+    """The reader of a real number with a lower bound."""
+
     def read(value: Unchecked) -> float:
         if (found := real(value)) < least or (strictly and found == least):
             raise InputError(f"{value} must be {'above' if strictly else 'at least'} {least}")
@@ -87,6 +91,8 @@ def at_least(least: float, strictly: bool = False) -> Reader:
 
 
 def whole(least: int, most: float = math.inf) -> Reader:
+    """The reader of a whole number within bounds."""
+
     def read(value: Unchecked) -> int:
         found = real(value)
         # A float would round a seed above 2⁵³.
@@ -101,12 +107,14 @@ def whole(least: int, most: float = math.inf) -> Reader:
 
 
 def flag(value: Unchecked) -> bool:
+    """True or false, in any of YAML's spellings."""
     if str(value).lower() not in _FLAGS:
         raise InputError(f"write true or false, not {_shown(value)}")
     return _FLAGS[str(value).lower()]
 
 
 def parity(value: Unchecked) -> int:
+    """1 for even and −1 for odd."""
     signs = {"even": 1, "1": 1, "+1": 1, "1.0": 1, "odd": -1, "-1": -1, "-1.0": -1}
     if str(value).lower() not in signs:
         raise InputError(f"write even or odd, or 1 or -1, not {_shown(value)}")
@@ -114,10 +122,13 @@ def parity(value: Unchecked) -> int:
 
 
 def filled(value: Unchecked) -> list[int]:
+    """A list of quasiparticles, which may be empty."""
     return [] if value == [] else several(whole(0, limits.MODES))(value)
 
 
 def choice(*names: str, **synonyms: str) -> Reader:
+    """The reader of one of these names. A synonym stands for its name."""
+
     def read(value: Unchecked) -> str:
         name = re.sub("['’]", "", plain_name(str(value)))
         if (name := synonyms.get(name, name)) not in names:
@@ -128,10 +139,13 @@ def choice(*names: str, **synonyms: str) -> Reader:
 
 
 def named(*names: str, **synonyms: str) -> Checked:
+    """`choice`, with its schema."""
     return Checked(choice(*names, **synonyms), {"enum": list(names)})
 
 
 def word_or(word: str, reader: Reader) -> Reader:
+    """A reader that takes one word too, such as auto."""
+
     def read(value: Unchecked) -> Unchecked:
         try:
             return word if str(value).strip().lower() == word else reader(value)
@@ -142,6 +156,7 @@ def word_or(word: str, reader: Reader) -> Reader:
 
 
 def real_or_infinite(value: Unchecked) -> float | str:
+    """A real number, or the word inf."""
     infinite = re.fullmatch(r"\+?\.?(inf|infinity|∞)", str(value).strip().lower())
     return "inf" if infinite else word_or("inf", real)(value)
 
@@ -164,6 +179,7 @@ def several(reader: Reader, distinct: bool = False) -> Reader:
 
 
 def list_of(reader: Reader, item: Json, distinct: bool = False) -> Checked:
+    """`several`, with its schema."""
     return Checked(several(reader, distinct), {"anyOf": [item, {"type": "array", "items": item}]})
 
 
@@ -198,6 +214,7 @@ def _rejoin_pairs(values: list[Unchecked]) -> list[Unchecked]:
 
 
 def file_path(value: Unchecked, info: ValidationInfo) -> FilePath:
+    """An existing file, relative to the config's folder."""
     if not isinstance(value, str | os.PathLike):
         raise InputError(f"give the path of a file, not {_shown(value)}")
     folder = (info.context or {})["folder"]
@@ -222,6 +239,7 @@ def _rows(value: Unchecked) -> list[list[float | str]]:
 
 
 def matrix(value: Unchecked, info: ValidationInfo) -> Unchecked:
+    """Rows of numbers, or the path of a file."""
     if isinstance(value, os.PathLike) or (isinstance(value, str) and parse_number(value) is None):
         return file_path(value, info)
     # Every run of a sweep holds the same lists, so each is read once.
@@ -232,12 +250,14 @@ def matrix(value: Unchecked, info: ValidationInfo) -> Unchecked:
 
 
 def matrix_or_zero(value: Unchecked, info: ValidationInfo) -> Unchecked:
+    """A matrix, for which a bare 0 may stand."""
     return (
         0 if not isinstance(value, list) and parse_number(str(value)) == 0 else matrix(value, info)
     )
 
 
 def matrices(value: Unchecked, info: ValidationInfo) -> Unchecked:
+    """A list of matrices, or one file of them all."""
     if not isinstance(value, list):
         return file_path(value, info)
     alone = value and isinstance(value[0], list) and not any(isinstance(v, list) for v in value[0])
@@ -245,6 +265,7 @@ def matrices(value: Unchecked, info: ValidationInfo) -> Unchecked:
 
 
 def operators(value: Unchecked) -> dict[str, str]:
+    """Operators as text, by name."""
     if not isinstance(value, dict):
         raise InputError('give each operator a name, such as {hop: "0^ 1"}')
     # YAML makes a list of [0^ 1].

@@ -83,7 +83,7 @@ class Motion:
         horizon = _horizon(*rates, float(jnp.finfo(k.dtype).eps))
         found = propagator(k, loss, gain, jnp.where(steady, horizon, time))
         # A traced value cannot be refused.
-        lacking = steady & ~(abs(found.rotation).max() < _FORGOTTEN)
+        lacking = steady & ~(jnp.abs(found.rotation).max() < _FORGOTTEN)
         return found._replace(source=found.source + jnp.where(lacking, jnp.nan, 0))
 
     @staticmethod
@@ -98,7 +98,7 @@ class Motion:
             )
         else:
             found = propagator(k, loss, gain, time)
-        if not (steady or abs(time) * abs(k).max() * resolution > 1e-2):
+        if not (steady or abs(time) * np.abs(k).max() * resolution > 1e-2):
             return found
         lasting = int((np.linalg.svd(found.rotation, compute_uv=False) > _FORGOTTEN).sum())
         if steady and lasting:

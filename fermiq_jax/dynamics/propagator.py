@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from fermiq_jax.common.arrays import Numbers, matmul, namespace, skew
+from fermiq_jax.common.arrays import Numbers, matmul, namespace, skew, total
 
 _TERMS = 14
 _NODES = 7
@@ -24,6 +24,8 @@ MOST_DOUBLINGS = 80
 
 
 class Propagator(NamedTuple):
+    """X → R X Rᵀ + source, where R is the `rotation`."""
+
     rotation: Float[Numbers, "n n"]
     source: Float[Numbers, "n n"]
 
@@ -44,7 +46,8 @@ def propagator(
 
 
 def fastest_rate(k: Numbers, loss: Numbers, gain: Numbers) -> Numbers:
-    return abs(k).sum(axis=0).max() + (loss + gain).max() / 2
+    """A bound on the norm of A."""
+    return namespace(k).abs(k).sum(axis=0).max() + (loss + gain).max() / 2
 
 
 def _times(a: Numbers, b: Numbers) -> Numbers:
@@ -56,7 +59,7 @@ def _first_step(
 ) -> tuple[Numbers, Numbers, list[Numbers]]:
     """How often to double, the step h, and the terms (A h)^j / j!."""
     xp = namespace(k, loss, gain, time)
-    reach = abs(time) * fastest_rate(k, loss, gain)
+    reach = xp.abs(time) * fastest_rate(k, loss, gain)
     count = xp.ceil(
         xp.log2(xp.maximum((reach if xp is np else lax.stop_gradient(reach)) / _LONGEST_STEP, 1))
     )
@@ -72,7 +75,7 @@ def _at_nodes(terms: list[Numbers]) -> list[tuple[float, Numbers]]:
     """Gauss's weights, and R at his nodes within the step."""
     nodes, weights = (a.tolist() for a in np.polynomial.legendre.leggauss(_NODES))
     return [
-        (weight / 2, sum(((node + 1) / 2) ** j * term for j, term in enumerate(terms)))
+        (weight / 2, total(((node + 1) / 2) ** j * term for j, term in enumerate(terms)))
         for node, weight in zip(nodes, weights, strict=True)
     ]
 
@@ -114,7 +117,7 @@ def _plain(k: Numbers, loss: Numbers, gain: Numbers, time: Numbers | float) -> P
     """The same with no factor, which has no derivative where a rate is 0."""
     count, step, terms = _first_step(k, loss, gain, time)
     d = jnp.kron(jnp.array([[0, 1], [-1, 0]], k.dtype), jnp.diag(step * (loss - gain)))
-    source = sum(weight * matmul(matmul(r, d), r.T) for weight, r in _at_nodes(terms))
+    source = total(weight * matmul(matmul(r, d), r.T) for weight, r in _at_nodes(terms))
 
     def double(half: Propagator) -> Propagator:
         r = matmul(half.rotation, half.rotation)
@@ -122,7 +125,7 @@ def _plain(k: Numbers, loss: Numbers, gain: Numbers, time: Numbers | float) -> P
         gap = lax.stop_gradient(terms[0] - matmul(r, r.T)) * ((loss + gain).max() == 0)
         return Propagator(r + matmul(gap, r) / 2, half(half.source))
 
-    return _repeated(count, double, Propagator(sum(terms[::-1]), source))
+    return _repeated(count, double, Propagator(total(terms[::-1]), source))
 
 
 @jax.custom_jvp

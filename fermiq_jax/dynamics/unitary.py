@@ -21,6 +21,7 @@ def prefers_dense(states: int, vectors: int) -> bool:
 def propagate(
     operator: SectorOperator, vectors: Complex[np.ndarray, "count states"], time: float
 ) -> np.ndarray:
+    """exp(−iHt) ψ for each row ψ."""
     if not prefers_dense(operator.shape[0], len(vectors)):
         return np.stack([_krylov(operator, psi, time) for psi in vectors])
     levels, basis = np.linalg.eigh(operator.matrix().toarray())

@@ -88,7 +88,7 @@ def _totals_jvp(primals: tuple, tangents: tuple) -> tuple[Totals, Totals]:
     inner = math.isqrt(tiles - 1) + 1
     tiling = dataclasses.replace(job.tiling, differentiable=True)
     leaves, structure = jax.tree.flatten(job)
-    changes = structure.flatten_up_to(tangents[0])
+    changes = structure.flatten_up_to(tangents[0])  # type: ignore[attr-defined]
     moving = {i: change for i, change in enumerate(changes) if change is not None}
     centres = {name: m.mean for name, m in totals.moments.items()}
 
@@ -97,7 +97,9 @@ def _totals_jvp(primals: tuple, tangents: tuple) -> tuple[Totals, Totals]:
             tile = Tile(key, *block_of_draws(index * devices + device, lanes, samples), tiling)
 
             def sums(varied: dict) -> PyTree:
-                rebuilt = structure.unflatten([varied.get(i, a) for i, a in enumerate(leaves)])
+                rebuilt = jax.tree.unflatten(
+                    structure, [varied.get(i, a) for i, a in enumerate(leaves)]
+                )
                 seen = rebuilt.observe(tile)[0]
                 return {name: _sums(seen[name], centres[name]) for name in seen}
 

@@ -21,13 +21,18 @@ FEW_DRAWS = "the error bar rests on only"
 
 
 class Estimate(eqx.Module):
-    """A Monte Carlo mean and its standard error, σ / √samples, as pytrees of the same shapes.
-
-    A complex `error` holds the errors of the real and the imaginary part. `effective` is
-    (Σ w)² / Σ w², and `accepted` is set by rejection. For records, `samples` counts shots, and the
-    error is σ / √`settings`.
+    """A Monte Carlo mean and its standard error, σ / √samples.
 
     `float` and `complex` give a scalar's mean. A format applies to the mean and to the error.
+
+    Args:
+        mean, error: Pytrees of the same shapes. A complex error holds those of the real and the
+            imaginary part.
+        effective: (Σ w)² / Σ w², the draws of equal weight that these are worth.
+        accepted: How many draws rejection kept.
+        method: How they were drawn.
+        samples: The draws, or for records the shots.
+        settings: For records, the number of settings.
 
     >>> found = fq.Estimate(1.00182, 0.00391)
     >>> str(found), f"{found:.3f}", float(found)
@@ -152,6 +157,7 @@ def in_errors(mean: PyTree, error: PyTree, exact: PyTree) -> np.ndarray:
 
 
 def judge_count(count: int, unit: str) -> None:
+    """Warn if a standard deviation rests on too few values."""
     if 1 < count < FEWEST_DRAWS:
         warn(f"{FEW_DRAWS} {count} {unit}, too few to trust it; use at least {FEWEST_DRAWS}")
 

@@ -22,6 +22,7 @@ DEFAULT_SAMPLES = 100_000
 
 
 def sample_count(samples: int | None) -> int:
+    """The checked number of draws."""
     count = whole_number(DEFAULT_SAMPLES if samples is None else samples, "samples")
     limits.require(count, limits.SAMPLES, "samples", "samples")
     return count
@@ -37,7 +38,25 @@ def observe(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> dict[str, Estimate]:
-    """The entries of any `fq.Observable`, by name. Every other estimator is a call of this.
+    """E_Q[f] ≈ Σ weight · f(x) / draws, for any `fq.Observable`. Every estimator calls this.
+
+    Args:
+        key: A JAX random key. Draw i depends on it and on i alone.
+        space: The phase space. For records or stored draws, pass their `.space`.
+        state: A `State`; `Records`, `Draws` or an opened file of them; or a `Sampler`.
+        observable: What to estimate.
+        samples: The number of draws, by default 10⁵. Records and stored draws are all used.
+        method: "importance", "direct", "rejection" or "telescoping". "auto" takes the best of those
+            that can be differentiated.
+        mesh: Devices to share the draws.
+
+    Returns:
+        An `Estimate` for each of the observable's entries, by name. A `FermiqWarning` says if an
+        error bar cannot be trusted.
+
+    Raises:
+        InputError: If the state does not fit the space, the method is unknown or cannot give an
+            honest error, or a limit of size is passed.
 
     >>> class Square(fq.Observable):
     ...     def measure(self, sample, tile):

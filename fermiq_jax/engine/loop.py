@@ -2,13 +2,13 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.stages import Wrapped
 from jaxtyping import Array, Float, Int32, PyTree, UInt32
 
 from fermiq_jax.common.arrays import changed
@@ -28,6 +28,8 @@ _FUSED_LANES = 2**11
 
 
 class Job(eqx.Module):
+    """All that the compiled loop needs: a sampler, its observables and a size of tile."""
+
     sampler: Sampler
     observables: dict[str, Observable]
     tiling: Tiling = eqx.field(static=True)
@@ -107,13 +109,13 @@ def _after(draws: Tile, done: Array) -> Tile:
     return dataclasses.replace(draws, low=low, count=draws.count - done)
 
 
-def _merge_tiles(draws: Tile, job: Job, look: Wrapped) -> Totals:
+def _merge_tiles(draws: Tile, job: Job, look: Callable[[Tile, Job], Totals]) -> Totals:
     def step(index: Array, totals: Totals) -> Totals:
         fresh = look(_after(draws, index * draws.lanes), job)
         with jax.numpy_rank_promotion("allow"):
             return totals.merge(fresh)
 
-    empty = jax.tree.map(jnp.zeros_like, look.eval_shape(draws, job))
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(look, draws, job))
     return lax.fori_loop(
         jnp.int32(0), (draws.count + (draws.lanes - 1)) // draws.lanes, step, empty
     )

@@ -124,6 +124,8 @@ def form_in(space: Space, usual: type[Kind]) -> type[Kind]:
 
 
 def join_parts(tree: PyTree) -> PyTree:
+    """Each `Parts` as one complex array. An infinite part spoils no other."""
+
     def join(leaf: PyTree) -> PyTree:
         if not isinstance(leaf, Parts):
             return leaf

@@ -15,13 +15,15 @@ from fermiq_jax.states.state import QSampler, Weigher
 
 
 class Sample(NamedTuple):
-    """The mean of weight · f(x) over draws estimates the integral of f. Lanes are the last axis.
+    """Weighted points, with lanes on the last axis. The mean of weight · f(x) estimates E_Q[f].
 
-    A weight of None is 1. `w` is the state's part of it, if it was computed. `record` is the
-    rotation and the outcome that a measured point came from, lanes first.
-
-    >>> fq.Sample._fields
-    ('x', 'log_det', 'weight', 'w', 'accepted', 'record')
+    Args:
+        x: The points.
+        log_det: ln det(I + X²), if the sampler knows it.
+        weight: None stands for 1.
+        w: The state's part of the weight, if it was computed.
+        accepted: Which points rejection kept. None stands for all.
+        record: The rotation and the outcome that a measured point came from, lanes first.
     """
 
     x: Inexact[Array, "*point lanes"]
@@ -67,6 +69,8 @@ class Sampler(eqx.Module):
 
 
 class Rejection(Sampler):
+    """The paper's method: draws from a cube, of weight 0 outside the domain."""
+
     proposal: Proposal
     weigher: Weigher | None
 

@@ -62,6 +62,7 @@ class Stored(abc.ABC):
 
     def own_sector(self) -> None:
         """They fix their own space, so a config need not infer one."""
+        return
 
     def remarks(self) -> Json:
         """What a batch run writes of them, beside its estimates."""
@@ -117,6 +118,8 @@ class Held(eqx.Module, Stored):
 
 
 class Replay(Sampler):
+    """Draw i is row i of arrays in memory."""
+
     points: Inexact[Numbers, "rows *point"]
     weights: Float[Numbers, "rows"] | None
 
@@ -130,13 +133,21 @@ class Replay(Sampler):
 
 
 class Draws(eqx.Module, Stored):
-    """Independent points, (T, 2M, 2M), that follow Q in `space`: E_Q f ≈ Σ weights · f / draws.
+    """Independent points of your own that follow Q: E_Q f ≈ Σ weights · f / draws.
 
-    `weights`, (T,), is 1 by default. `draws` is T, or more if draws of weight 0 were left out.
+    Args:
+        space: Where they lie.
+        points: (T, 2M, 2M), or (T, M, N) in a `SlaterSpace`.
+        weights: (T,), by default 1.
+        draws: T, or more if draws of weight 0 were left out.
 
-    >>> space = fq.PhaseSpace(2)
-    >>> len(fq.Draws(space, space.sample(key, 8)))
-    8
+    Raises:
+        InputError: If a shape is wrong.
+
+    >>> space, state = fq.PhaseSpace(1), fq.GaussianState.from_occupations([0.2])
+    >>> draws = fq.Draws(space, fq.sample_q(key, space, state, 10_000))
+    >>> round(float(fq.estimate.greens_function(key, space, draws).occupations.mean[0]), 1)
+    0.2
     """
 
     space: Space = eqx.field(static=True)
@@ -192,5 +203,6 @@ def rows_in_a_batch(floats: int) -> int:
     return 1 << max(4, 21 - floats.bit_length())
 
 
-def padded(rows: np.ndarray, length: int) -> np.ndarray:
-    return rows if len(rows) == length else np.resize(rows, (length, *rows.shape[1:]))
+def padded(rows: Numbers, length: int) -> np.ndarray:
+    """Repeated up to that length, so that every batch has one shape."""
+    return np.asarray(rows) if len(rows) == length else np.resize(rows, (length, *rows.shape[1:]))

@@ -63,7 +63,7 @@ class Summation(eqx.Module):
         return jax.tree.map(weighted, self.measure(sample, tile))
 
     def gathered(self, means: PyTree) -> PyTree:
-        """A costly linear map of `group_means`, which can wait until a setting's shots are summed."""
+        """A costly linear map of `group_means`, left until a setting's shots are summed."""
         return means
 
     def fused(self, sampler: Sampler) -> FusedKernel | None:
@@ -127,10 +127,12 @@ def with_unseen(
 
 
 def widened(error: Numbers, variance: Numbers) -> Numbers:
+    """√(error² + variance), with a finite slope at 0."""
     xp = namespace(error, variance)
     some = variance > 0
     return xp.where(some, xp.sqrt(xp.where(some, error**2 + variance, 1)), error)[()]
 
 
 def group_sizes(tile: Tile, group: int) -> Float[Array, "groups"]:
+    """How many wanted draws each group of a tile holds."""
     return tile.wanted.reshape(-1, group).sum(axis=1).astype(float)

@@ -6,6 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from fermiq_jax.common.arrays import Numbers
 from fermiq_jax.engine.moments import Moments, Totals
 
 
@@ -35,7 +36,7 @@ def untabulate(tables: dict[int, Float[Array, "tiles 5 rows"]], shapes: Totals) 
     """Totals with the tiles on their last axis."""
     used = dict.fromkeys(tables, 0)
 
-    def take(like: Array) -> Array:
+    def take(like: Numbers) -> Array:
         start = used[like.shape[-1]]
         groups = like.shape[-1]
         used[groups] += like.size // groups

@@ -17,6 +17,7 @@ Loss = Callable[[PRNGKeyArray, PyTree], Float[Array, ""] | Estimate]
 
 
 def loss_value(loss: Loss, key: PRNGKeyArray, params: PyTree) -> Float[Array, ""]:
+    """The loss as a bare scalar."""
     # Many small estimates make one good one.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", FEW_DRAWS)
@@ -25,10 +26,20 @@ def loss_value(loss: Loss, key: PRNGKeyArray, params: PyTree) -> Float[Array, ""
 
 
 def gradient(key: PRNGKeyArray, loss: Loss, params: PyTree, repeats: int = 64) -> Estimate:
-    """∂ loss / ∂ params with its standard error, each shaped like `params`.
+    """∂ E[loss] / ∂ params, with its standard error from independent repeats.
 
-    `loss(key, params)` gives a scalar or a scalar `Estimate`. Its gradient is averaged over
-    `repeats` independent keys, so each call of `loss` needs only that share of the draws.
+    Args:
+        key: A JAX random key.
+        loss: From (key, params) to a scalar or a scalar `Estimate`.
+        params: A pytree.
+        repeats: How many keys to average over. Each call of `loss` needs only that share of the
+            draws.
+
+    Returns:
+        An `Estimate` whose mean and error are shaped like `params`.
+
+    Raises:
+        InputError: If there are fewer than two repeats, or the loss uses direct draws.
 
     >>> def loss(key, n):
     ...     state = fq.GaussianState.from_occupations([n])

@@ -5,6 +5,7 @@ import functools
 import math
 import os
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -42,14 +43,26 @@ def closest_gaussian(
     steps: int = 200,
     tolerance: float = 1e-3,
 ) -> Fit:
-    """The peak of Q in the pure space: the pure X, (2M, 2M), of largest fidelity Tr[ρ Λ(X)].
+    """The peak of Q in the pure space: the pure X of largest fidelity Tr[ρ Λ(X)].
 
-    Each parity is climbed from the state's own covariance and from `starts` random points, by
-    L-BFGS by default. The loss is −ln fidelity. A search of this kind gives a lower bound.
+    Each parity is climbed from the state's own covariance and from random points, with the loss −ln
+    fidelity. A search of this kind gives a lower bound.
 
-    Given records, it climbs the fidelity that a random half of the settings estimate. `fidelity`
-    and its error, `errors`, come from the other half, so the search cannot flatter them. It uses
-    their calibration, if they have one.
+    Args:
+        key: A JAX random key.
+        state: A state, or records. Half of their settings guide the search, and the other half
+            judge it. Their calibration is used.
+        optimizer: One of optax, by default L-BFGS.
+        starts: The random points for each parity.
+        steps: The most steps of one climb.
+        tolerance: The slope at which a climb ends.
+
+    Returns:
+        A `Fit` with X in `params`, and `state`, `fidelity` and `parity`. For records, `errors` is
+        that of the fidelity.
+
+    Raises:
+        InputError: If records have fewer than four settings, or lie in a `SlaterSpace`.
 
     >>> psi = np.zeros(16); psi[[0, 15]] = 0.5**0.5
     >>> round(float(fq.fit.closest_gaussian(key, fq.StateVector(psi)).fidelity), 3)
@@ -67,7 +80,7 @@ def closest_gaussian(
     with collect_warnings([]):
         x = greens_function(key, search.space, search).covariance.mean
         best = _search(key, _Estimated(search, x), starts, climb)
-    found = fidelity(key, test.space, test, best.state)
+    found = fidelity(key, test.space, test, cast(GaussianState, best.state))
     return dataclasses.replace(best, fidelity=found.mean, errors=found.error)
 
 
@@ -124,24 +137,26 @@ def _search(
     points = jnp.concatenate([own[None], drawn])
     order = pair_order(modes)
     parities = pfaffian(points[:, order][:, :, order])
-    if known:
+    if isinstance(state, State):
         mean_parity = float(exact_parity(state))
     else:
         mean_parity = float(parity_of(key, state.records.space, state.records).mean)
     still = jnp.zeros(modes * (2 * modes - 1))
-    best = Fit(None, jnp.zeros(0), False, fidelity=-math.inf)
+    best = Fit(None, jnp.zeros(0), False)
+    highest = -math.inf
     for parity in (1, -1) if mean_parity >= 0 else (-1, 1):
         flipped = jax.vmap(lambda x: matmul(matmul(mirror, x), mirror))(points)
         candidates = jnp.where((parities * parity > 0)[:, None, None], points, flipped)
         weights = np.asarray(state.weight(candidates))
         for index in np.argsort(-weights)[: starts + 1]:
             # No state of this parity can beat the weight that ρ has in it.
-            if best.fidelity >= min((1 + parity * mean_parity) / 2, 1) - 1e-6:
+            if highest >= min((1 + parity * mean_parity) / 2, 1) - 1e-6:
                 break
             fit = climb(still, (candidates[index], state))
             x = _rotated(fit.params, candidates[index])
             reached = jnp.minimum(jnp.exp(state.log_weight(x) - modes * math.log(2)), 1)
-            if reached > best.fidelity:
+            if reached > highest:
+                highest = float(reached)
                 found = {"state": GaussianState.unchecked(x), "fidelity": reached, "parity": parity}
                 best = dataclasses.replace(fit, params=x, **found)  # type: ignore[arg-type]
     return best

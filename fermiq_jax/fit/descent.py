@@ -22,15 +22,17 @@ LBFGS = optax.lbfgs()
 
 
 class Fit(eqx.Module):
-    """The best `params`, the loss before each step in `history`, (steps,), and `converged`.
+    """What a fit returns.
 
-    `maximum_likelihood` adds the fitted `state`, standard `errors` shaped like `params`, and their
-    `covariance`, (P, P), over the flattened parameters. `closest_gaussian` adds `state`,
-    `fidelity` and `parity`, and `closest_determinant` the first two of those.
-
-    >>> fit = fq.fit.minimize(key, lambda key, x: (x - 2) ** 2, 0.0)
-    >>> bool(fit.converged), fit.history.shape
-    (True, (400,))
+    Args:
+        params: The best parameters.
+        history: The loss before each step, (steps,).
+        converged: Whether the fit met its own test.
+        state: The fitted state, if there is one.
+        errors: Standard errors, shaped like `params`, or that of `fidelity`.
+        covariance: That of the flattened parameters, (P, P).
+        fidelity: Of the closest Gaussian state or determinant.
+        parity: That of the closest Gaussian state.
     """
 
     params: PyTree
@@ -104,6 +106,7 @@ def descend(
 
 
 def antisymmetric_from(upper: Float[Array, "entries"]) -> Float[Array, "n n"]:
+    """The matrix with this upper triangle."""
     n = math.isqrt(2 * len(upper)) + 1
     half = jnp.zeros((n, n), upper.dtype).at[np.triu_indices(n, 1)].set(upper)
     return half - half.T

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -52,15 +53,18 @@ def closest_determinant(
     candidates = np.stack([np.real(drawn), np.imag(drawn)], axis=-2)
     losses = [_evaluated(parts, space, inside)[0][0] for parts in candidates]
     natural = _natural_orbitals(space, state)
-    best = Fit(None, jnp.zeros(0), False, fidelity=-1.0)
+    best = Fit(None, jnp.zeros(0), False)
+    highest = -1.0
     for start in (
         np.stack([natural.real, natural.imag], -2),
         *candidates[np.argsort(losses)[:starts]],
     ):
-        if best.fidelity > 1 - 1e-6:
+        if highest > 1 - 1e-6:
             break
         fit = _climb(start, space, inside, steps, tolerance)
-        best = fit if fit.fidelity > best.fidelity else best
+        if (reached := cast(float, fit.fidelity)) > highest:
+            best = fit
+            highest = reached
     phi = np.asarray(best.params)
     found = GaussianState.unchecked(x_from_correlations(phi.conj() @ phi.T))
     return dataclasses.replace(best, state=found)

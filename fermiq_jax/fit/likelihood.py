@@ -53,12 +53,23 @@ def maximum_likelihood(
     steps: int = 300,
     tolerance: float = 1e-4,
 ) -> Fit:
-    """argmax Σ_t ln w(X_t), over `Records`, `Draws` or a file of them. L-BFGS by default.
+    """argmax Σ_t ln w(X_t), with sandwich errors by setting. It uses no calibration.
 
-    `model(params)` gives a state, and `params` is a pytree of real numbers to start from. With no
-    model, any Gaussian state is fitted, and `params` and `errors` are those of its covariance,
-    (2M, 2M). Errors are a sandwich estimate by setting. The fit has converged when no slope is
-    above `tolerance`, or the optimum is within a tenth of a standard error. It uses no calibration.
+    Args:
+        data: `Records`, `Draws` or a file of them.
+        model: From `params` to a state. With none, any Gaussian state is fitted.
+        params: A pytree of real numbers to start from.
+        optimizer: One of optax, by default L-BFGS.
+        steps: The most steps.
+        tolerance: It has converged when no slope is above this, or the optimum is within a tenth of
+            a standard error.
+
+    Returns:
+        A `Fit` with `state`, `errors` and `covariance`. With no model, `params` and `errors` are
+        those of the covariance, (2M, 2M).
+
+    Raises:
+        InputError: If the data are impossible in the starting state, or lie in a `SlaterSpace`.
 
     >>> records = fq.simulate_records(key, fq.GaussianState.from_occupations([0.2]), 4000)
     >>> fit = fq.fit.maximum_likelihood(records)
@@ -74,8 +85,8 @@ def maximum_likelihood(
         size = 8 * data.held * data.space.point.size
         limits.require(size, limits.ARRAY_BYTES, "the size in bytes of data to fit", "data")
     judge_count(data.held, "independent settings or draws")
-    space = data.space
-    n = 2 * require_gaussian(data.space, "maximum likelihood").modes
+    space = require_gaussian(data.space, "maximum likelihood")
+    n = 2 * space.modes
     sampler = jax.tree.map(jnp.asarray, data.sampler(0, data.held))
     seen = _Data(sampler, data.held, len(data), space)
     if model is None:
@@ -85,7 +96,7 @@ def maximum_likelihood(
         upper = _physical_gaussian(fit.params).covariance[np.triu_indices(n, 1)]
         fit = _with_errors(dataclasses.replace(fit, params=upper), _gaussian, seen)
         errors = jnp.abs(antisymmetric_from(fit.errors))
-        return dataclasses.replace(fit, params=fit.state.covariance, errors=errors)
+        return dataclasses.replace(fit, params=antisymmetric_from(upper), errors=errors)
     params = jax.tree.map(as_inexact, params)
     if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(params)):
         raise InputError("params must be real; pass real and imaginary parts apart", "params")
@@ -107,6 +118,7 @@ def _physical_gaussian(upper: Float[Array, "entries"]) -> GaussianState:
 
 
 def as_stored(data: Unchecked) -> Stored:
+    """Records or draws, opened if they are a path."""
     if isinstance(data, str | os.PathLike):
         return (open_samples if Path(data).suffix == ".h5" else open_records)(Path(data))
     if not isinstance(data, Stored):

@@ -22,12 +22,23 @@ def minimize(
     steps: int = 400,
     tolerance: float = 0.01,
 ) -> Fit:
-    """argmin E[loss(key, params)], with a fresh key at each step. `params` is any pytree.
+    """argmin E[loss(key, params)], with a fresh key at each step.
 
-    `loss` gives a scalar or a scalar `Estimate`. The default optimiser is Adam with a decaying
-    rate. The fit has converged if, over the last quarter of the steps, the loss is no higher than
-    at the start, and the mean gradient is within three standard errors of zero, give or take
-    `tolerance` times the largest gradient met.
+    Args:
+        key: A JAX random key.
+        loss: From (key, params) to a scalar or a scalar `Estimate`.
+        params: Any pytree to start from.
+        optimizer: One of optax, by default Adam with a decaying rate.
+        steps: How many.
+        tolerance: It has converged if, over the last quarter of the steps, the loss is no higher
+            than at the start, and the mean gradient is within three standard errors of zero, give
+            or take this share of the largest gradient met.
+
+    Returns:
+        A `Fit`.
+
+    Raises:
+        InputError: If the loss uses direct draws, which have no derivative.
 
     >>> noisy = lambda key, x: (x - 2 + 0.1 * jax.random.normal(key)) ** 2
     >>> round(float(fq.fit.minimize(key, noisy, 0.0).params), 1)

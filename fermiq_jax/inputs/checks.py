@@ -35,6 +35,7 @@ def numbers(values: Unchecked, name: str, axes: int = 0, longest: int = 2 * limi
 
 
 def real_numbers(values: Unchecked, name: str, axes: int = 0) -> Values:
+    """Finite numbers with no imaginary part."""
     array = numbers(values, name, axes)
     if isinstance(array, np.ndarray) and (abs(array.imag) > 1e-6 * abs(array) + 1e-12).any():
         raise InputError(f"{name} must be real, not complex", name)
@@ -42,6 +43,7 @@ def real_numbers(values: Unchecked, name: str, axes: int = 0) -> Values:
 
 
 def finite(values: Unchecked, name: str) -> np.ndarray | None:
+    """Refuse NaN and infinity."""
     array = concrete(values, name)
     if array is None:
         return None
@@ -58,6 +60,7 @@ def noise_floor(array: np.ndarray) -> float:
 
 
 def square(values: Unchecked, name: str, size: int | None = None) -> Values:
+    """Matrices with as many rows as columns."""
     array = numbers(values, name, axes=2)
     if array.ndim < 2 or array.shape[-1] != array.shape[-2] or not array.shape[-1]:
         raise InputError(f"{name} must be a square matrix, not of shape {array.shape}", name)
@@ -67,6 +70,7 @@ def square(values: Unchecked, name: str, size: int | None = None) -> Values:
 
 
 def hermitian(values: Unchecked, name: str, size: int | None = None, unit: float = 1.0) -> Values:
+    """Square matrices equal to their adjoints, to rounding."""
     array = square(values, name, size)
     require_symmetry(array, lambda a: a.mT.conj(), name, "Hermitian", unit)
     return (array + array.mT.conj()) / 2
@@ -75,6 +79,7 @@ def hermitian(values: Unchecked, name: str, size: int | None = None, unit: float
 def antisymmetric(
     values: Unchecked, name: str, size: int | None = None, unit: float = 1.0
 ) -> Values:
+    """Square matrices equal to minus their transposes, to rounding."""
     array = square(values, name, size)
     require_symmetry(array, lambda a: -a.mT, name, "antisymmetric", unit)
     return (array - array.mT) / 2
@@ -106,6 +111,7 @@ def require_symmetry(
 
 
 def require_unit(size: float, what: str, name: str) -> None:
+    """Refuse a norm or a trace that is not 1."""
     if abs(size - 1) > NORM_TOLERANCE:
         raise InputError(f"{what} is {size:.6g}, not 1; normalise {name}", name)
 
@@ -126,6 +132,7 @@ def probabilities(values: Unchecked, count: int, signed: bool = False) -> Float[
 
 
 def modes_of_dimension(dimension: int, limit: int, name: str) -> int:
+    """M, for a Fock space of dimension 2^M."""
     modes = dimension.bit_length() - 1
     if dimension < 2 or dimension != 2**modes:
         raise InputError(f"{name} has size {dimension}, but M modes need 2^M", name)

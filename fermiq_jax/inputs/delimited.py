@@ -38,11 +38,14 @@ class Table(NamedTuple):
 
 
 class Row(NamedTuple):
+    """The cells of one line, and where it stands."""
+
     line: int
     cells: list[str]
 
 
 def parse_table(text: str, path: Path, square: bool) -> Table:
+    """A table of numbers, whatever parts its cells and marks its decimals."""
     if match := re.search(r"^# (?:type: sparse|ndims:)", text, re.M):
         number = text.count("\n", 0, match.start()) + 1
         raise at_line(path, number, "Octave lists entries here, not rows; save it with -v7")

@@ -31,6 +31,7 @@ _LONGEST_NUMBER = 200
 
 
 def existing_file(path: str | Path) -> Path:
+    """The path of a regular file, or an error that says what it is instead."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected the path of a file, not a {type(path).__name__}")
     try:
@@ -113,4 +114,5 @@ def _real(text: str) -> float:
 
 
 def at_line(path: str | Path, line: int, problem: str) -> InputError:
+    """An error led by the file and the line."""
     return InputError(f"{path}, line {line}: {problem}")

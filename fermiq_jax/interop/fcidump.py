@@ -28,6 +28,8 @@ _AGREEMENT = 1e-6
 
 
 class Molecule(NamedTuple):
+    """What an FCIDUMP file holds, as `fq.solve` takes it."""
+
     hamiltonian: InteractingHamiltonian
     electrons: int | tuple[int, int]
 
@@ -39,13 +41,21 @@ class _Record(NamedTuple):
 
 
 def read_fcidump(path: str | Path, general_spin: bool | None = None) -> Molecule:
-    """(hamiltonian, electrons), as `fq.solve` takes them, from a restricted or unrestricted file.
+    r"""H = core + Σ h_ij a_i† a_j + ½ Σ (ij|kl) a_i† a_k† a_l a_j, over modes 2·orbital + spin.
 
-    H = core + Σ h_ij a_i† a_j + ½ Σ (ij|kl) a_i† a_k† a_l a_j, over modes 2·orbital + spin.
-    In a file of general spin orbitals, NORB counts modes and `electrons` is their total alone.
-    block2 marks those with IGENERAL=1, and `general_spin` overrules that.
+    Args:
+        path: A restricted or an unrestricted FCIDUMP file.
+        general_spin: Whether its orbitals are spin orbitals, so that NORB counts modes. By default
+            block2's mark IGENERAL=1 decides.
 
-    >>> _ = Path("atom.fcidump").write_text("&FCI NORB=1,NELEC=2 /\\n-1 1 1 0 0\\n0.5 0 0 0 0")
+    Returns:
+        (hamiltonian, electrons), as `fq.solve` takes them. For spin orbitals, `electrons` is the
+        total.
+
+    Raises:
+        InputError: With the line, if the file cannot be read or contradicts itself.
+
+    >>> _ = Path("atom.fcidump").write_text("&FCI NORB=1,NELEC=2 /\n-1 1 1 0 0\n0.5 0 0 0 0")
     >>> hamiltonian, electrons = fq.read_fcidump("atom.fcidump")
     >>> float(fq.exact.energy(fq.solve(hamiltonian, electrons), hamiltonian))
     -1.5

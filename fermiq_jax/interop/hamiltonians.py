@@ -20,15 +20,23 @@ from fermiq_jax.operators.strings import count_modes, members
 
 
 def from_openfermion(operator: Unchecked, modes: int | None = None) -> Hamiltonian:
-    """The same H, from OpenFermion's QuadraticHamiltonian, InteractionOperator,
-    DiagonalCoulombHamiltonian, FermionOperator or MajoranaOperator.
+    """The same H as one of OpenFermion's operators. No term is too small to be kept.
 
-    The last two must be quadratic, or two-body with a fixed number of particles. Their `modes` is
-    by default one more than the highest mode that they name.
+    Args:
+        operator: A QuadraticHamiltonian, InteractionOperator, DiagonalCoulombHamiltonian,
+            FermionOperator or MajoranaOperator.
+        modes: For the last two, by default one more than the highest mode that they name.
+
+    Returns:
+        A `QuadraticHamiltonian` or an `InteractingHamiltonian`.
+
+    Raises:
+        InputError: If it is neither quadratic, nor two-body with a fixed number of particles.
 
     >>> import openfermion
-    >>> fq.interop.from_openfermion(openfermion.QuadraticHamiltonian(np.eye(2))).modes
-    2
+    >>> hop = openfermion.FermionOperator("0.5 [0^ 1] + 0.5 [1^ 0]")
+    >>> fq.interop.from_openfermion(hop).h.real.tolist()
+    [[0.0, 0.5], [0.5, 0.0]]
     """
     if foreign.is_a(operator, "openfermion.FermionOperator", "openfermion.MajoranaOperator"):
         return from_terms(operator, modes)
@@ -154,25 +162,48 @@ def _unpacked(eri: checks.Values, orbitals: int) -> checks.Values:
 
 
 def from_spin_integrals(h: ArrayLike, eri: ArrayLike, core: float = 0.0) -> InteractingHamiltonian:
-    """H = core + Σ h_ij a_i† a_j + ½ Σ (ij|kl) a_i† a_k† a_l a_j: (M, M) and (M, M, M, M).
+    """H = core + Σ h_ij a_i† a_j + ½ Σ (ij|kl) a_i† a_k† a_l a_j, over spin orbitals.
 
-    >>> fq.interop.from_spin_integrals(np.eye(2), np.zeros((2, 2, 2, 2))).modes
-    2
+    Args:
+        h: (M, M).
+        eri: (ij|kl) in chemists' order, (M, M, M, M).
+        core: The constant.
+
+    Returns:
+        An `InteractingHamiltonian`.
+
+    Raises:
+        InputError: If the integrals lack the symmetry of chemists' order, or the sizes differ.
     """
     h, eri = _integrals(h, eri)
     return InteractingHamiltonian(h, eri.transpose(0, 2, 3, 1) / 2, core)
 
 
 def from_integrals(h: ArrayLike, eri: ArrayLike, core: float = 0.0) -> InteractingHamiltonian:
-    """As `from_spin_integrals`, for L spatial orbitals, (L, L) and (L, L, L, L), or packed.
+    """H = core + Σ h_ij a_iσ† a_jσ + ½ Σ (ij|kl) a_iσ† a_kτ† a_lτ a_jσ, over spatial orbitals.
 
-    >>> fq.interop.from_integrals([[-1.0]], [[[[0.5]]]]).modes
-    2
+    Args:
+        h: (L, L).
+        eri: (ij|kl) in chemists' order, (L, L, L, L), or packed as PySCF does.
+        core: The constant.
+
+    Returns:
+        An `InteractingHamiltonian` on 2L modes.
+
+    Raises:
+        InputError: If the integrals lack the symmetry of chemists' order, or the sizes differ.
+
+    Two electrons in one orbital have the energy 2h + (00|00):
+
+    >>> atom = fq.interop.from_integrals([[-1.0]], [[[[0.5]]]])
+    >>> float(fq.exact.energy(fq.GaussianState.from_occupations([1, 1]), atom))
+    -1.5
     """
     return with_spin(*_integrals(h, eri), core)
 
 
 def with_spin(h: Numbers, eri: Numbers, core: float) -> InteractingHamiltonian:
+    """The Hamiltonian of spatial integrals that both spins share."""
     limits.require(2 * len(h), limits.TWO_BODY_MODES, "the number of spin orbitals", "h")
     xp = namespace(h, eri)
     spins = np.multiply.outer(np.eye(2), np.eye(2)).astype(np.int8)

@@ -1,6 +1,6 @@
 """States of PySCF, ffsim and Qiskit."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -30,10 +30,19 @@ class ActiveSpace(NamedTuple):
 def from_pyscf(
     ci: Unchecked, norb: int | None = None, nelec: int | tuple[int, int] | None = None
 ) -> State | list[State] | ActiveSpace:
-    """ψ = Σ ci[A, B] a†_A↑ a†_B↓ |0⟩ on M = 2·norb modes, for ci of shape (strings ↑, strings ↓).
+    """ψ = Σ ci[A, B] a†_A↑ a†_B↓ |0⟩ on M = 2·norb modes.
 
-    It is a `StateVector` up to 20 modes, and a `CIVector` beyond. A list of CI vectors gives a list
-    of states. A CASCI or CASSCF object after its run gives (hamiltonian, state) of its active space.
+    Args:
+        ci: A CI vector of shape (strings ↑, strings ↓), a list of them, or a CASCI or CASSCF object
+            after its run.
+        norb, nelec: As PySCF takes them. Leave them out for a CASCI or CASSCF object.
+
+    Returns:
+        A `StateVector` up to 20 modes, and a `CIVector` beyond; a list for a list; and for a CASCI
+        or CASSCF object, (hamiltonian, state) of its active space.
+
+    Raises:
+        InputError: If the shape does not fit the electrons, or the calculation has not been run.
 
     >>> fq.interop.from_pyscf([[1, 0], [0, 0]], 2, (1, 1)).occupations.tolist()
     [1.0, 1.0, 0.0, 0.0]
@@ -50,7 +59,7 @@ def from_pyscf(
     if len(counts) != 2 or max(counts) > norb:
         raise InputError(f"nelec must be (up, down), each at most {norb}", "nelec")
     if isinstance(ci, list | tuple) and ci and all(getattr(root, "ndim", 0) == 2 for root in ci):
-        return [from_pyscf(root, norb, nelec) for root in ci]
+        return [_smallest(CIVector(root, norb, counts)) for root in ci]
     return _smallest(CIVector(ci, norb, counts))
 
 
@@ -59,12 +68,15 @@ def _active_space(solver: Unchecked) -> ActiveSpace:
         raise InputError("this calculation has not been run; call its kernel() first")
     h, core = solver.get_h1eff()
     eri = solver.get_h2eff()
-    spins = (h, eri) if np.ndim(h) == 3 else ([h] * 2, [eri] * 3)
+    if np.ndim(h) == 2:
+        h = [h] * 2
+        eri = [eri] * 3
     # A solver with a spin of its own overrules nelecas.
     count = sum(solver.nelecas)
     spin = getattr(solver.fcisolver, "spin", None)
     electrons = solver.nelecas if spin is None else ((count + spin) // 2, (count - spin) // 2)
-    return ActiveSpace(unrestricted(*spins, core), from_pyscf(solver.ci, solver.ncas, electrons))
+    state = cast("State | list[State]", from_pyscf(solver.ci, solver.ncas, electrons))
+    return ActiveSpace(unrestricted(h, eri, core), state)
 
 
 def _smallest(state: CIVector) -> State:
@@ -72,11 +84,18 @@ def _smallest(state: CIVector) -> State:
 
 
 def to_pyscf_rdms(normal: Unchecked, rdm2: Unchecked) -> tuple[Numbers, Numbers]:
-    """Summed over spins, as `make_rdm12` gives them: (M, M), (M, M, M, M) → (L, L), (L, L, L, L).
+    """dm1[p, q] = Σ ⟨q† p⟩ and dm2[p, q, r, s] = Σ ⟨p† r† s q⟩, summed over the spins.
 
-    dm1[p, q] = Σ ⟨q† p⟩ and dm2[p, q, r, s] = Σ ⟨p† r† s q⟩. An `Estimate` stands for its mean.
-    They are complex: for real orbitals and a real state, the imaginary parts are only noise, so
-    give PySCF their `.real`. Those that are exactly real come back real.
+    Args:
+        normal: ⟨a_i† a_j⟩, (M, M), or an `Estimate` of it.
+        rdm2: The 2-RDM, (M, M, M, M), or an `Estimate` of it.
+
+    Returns:
+        (L, L) and (L, L, L, L), as `make_rdm12` gives them. For real orbitals and a real state,
+        imaginary parts are only noise, so give PySCF the `.real`.
+
+    Raises:
+        InputError: If the shapes differ, or M is odd.
 
     >>> full = fq.GaussianState.from_occupations([1, 1])
     >>> [a.ravel().tolist() for a in fq.interop.to_pyscf_rdms(full.normal, fq.exact.rdm(full))]
@@ -101,9 +120,18 @@ def _is_estimate(value: Unchecked) -> bool:
 def from_ffsim(
     vector: Unchecked, norb: int | None = None, nelec: int | tuple[int, int] | None = None
 ) -> State | Hamiltonian:
-    """ffsim's flat vector, or its StateVector. nelec = (↑, ↓) gives M = 2·norb modes as in
-    `from_pyscf`, and a single count gives M = norb spinless modes. Any of its Hamiltonians, a
-    FermionOperator or a MolecularData gives the Hamiltonian on the same modes.
+    """A state or a Hamiltonian of ffsim, with its spins interleaved.
+
+    Args:
+        vector: A flat vector or a StateVector; or any Hamiltonian, FermionOperator or
+            MolecularData.
+        norb, nelec: For a flat vector. (↑, ↓) gives 2·norb modes, and one count norb modes.
+
+    Returns:
+        The state, or the Hamiltonian.
+
+    Raises:
+        InputError: If the length does not fit the electrons.
 
     >>> fq.interop.from_ffsim([0, 1], 2, 1).occupations.tolist()
     [0.0, 1.0]
@@ -125,14 +153,22 @@ def from_ffsim(
     if norb is None or nelec is None:
         raise InputError("a bare ffsim vector needs norb and nelec; pass both")
     if not isinstance(nelec, int | np.integer):
-        return from_pyscf(vector, norb, nelec)
+        return cast(State, from_pyscf(vector, norb, nelec))
     return _smallest(CIVector(vector, norb, nelec))
 
 
 def from_qiskit(state: Unchecked, spin_order: str = "interleaved") -> StateVector | DensityMatrix:
-    """Qiskit's Statevector, (2^M,), or DensityMatrix, (2^M, 2^M), with qubit j as mode j.
+    """A state of Qiskit, with qubit j as mode j under Jordan-Wigner.
 
-    Qiskit Nature and ffsim put all the up modes first: for those, pass `spin_order="blocked"`.
+    Args:
+        state: A Statevector, (2^M,), or a DensityMatrix, (2^M, 2^M).
+        spin_order: "blocked" where all the up modes come first, as in Qiskit Nature and ffsim.
+
+    Returns:
+        A `StateVector` or a `DensityMatrix`.
+
+    Raises:
+        InputError: If it is no state of qubits, or too large.
 
     >>> fq.interop.from_qiskit([0, 1, 0, 0]).occupations.tolist()
     [1.0, 0.0]

@@ -101,7 +101,7 @@ class Tile(eqx.Module):
         entry: str,
         results: Sequence[tuple[tuple[int, ...], DTypeLike]],
         *arguments: Numbers | int,
-    ) -> Sequence[Array]:
+    ) -> PyTree:
         """An entry point of kernels.cc. `results` lists (shape, type); ints go as int32."""
         shapes = [jax.ShapeDtypeStruct(*result) for result in results]
         arrays = (np.int32(a) if isinstance(a, int) else a for a in arguments)
@@ -160,7 +160,9 @@ class Tile(eqx.Module):
         pair = convert(*self.words(stream, counters[:, None]))
         return jnp.stack(pair, axis=1).reshape(-1, self.lanes)[:rows]
 
-    def words(self, stream: Stream, counters: UInt32[Numbers, "*shape"]) -> tuple[Array, Array]:
+    def words(
+        self, stream: Stream, counters: UInt32[Numbers, "*shape"] | np.uint32
+    ) -> tuple[Array, Array]:
         """Two random words for each counter and draw. The counters broadcast against the lanes."""
 
         def scrambled(key: Words, draws: Array, counters: Array) -> tuple[Array, Array]:
@@ -183,6 +185,7 @@ def plain_tile(lanes: int) -> Tile:
 
 
 def key_words(key: PRNGKeyArray) -> Words:
+    """The two words of any JAX random key."""
     dtype = getattr(key, "dtype", int)
     if not (jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or dtype == np.uint32):
         raise InputError("key must be a JAX random key, such as jax.random.key(0)", "key")
@@ -219,6 +222,7 @@ def tile_rows(tile: Tile, rows: int) -> Int32[Array, "lanes"]:
 
 
 def rows_of(stored: Array, tile: Tile) -> Array:
+    """This tile's rows of a stored batch, lanes last."""
     return lanes_last(stored[tile_rows(tile, len(stored))])
 
 

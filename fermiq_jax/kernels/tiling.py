@@ -50,6 +50,7 @@ class Tiling:
 
 
 def current_platform() -> str:
+    """The one that `kernels_for` names, or else JAX's default."""
     return _chosen_platform.get() or jax.default_backend()
 
 
@@ -72,6 +73,7 @@ def native_build() -> str:
 
 @contextmanager
 def using_kernels(choice: str) -> Iterator[None]:
+    """Choose the native or the JAX kernels within a block."""
     token = _chosen_kernels.set(choice)
     try:
         yield
@@ -102,13 +104,21 @@ def choose_tiling(
 
 @contextmanager
 def kernels_for(platform: str) -> Iterator[None]:
-    """Trace with the kernels of "cpu", "gpu" or "tpu", whatever device is present.
+    """Trace with another platform's kernels, as `jax.export` needs. The draws stay the same.
 
-    Use it around `jax.export`. The draws are the same on every platform, to rounding.
+    Args:
+        platform: "cpu", "gpu" or "tpu", whatever device is present.
+
+    Returns:
+        A context manager.
+
+    Raises:
+        InputError: If the platform is unknown.
 
     >>> with fq.kernels_for("gpu"):
-    ...     fq.PhaseSpace(2).sample(key, 8).shape
-    (8, 4, 4)
+    ...     theirs = fq.PhaseSpace(2).sample(key, 8)
+    >>> bool(jnp.allclose(theirs, fq.PhaseSpace(2).sample(key, 8), atol=1e-4))
+    True
     """
     if platform not in PLATFORMS:
         raise InputError(f"unknown platform {platform!r}; {suggest(platform, PLATFORMS)}")

@@ -17,8 +17,14 @@ from fermiq_jax.spaces.coordinates import majorana_form
 class QuadraticHamiltonian(eqx.Module):
     """H = Σ h_ij a_i† a_j + ½ Σ (Δ_ij a_i† a_j† + h.c.) − μ Σ n_j + constant.
 
-    h is Hermitian and Δ antisymmetric, both (M, M). μ, one number or one for each mode, is folded
-    into the stored `h`.
+    Args:
+        h: Hermitian, (M, M).
+        delta: The antisymmetric Δ, (M, M). By default 0.
+        mu: One number, or one for each mode. It is folded into the stored `h`.
+        constant: A real number.
+
+    Raises:
+        InputError: If a matrix lacks its symmetry, or the sizes differ.
 
     >>> fq.QuadraticHamiltonian([[1.0]], mu=0.25).h.tolist()
     [[0.75]]
@@ -73,7 +79,13 @@ class QuadraticHamiltonian(eqx.Module):
 class InteractingHamiltonian(eqx.Module):
     """H = constant + Σ h_pq a_p† a_q + Σ V_pqrs a_p† a_q† a_r a_s, as in OpenFermion.
 
-    h is (M, M) and V is (M, M, M, M). V is stored antisymmetrised in (p, q) and in (r, s).
+    Args:
+        h: Hermitian, (M, M).
+        two_body: V, (M, M, M, M). It is stored antisymmetrised in (p, q) and in (r, s).
+        constant: A real number.
+
+    Raises:
+        InputError: If H is not Hermitian, or has too many modes.
 
     >>> v = np.zeros((2, 2, 2, 2)); v[0, 1, 1, 0] = 4.0
     >>> float(fq.InteractingHamiltonian(np.zeros((2, 2)), v).two_body[0, 1, 1, 0])
@@ -147,6 +159,7 @@ def _is_bogoliubov_de_gennes(h: np.ndarray) -> bool:
 def split_hamiltonian(
     hamiltonian: Hamiltonian, modes: int
 ) -> tuple[QuadraticHamiltonian, Inexact[Array, "m m m m"] | None]:
+    """The quadratic part and V, if it has one, after checking its kind and its modes."""
     if not isinstance(hamiltonian, Hamiltonian):
         expected = "a fq.QuadraticHamiltonian or fq.InteractingHamiltonian"
         raise foreign.refusal(hamiltonian, expected, "hamiltonian")

@@ -22,9 +22,19 @@ def kitaev(
     mu: ArrayLike = 0.0,
     periodic: bool = False,
 ) -> QuadraticHamiltonian:
-    """H = Σ (−t a_j† a_j+1 + Δ a_j a_j+1 + h.c.) − μ Σ n_j, on M = `sites` modes.
+    """H = Σ (−t a_j† a_j+1 + Δ a_j a_j+1 + h.c.) − μ Σ n_j, the Kitaev chain.
 
-    t and Δ are one number, or one for each bond. μ is one number, or one for each site.
+    Args:
+        sites: The number of modes.
+        hopping, pairing: t and Δ, as one number or one for each bond.
+        mu: One number, or one for each site.
+        periodic: Whether the chain is a ring.
+
+    Returns:
+        A `QuadraticHamiltonian`.
+
+    Raises:
+        InputError: If a list of couplings has the wrong length.
 
     >>> fq.models.kitaev(2, hopping=1.0, pairing=0.5).delta.tolist()
     [[0.0, -0.5], [0.5, 0.0]]
@@ -38,12 +48,20 @@ def kitaev(
 
 
 def bcs(energies: ArrayLike, gap: ArrayLike, mu: ArrayLike = 0.0) -> QuadraticHamiltonian:
-    """H = Σ (ε_j − μ)(n_2j + n_2j+1) − Σ (Δ a_2j† a_2j+1† + h.c.).
+    """H = Σ (ε_j − μ)(n_2j + n_2j+1) − Σ (Δ a_2j† a_2j+1† + h.c.), on M = 2L modes.
 
-    `energies` has shape (L,), for M = 2L modes. `gap` is one number, or (L,).
+    Args:
+        level at the Fermi energy is half filled:
 
-    >>> fq.models.bcs([-1.0, 1.0], gap=0.5).modes
-    4
+    Returns:
+        A `QuadraticHamiltonian`.
+
+    Raises:
+        InputError: If a list of couplings has the wrong length.
+
+    >>> ground = fq.GaussianState.thermal(fq.models.bcs([0.0], gap=0.5))
+    >>> round(float(ground.occupations[0]), 4)
+    0.5
     """
     energies = checks.real_numbers(energies, "energies", 1)
     gap = checks.numbers(gap, "gap", 1)
@@ -67,14 +85,24 @@ def hubbard(
     mu: ArrayLike = 0.0,
     periodic: bool | Sequence[bool] = False,
 ) -> InteractingHamiltonian:
-    """H = −t Σ (a†a + h.c.) + U Σ n↑ n↓ − μN, on a chain or a rectangle of the given shape.
+    """H = −t Σ (a†a + h.c.) + U Σ n↑ n↓ − μN. A mode is 2·site + spin, with up first.
 
-    Site numbers run fastest along the first axis. A mode is 2·site + spin, with up first.
-    t may be complex, and is that of a†_i a_j where j follows i. U and μ are one number, or one for
-    each site. `periodic` is one flag, or one for each axis.
+    Args:
+        shape: The length of a chain, or the sides of a rectangle. Sites count fastest along the
+            first axis.
+        hopping: t, of a†_i a_j where j follows i. It may be complex, and one for each bond.
+        interaction, mu: U and μ, as one number or one for each site.
+        periodic: One flag, or one for each axis.
 
-    >>> fq.models.hubbard([2, 2], interaction=4.0).modes
-    8
+    Returns:
+        An `InteractingHamiltonian`.
+
+    Raises:
+        InputError: If a list of couplings has the wrong length, or there are too many sites.
+
+    >>> dimer = fq.models.hubbard(2, interaction=4.0)
+    >>> float(fq.exact.energy(fq.GaussianState.from_occupations([1, 1, 0, 0]), dimer))
+    4.0
     """
     sides = [whole_number(side, "shape") for side in np.atleast_1d(shape).tolist()]
     modes = 2 * math.prod(sides)

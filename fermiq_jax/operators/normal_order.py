@@ -13,6 +13,7 @@ _Sum = dict[tuple[int, int], complex]
 
 
 def normal_ordered(operator: Unchecked, modes: int) -> Terms:
+    """The terms of an operator in any of the forms that `correlation` takes."""
     whole: _Sum = defaultdict(complex)
     for coefficient, factors in operator_terms(operator, modes):
         product: _Sum = {(0, 0): coefficient}

@@ -125,6 +125,7 @@ def across_spins(two_body: np.ndarray) -> Inexact[np.ndarray, "p s q r"]:
 
 
 def is_on_densities(across: np.ndarray) -> bool:
+    """Whether the spins meet only through n↑ n↓, as on a lattice."""
     return np.count_nonzero(across) == np.count_nonzero(np.einsum("ppqq->pq", across))
 
 
@@ -148,6 +149,7 @@ def couplings_of(hamiltonian: Hamiltonian) -> tuple[np.ndarray, np.ndarray]:
 
 
 def conserves_spin(h: np.ndarray, two_body: np.ndarray) -> bool:
+    """Whether H keeps the numbers of up and of down particles."""
     spin = np.arange(len(h)) % 2
     pair = np.add.outer(spin, spin)
     return not (h[spin[:, None] != spin].any() or two_body[np.not_equal.outer(pair, pair)].any())

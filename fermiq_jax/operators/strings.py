@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +16,9 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from fermiq_jax.common import foreign, limits
 from fermiq_jax.common.arguments import as_numpy, flag
-from fermiq_jax.common.arrays import namespace
+from fermiq_jax.common.arrays import Numbers, namespace
 from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.config.values import operators
 from fermiq_jax.errors import InputError
 from fermiq_jax.inputs.text import parse_number
 
@@ -79,6 +81,7 @@ class Polynomial:
 
 
 def members(mask: int) -> tuple[int, ...]:
+    """The places of a mask's set bits."""
     return tuple(j for j in range(mask.bit_length()) if mask >> j & 1)
 
 
@@ -89,11 +92,13 @@ def parse_operators(operators: Unchecked, modes: int) -> tuple[Polynomial, bool]
 
 
 def as_list(operators: Unchecked) -> tuple[Sequence[Unchecked], bool]:
+    """The operators, and whether a list was given."""
     many = isinstance(operators, list | tuple) and any(not _is_factor(o) for o in operators)
     return operators if many else [operators], many
 
 
 def checked_indices(indices: Unchecked, modes: int) -> Int[np.ndarray, "*batch size"]:
+    """Rows of an even number of distinct Majoranas."""
     array = as_numpy(indices, "indices")
     if array.dtype.kind not in "iu" or array.ndim == 0 or not array.size or array.shape[-1] % 2:
         raise InputError("indices must be integers of shape (..., 2r), with r ≥ 1", "indices")
@@ -103,6 +108,7 @@ def checked_indices(indices: Unchecked, modes: int) -> Int[np.ndarray, "*batch s
 
 
 def check_rdm_size(modes: int, order: int) -> None:
+    """Refuse an order that does not exist, or would not fit in memory."""
     if not isinstance(order, int | np.integer) or not 1 <= order <= max(modes, 2):
         raise InputError(f"order must be a whole number from 1 to {max(modes, 2)}", "order")
     limits.require(modes ** (2 * order), limits.RDM_ENTRIES, "the number of RDM entries", "order")
@@ -119,7 +125,7 @@ def rdm_polynomial(modes: int, order: int) -> Polynomial:
 
 
 def spread_rdm(
-    values: Inexact[Array, "entries"], modes: int, order: int, signed: bool = True
+    values: Inexact[Numbers, "entries"], modes: int, order: int, signed: bool = True
 ) -> Inexact[Array, "..."]:
     """The full antisymmetric tensor, from its entries with ascending indices."""
     subsets = np.array(list(itertools.combinations(range(modes), order)), int).reshape(-1, order)
@@ -134,7 +140,7 @@ def spread_rdm(
         sign[where] = (-1) ** (swaps * signed)
     full = values.reshape(len(subsets), -1)[place.ravel()][:, place.ravel()]
     signs = np.outer(sign, sign)
-    return (full * signs.astype(values.dtype)).reshape((modes,) * 2 * order)
+    return cast(Array, full * signs.astype(values.dtype)).reshape((modes,) * 2 * order)
 
 
 def _is_factor(factor: Unchecked) -> bool:

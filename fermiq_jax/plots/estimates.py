@@ -25,9 +25,15 @@ _LEGEND = "points: estimates; solid lines: exact, where known"
 def convergence(result: Result | str | Path, run: int = -1) -> Figure:
     """Each estimate of a run against the number of draws, with a band of one standard error.
 
-    >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100))
-    >>> fq.plots.convergence(result).axes[0].get_ylabel()
-    'q_norm'
+    Args:
+        result: A `Result`, or its folder.
+        run: Which run of a sweep.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: If the run has too few draws.
     """
     result = as_result(result)
     record = chosen_run(result, run)
@@ -54,9 +60,14 @@ def convergence(result: Result | str | Path, run: int = -1) -> Figure:
 def sweep(result: Result | str | Path) -> Figure:
     """Estimates and exact values against the swept key with the most values.
 
-    >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100, sweep={"k": [0, 1]}))
-    >>> fq.plots.sweep(result).axes[0].get_xlabel()
-    'k'
+    Args:
+        result: A `Result`, or its folder.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: If the result has no sweep.
     """
     result = as_result(result)
     swept = result.config.get("sweep")
@@ -98,9 +109,14 @@ def sweep(result: Result | str | Path) -> Figure:
 def profile(result: Result | str | Path) -> Figure:
     """Each mode's occupation beside its exact value, for a few runs along the sweep.
 
-    >>> result = fq.run(dict(modes=3, estimate="greens_function", samples=100))
-    >>> fq.plots.profile(result).axes[0].get_xlabel()
-    'mode'
+    Args:
+        result: A `Result`, or its folder.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: If some run lacks the Green's function of three modes or more.
     """
     result = as_result(result)
     entries = [run.estimates.get("occupations") for run in result.runs]
@@ -128,9 +144,20 @@ def profile(result: Result | str | Path) -> Figure:
 def heat_maps(result: Result | str | Path, run: int = -1) -> Figure:
     """The (M, M) Green's functions of a run, over (mean − exact) / error for each entry.
 
-    >>> result = fq.run(dict(modes=1, estimate="greens_function", samples=100))
-    >>> fq.plots.heat_maps(result).axes[0].get_title()
-    'Re normal'
+    Args:
+        result: A `Result`, or its folder.
+        run: Which run of a sweep.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: If the run estimated no Green's function.
+
+    >>> config = dict(state=dict(type="kitaev", sites=3, pairing=0.7, mu=0.4), samples=1000)
+    >>> figure = fq.plots.heat_maps(fq.run(config | {"estimate": "greens_function"}))
+    >>> [ax.get_title() for ax in figure.axes[:3]]
+    ['Re normal', 'Re anomalous', 'residual / standard error']
     """
     result = as_result(result)
     record = chosen_run(result, run)

@@ -14,7 +14,18 @@ _SUFFIXES = ("png", "pdf", "svg")
 def save_all(
     result: Result | str | Path, folder: str | Path | None = None, suffix: str = "png"
 ) -> list[Path]:
-    """Draw what suits the result, into its own folder by default. A sweep shows its last run.
+    """Draw every picture that suits a result, as `fermiq plot` does. A sweep shows its last run.
+
+    Args:
+        result: A `Result`, or its folder.
+        folder: Where to put them, by default the result's own.
+        suffix: "png", "pdf" or "svg".
+
+    Returns:
+        The files written.
+
+    Raises:
+        InputError: If the suffix is unknown.
 
     >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100))
     >>> [path.name for path in fq.plots.save_all(result)]

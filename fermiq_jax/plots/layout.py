@@ -26,6 +26,7 @@ class Picture(Figure):
 def panels(
     count: int, across: int = 3, size: tuple[float, float] = (4.2, 3.2)
 ) -> tuple[Figure, list[Axes]]:
+    """A figure with so many axes, in rows."""
     columns = 2 if (count, across) == (4, 3) else min(count, across)
     rows = -(-count // columns)
     figure = Picture((size[0] * columns, size[1] * rows), layout="constrained")
@@ -33,6 +34,7 @@ def panels(
 
 
 def chosen_run(result: Result, run: int) -> Record:
+    """One run of a sweep, by its checked number."""
     if not -len(result.runs) <= run < len(result.runs):
         raise InputError(f"there is no run {run}; choose from 0 to {len(result.runs) - 1}", "run")
     return result.runs[run]
@@ -44,4 +46,5 @@ def literal(text: str) -> str:
 
 
 def caption(run: Record, names: Iterable[str]) -> str:
+    """These parameters of a run, with their values."""
     return literal(", ".join(f"{name} = {parameter_text(run.parameters[name])}" for name in names))

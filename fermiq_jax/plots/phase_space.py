@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import cast
 
 import jax
 import numpy as np
@@ -28,9 +29,15 @@ def eigenvalues(result: Result | str | Path, run: int = -1) -> Figure:
 
     It uses the run's saved draws, or else draws its base law afresh.
 
-    >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100))
-    >>> fq.plots.eigenvalues(result).axes[0].get_ylabel()
-    'density'
+    Args:
+        result: A `Result`, or its folder.
+        run: Which run of a sweep.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: In the pure space and the Slater space, which have no such density.
     """
     result = as_result(result)
     record = chosen_run(result, run)
@@ -43,7 +50,7 @@ def eigenvalues(result: Result | str | Path, run: int = -1) -> Figure:
         file = result.samples(run)
         draws = file.read(0, min(count, len(file)))
         x = draws.points
-        weights = np.repeat(draws.weights, space.modes)
+        weights = np.repeat(np.asarray(draws.weights), space.modes)
     else:
         x = space.sample(jax.random.key(result.config.seed % 2**31), count)
     zeta = np.linalg.svd(np.asarray(x), compute_uv=False)[:, ::2].ravel()
@@ -51,7 +58,12 @@ def eigenvalues(result: Result | str | Path, run: int = -1) -> Figure:
     shares = radial_law(space.modes, space.power, space.s).share_below(bins)
     figure, (ax,) = panels(1, size=(5.5, 3.6))
     ax.hist(
-        zeta.clip(0, 1), bins, weights=weights, density=True, alpha=0.5, label=f"{len(x):,} draws"
+        zeta.clip(0, 1),
+        list(bins),
+        weights=weights,
+        density=True,
+        alpha=0.5,
+        label=f"{len(x):,} draws",
     )
     ax.plot((bins[1:] + bins[:-1]) / 2, np.diff(shares) / np.diff(bins), "k", lw=1, label="theory")
     ax.set(xlabel="|ζ|", ylabel="density", title=caption(record, ("modes", "k", "s")))
@@ -64,9 +76,15 @@ def q_function(result: Result | str | Path, run: int = -1) -> Figure:
 
     A swept state is shown along its sweep, and a thermal Gaussian state as it cools.
 
-    >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100))
-    >>> fq.plots.q_function(result).axes[0].get_ylabel()
-    'Q'
+    Args:
+        result: A `Result`, or its folder.
+        run: Which run of a sweep.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: If the run has no known state in the Gaussian space.
     """
     result = as_result(result)
     space = _space(chosen_run(result, run))
@@ -102,7 +120,7 @@ def _states(result: Result, run: int) -> dict[str, State]:
         sections = (config.state.model_copy(update={"beta": value}) for value in betas)
         family = [(f"β = {s.beta:g}", config.model_copy(update={"state": s})) for s in sections]
     spaced = np.unique(np.linspace(0, len(family) - 1, _MOST_STATES).round().astype(int))
-    return {family[i][0]: build_system(family[i][1]).solve() for i in spaced}
+    return {family[i][0]: cast(State, build_system(family[i][1]).solve()) for i in spaced}
 
 
 def _curves(space: PhaseSpace, states: dict[str, State]) -> Figure:

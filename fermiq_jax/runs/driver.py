@@ -5,6 +5,7 @@ import itertools
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from fermiq_jax.engine.estimate import TRUSTED_DRAWS
 from fermiq_jax.engine.loop import Job, fold
 from fermiq_jax.engine.moments import Totals
 from fermiq_jax.engine.planner import Source
+from fermiq_jax.engine.stored import Stored
 from fermiq_jax.engine.summation import Entries
 from fermiq_jax.engine.tasks import RECORDS, Task
 from fermiq_jax.errors import under_key, warn
@@ -115,7 +117,7 @@ class _Sampling:
         self.job = job
         self.place = place
         self.name = name
-        self.file = source if task.method == RECORDS else None
+        self.file = cast(Stored, source) if task.method == RECORDS else None
         self.target = None if self.file is not None else place.run.target_error
         self.single = place.hardware.single
         share = (

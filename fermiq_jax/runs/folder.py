@@ -64,13 +64,14 @@ class Folder:
 def open_folder(
     out: str | Path | None, name: str, identity: Json, resume: bool, overwrite: bool
 ) -> Iterator[Folder]:
+    """Lock the folder, and give every process its checkpoint."""
     if resume and (overwrite or out is None):
         raise InputError("--resume needs --out, to name the folder, and cannot go with --overwrite")
     with ExitStack() as stack:
         path = Path()
         refusal = None
         data = b""
-        check_lock = lambda: None
+        check_lock: Callable[[], None] = lambda: None  # noqa: E731
         if hosts.is_leader():
             try:
                 path, check_lock = stack.enter_context(_locked(out, name))

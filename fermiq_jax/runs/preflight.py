@@ -76,6 +76,7 @@ def require_disk(plan: Plan, placements: list[Placement], folder: Path) -> None:
 
 
 def require_room(size: float, folder: Path) -> None:
+    """Refuse to save draws that would not fit on the disk."""
     if size > (free := free_bytes(folder)):
         problem = f"the draws would take {machine.in_bytes(size)}"
         room = f"the disk has {machine.in_bytes(free)} free"
@@ -83,11 +84,13 @@ def require_room(size: float, folder: Path) -> None:
 
 
 def free_bytes(folder: Path) -> int:
+    """On the disk where this folder is, or will be."""
     folder = folder.expanduser().absolute()
     return shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
 
 
 def row_bytes(space: Space, hardware: Hardware) -> int:
+    """The size of one saved draw."""
     with hardware.sampling():
         return space.point.size * space.point.dtype.itemsize + 2 * real_dtype().itemsize + 8
 

@@ -9,6 +9,8 @@ from fermiq_jax.errors import PROGRESS, warn
 
 @contextmanager
 def forwarding_progress(show: Callable[[str], None]) -> Iterator[None]:
+    """Show each `report_progress` within a block."""
+
     def forward(record: logging.LogRecord) -> bool:
         show(record.getMessage())
         return shown

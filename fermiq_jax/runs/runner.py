@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from pathlib import Path
+from typing import cast
 
 import jax
 
@@ -22,6 +23,7 @@ from fermiq_jax.runs.preflight import Placement, prepare, require_disk
 from fermiq_jax.runs.progress import Reporter, forwarding_progress
 from fermiq_jax.runs.second_pass import save_draws
 from fermiq_jax.runs.summary import estimates_of, history_of
+from fermiq_jax.states.state import State
 from fermiq_jax.store.checkpoint_file import mark_name
 from fermiq_jax.store.result_file import RESULT_FILE, Result, parse_result, to_json
 from fermiq_jax.store.versions import FORMATS
@@ -35,14 +37,24 @@ def run(
     resume: bool = False,
     overwrite: bool = False,
 ) -> Result:
-    """What `fermiq run` does, for the path of a config or a dict of its keys.
+    """What `fermiq run` does, on the devices that JAX has.
 
-    `out` is by default a new folder under runs/. `overrides` is a dict of dotted keys, or a list of
-    "KEY=VALUE". The run uses the devices that JAX has.
+    Args:
+        config: The path of a config, or a dict of its keys.
+        out: The folder to write, by default a new one under runs/.
+        overrides: A dict of dotted keys, or a list of "KEY=VALUE".
+        resume: Whether to go on from the folder's checkpoint.
+        overwrite: Whether to replace the folder's result.
 
-    >>> result = fq.run(dict(modes=1, estimate="q_norm"), overrides={"samples": 100})
-    >>> result.estimates.q_norm.exact
-    1.0
+    Returns:
+        The `Result`.
+
+    Raises:
+        InputError: With the file, line and key, for a bad config; or if the folder is taken.
+
+    >>> config = dict(modes=2, estimate="volume", samples=10**4)
+    >>> round(fq.run(config, overrides={"modes": 1}).estimates.volume.mean, 3)
+    2.828
     """
     resume = flag(resume, "resume")
     overwrite = flag(overwrite, "overwrite")
@@ -57,6 +69,7 @@ def carry_out(
     overwrite: bool,
     reporter: Reporter,
 ) -> Result:
+    """Do every run of a plan. A checkpoint is written however it ends."""
     identity = plan.identity | {"precision": placements[0].hardware.precision}
     with (
         open_folder(out, plan.name, identity, resume, overwrite) as folder,
@@ -116,7 +129,9 @@ def _run_all(
         if system.origin is None:
             return prepared(system.solve, "state", [])
         state, warnings = solved_origin(system.origin[0])
-        return prepared(functools.partial(system.origin[1], state), "evolve", list(warnings))
+        return prepared(
+            functools.partial(system.origin[1], cast(State, state)), "evolve", list(warnings)
+        )
 
     solved_origin = functools.lru_cache(maxsize=1)(solved.__wrapped__)
 
@@ -172,7 +187,7 @@ def _run_one(number: int, source: Source | None, warnings: list[str], place: Wor
             used[task.method] = max(used.get(task.method, counts), counts)
         for method in run.saved_streams:
             files[method] = f"samples-{number}-{method}.h5"
-            save_draws(source, method, *used[method], files[method], place)
+            save_draws(cast(State, source), method, *used[method], files[method], place)
     return {
         "parameters": run.parameters,
         "estimates": estimates,

@@ -30,6 +30,8 @@ CPU_OPTIONS: Json = {
 
 
 class Batch(NamedTuple):
+    """The draws start … stop − 1."""
+
     start: int
     stop: int
 

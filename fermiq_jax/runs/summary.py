@@ -22,6 +22,7 @@ from fermiq_jax.store.result_file import json_numbers
 def estimates_of(
     task: Task, totals: Totals, samples: int, run: RunPlan, source: Source | None, single: bool
 ) -> Json:
+    """Each entry with its exact value, and the warnings that it needs."""
     with np.errstate(all="ignore"):
         found = finish(task.observables, totals, task.method, samples, single, task.shots)
     if task.sampler is not None:
@@ -61,6 +62,7 @@ def _entry(estimate: Estimate, exact: PyTree) -> Json:
 
 
 def history_of(task: Task, totals: Totals, mark: Mark, single: bool) -> Json:
+    """Each followed entry against the number of draws."""
     points = [point for point in mark.history if point["samples"] < mark.done]
     points.append(snapshot(task, totals, mark.done, single))
     history = {}

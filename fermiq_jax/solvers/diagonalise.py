@@ -34,11 +34,20 @@ Sector = int | tuple[int, int]
 def solve(
     hamiltonian: InteractingHamiltonian, electrons: Electrons = None, beta: float = math.inf
 ) -> State:
-    """ρ ∝ exp(−βH) in a particle sector; by default the ground state.
+    """ρ ∝ exp(−βH) in a particle sector, by exact diagonalisation outside `jit` and `grad`.
 
-    `electrons` is (up, down), a total, or None for all sectors. Ground levels within 1e-10 ‖H‖
-    are mixed equally, with a warning. This runs in SciPy, outside `jit` and `grad`. Past 20 modes
-    it needs one sector, and gives a `CIVector`, or a mixed state of those.
+    Args:
+        hamiltonian: An `InteractingHamiltonian`.
+        electrons: (up, down), a total, or None for all sectors. Past 20 modes it needs one sector.
+        beta: By default inf, for the ground state. Levels within 1e-10 ‖H‖ of it are mixed equally,
+            with a warning.
+
+    Returns:
+        A vector or a mixed state of Fock space, or past 20 modes a `CIVector` or a mixture of
+        those.
+
+    Raises:
+        InputError: If the sector does not exist, or is too large.
 
     >>> dimer = fq.models.hubbard(2, interaction=4.0)
     >>> round(float(fq.exact.energy(fq.solve(dimer, electrons=(1, 1)), dimer)), 4)

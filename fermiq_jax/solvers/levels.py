@@ -26,18 +26,22 @@ _GUESSES = 400
 
 
 class Levels(NamedTuple):
+    """Energies, their vectors as columns, and the norm of H."""
+
     energies: np.ndarray
     vectors: np.ndarray
     norm: float
 
 
 def all_levels(operator: SectorOperator) -> Levels:
+    """By dense diagonalisation."""
     report_progress(f"diagonalising {operator.shape[0]:,} states")
     energies, vectors = np.linalg.eigh(operator.matrix().toarray())
     return Levels(energies, vectors, np.abs(energies).max())
 
 
 def levels_of(operator: SectorOperator, cold: bool) -> Levels:
+    """The ground level if it is `cold` and large, and otherwise all."""
     small = not cold or operator.shape[0] <= LARGEST_DENSE
     found = None if small else _lanczos(operator)
     if found is None:
@@ -46,6 +50,7 @@ def levels_of(operator: SectorOperator, cold: bool) -> Levels:
 
 
 def ci_levels(h: np.ndarray, v: np.ndarray, space: SlaterSpace, cold: bool) -> Levels:
+    """`levels_of`, for vectors in PySCF's layout."""
     if not cold or space.states <= LARGEST_DENSE:
         return all_levels(on_ci_vectors(h, v, space, small=True))
     found = _davidson(h[::2, ::2], across_spins(v), space) if uses_pyscf(h, v, space) else None
@@ -159,7 +164,8 @@ def _davidson(h: np.ndarray, eri: np.ndarray, space: SlaterSpace) -> Levels | No
         if (gaps := energies - energies[0])[-1] > DEGENERACY * norm:
             if (gap := gaps[gaps > DEGENERACY * norm][0]) < 1e-7 * norm:
                 warn(
-                    f"another level lies only {gap * unit:.1e} above the ground level, and is left out"
+                    f"another level lies only {gap * unit:.1e} above the ground level, "
+                    "and is left out"
                 )
             return Levels(energies * unit, np.reshape(vectors, (roots, -1)).T, norm * unit)
         starts = [np.ravel(vector) for vector in vectors]

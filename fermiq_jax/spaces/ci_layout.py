@@ -13,18 +13,22 @@ from fermiq_jax.spaces.slater import SlaterSpace
 
 
 def both_counts(space: SlaterSpace) -> tuple[int, ...]:
+    """(up, down). A single species counts as the down one."""
     return (0, *space.counts)[-2:]
 
 
 def ci_shape(space: SlaterSpace) -> tuple[int, ...]:
+    """The numbers of up and of down strings."""
     return tuple(math.comb(space.orbitals, count) for count in both_counts(space))
 
 
 def own_modes(space: SlaterSpace, spin: int) -> Int[np.ndarray, "orbitals"]:
+    """The modes of one spin."""
     return np.arange(space.orbitals) * len(space.counts) + spin % len(space.counts)
 
 
 def require_ci_size(space: SlaterSpace) -> None:
+    """Refuse a sector whose CI vector is past the limits."""
     limits.require(space.orbitals, limits.CI_ORBITALS, "the number of orbitals", "orbitals")
     limits.require(space.states, limits.CI_COEFFICIENTS, "the number of coefficients", "electrons")
     strings = max(ci_shape(space))

@@ -5,12 +5,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from fermiq_jax.common.arrays import ArrayLike, Numbers, as_inexact, matmul, namespace
+from fermiq_jax.common.arrays import ArrayLike, Either, Numbers, as_inexact, matmul, namespace
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.matrices.library_calls import cholesky, log_determinant
 
 
 def as_points(x: ArrayLike, modes: int | None = None) -> Inexact[Array, "*batch n n"]:
+    """As a JAX array of checked shape."""
     x = as_inexact(x)
     if x.ndim < 2 or x.shape[-1] != x.shape[-2] or x.shape[-1] % 2 or not x.shape[-1]:
         raise InputError(f"expected matrices of shape (..., 2M, 2M), not {x.shape}")
@@ -27,10 +28,18 @@ def rounding_tolerance(dtype: np.dtype) -> float:
 def in_domain(
     x: Float[ArrayLike, "*batch n n"], tolerance: float | None = None
 ) -> Bool[Array, "*batch"]:
-    """Whether X = −Xᵀ and I + X² > −tolerance: (..., 2M, 2M) → (...).
+    """Whether X = −Xᵀ and I + X² > −tolerance.
 
-    The default, 1e-10 in float64 and 1e-4 in float32, admits the pure states on the edge.
-    A tolerance of 0 tests the open domain.
+    Args:
+        x: Real matrices, (..., 2M, 2M).
+        tolerance: By default 1e-10 in float64 and 1e-4 in float32, which admits the pure states on
+            the edge. 0 tests the open domain.
+
+    Returns:
+        Booleans, (...).
+
+    Raises:
+        InputError: If the matrices are not square, or of odd size.
 
     >>> bool(fq.in_domain([[0, 1], [-1, 0]])), bool(fq.in_domain([[0, 1.1], [-1.1, 0]]))
     (True, False)
@@ -63,7 +72,16 @@ def correlation_parts(
 def correlations_from_x(
     x: Float[ArrayLike, "*batch n n"],
 ) -> tuple[Complex[Array, "*batch m m"], Complex[Array, "*batch m m"]]:
-    """(⟨a_i† a_j⟩, ⟨a_i a_j⟩) of X_pq = (i/2)⟨[γ_p, γ_q]⟩: (..., 2M, 2M) → two of (..., M, M).
+    """The two-point functions of a covariance X_pq = (i/2)⟨[γ_p, γ_q]⟩.
+
+    Args:
+        x: Real antisymmetric matrices, (..., 2M, 2M).
+
+    Returns:
+        ⟨a_i† a_j⟩ and ⟨a_i a_j⟩, both complex and (..., M, M).
+
+    Raises:
+        InputError: If the matrices are not square, or of odd size.
 
     >>> normal, anomalous = fq.correlations_from_x([[0, 0.5], [-0.5, 0]])
     >>> float(normal[0, 0].real)
@@ -78,7 +96,17 @@ def x_from_correlations(
     normal: Inexact[ArrayLike, "*batch m m"],
     anomalous: Inexact[ArrayLike, "*batch m m"] | None = None,
 ) -> Float[Array, "*batch n n"]:
-    """X = i U₀ ζ U₀† with ζ = [[I − 2nᵀ, 2m], [−2m*, 2n − I]]: two of (..., M, M) → (..., 2M, 2M).
+    """X = i U₀ ζ U₀†, with ζ = [[I − 2nᵀ, 2m], [−2m*, 2n − I]].
+
+    Args:
+        normal: n_ij = ⟨a_i† a_j⟩, (..., M, M).
+        anomalous: m_ij = ⟨a_i a_j⟩, of the same shape. By default 0.
+
+    Returns:
+        The covariance X, (..., 2M, 2M).
+
+    Raises:
+        InputError: If an argument is not an array of numbers.
 
     >>> float(fq.x_from_correlations([[0.25]])[0, 1])
     0.5
@@ -89,8 +117,8 @@ def x_from_correlations(
 
 
 def majorana_form(
-    diagonal: Inexact[Numbers, "*batch m m"], pairing: Inexact[Numbers, "*batch m m"]
-) -> Float[Numbers, "*batch n n"]:
+    diagonal: Inexact[Either, "*batch m m"], pairing: Inexact[Either, "*batch m m"]
+) -> Float[Either, "*batch n n"]:
     """i U₀ [[d, p], [−p*, −d*]] U₀†, for Hermitian d and antisymmetric p."""
     plus = diagonal + pairing
     minus = diagonal - pairing
@@ -98,7 +126,16 @@ def majorana_form(
 
 
 def zeta_from_x(x: Float[ArrayLike, "*batch n n"]) -> Complex[Array, "*batch n n"]:
-    """ζ = −i U₀† X U₀, with ζ_αβ = ⟨[a_α, a_β†]⟩. Both are (..., 2M, 2M).
+    """ζ = −i U₀† X U₀, the paper's ζ_αβ = ⟨[a_α, a_β†]⟩.
+
+    Args:
+        x: Real antisymmetric matrices, (..., 2M, 2M).
+
+    Returns:
+        Hermitian matrices of the same shape, whose eigenvalues lie in [−1, 1] inside the domain.
+
+    Raises:
+        InputError: If the matrices are not square, or of odd size.
 
     >>> fq.zeta_from_x([[0, 0.5], [-0.5, 0]]).real.diagonal().tolist()
     [0.5, -0.5]
@@ -109,7 +146,16 @@ def zeta_from_x(x: Float[ArrayLike, "*batch n n"]) -> Complex[Array, "*batch n n
 
 
 def x_from_zeta(zeta: Inexact[ArrayLike, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    """X = i U₀ ζ U₀†. Both are (..., 2M, 2M).
+    """X = i U₀ ζ U₀†, the inverse of `zeta_from_x`.
+
+    Args:
+        zeta: Hermitian matrices, (..., 2M, 2M).
+
+    Returns:
+        Real antisymmetric matrices of the same shape.
+
+    Raises:
+        InputError: If the matrices are not square, or of odd size.
 
     >>> float(fq.x_from_zeta([[0.5, 0], [0, -0.5]])[0, 1])
     0.5
@@ -120,7 +166,16 @@ def x_from_zeta(zeta: Inexact[ArrayLike, "*batch n n"]) -> Float[Array, "*batch 
 
 
 def sigma_from_x(x: Float[ArrayLike, "*batch n n"]) -> Complex[Array, "*batch n n"]:
-    """σ = (Ī − ζ)/2, with Ī = diag(−I, I). Both are (..., 2M, 2M).
+    """σ = (Ī − ζ)/2 with Ī = diag(−I, I), the paper's extended covariance.
+
+    Args:
+        x: Real antisymmetric matrices, (..., 2M, 2M).
+
+    Returns:
+        Complex matrices of the same shape.
+
+    Raises:
+        InputError: If the matrices are not square, or of odd size.
 
     >>> fq.sigma_from_x([[0, 0.5], [-0.5, 0]]).real.diagonal().tolist()
     [-0.75, 0.75]
@@ -130,7 +185,16 @@ def sigma_from_x(x: Float[ArrayLike, "*batch n n"]) -> Complex[Array, "*batch n 
 
 
 def x_from_sigma(sigma: Inexact[ArrayLike, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    """X of ζ = Ī − 2σ. Both are (..., 2M, 2M).
+    """X of ζ = Ī − 2σ, the inverse of `sigma_from_x`.
+
+    Args:
+        sigma: Extended covariances, (..., 2M, 2M).
+
+    Returns:
+        Real antisymmetric matrices of the same shape.
+
+    Raises:
+        InputError: If the matrices are not square, or of odd size.
 
     >>> float(fq.x_from_sigma([[-0.75, 0], [0, 0.75]])[0, 1])
     0.5
@@ -150,8 +214,16 @@ def majoranas_of(kept: Int[np.ndarray, "kept"], modes: int) -> Int[np.ndarray, "
 
 
 def from_interleaved(a: Inexact[ArrayLike, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
-    """A covariance or rotation in OpenFermion's Majoranas, γ′_2j = γ_j and γ′_2j+1 = −γ_M+j,
-    rewritten in ours. Both are (..., 2M, 2M).
+    """Pᵀ a P, where OpenFermion's Majoranas γ′ = Pγ are γ′_2j = γ_j and γ′_2j+1 = −γ_M+j.
+
+    Args:
+        a: A covariance or a rotation in OpenFermion's Majoranas, (..., 2M, 2M).
+
+    Returns:
+        The same in fermiq's block order.
+
+    Raises:
+        InputError: If the matrices are not square, or of odd size.
 
     >>> float(fq.from_interleaved([[0, -1], [1, 0]])[0, 1])
     1.0
@@ -163,7 +235,16 @@ def from_interleaved(a: Inexact[ArrayLike, "*batch n n"]) -> Inexact[Array, "*ba
 
 
 def to_interleaved(a: Inexact[ArrayLike, "*batch n n"]) -> Inexact[Array, "*batch n n"]:
-    """The inverse of `from_interleaved`: P a Pᵀ, where γ′ = Pγ. Both are (..., 2M, 2M).
+    """P a Pᵀ, the inverse of `from_interleaved`.
+
+    Args:
+        a: A covariance or a rotation in block order, (..., 2M, 2M).
+
+    Returns:
+        The same in OpenFermion's Majoranas.
+
+    Raises:
+        InputError: If the matrices are not square, or of odd size.
 
     >>> float(fq.to_interleaved([[0, 1], [-1, 0]])[0, 1])
     -1.0
@@ -178,7 +259,7 @@ def _interleaving(a: Array) -> tuple[np.ndarray, np.ndarray]:
     return pair_order(a.shape[-1] // 2), np.broadcast_to(np.outer(sign, sign), a.shape)
 
 
-def _identity_like(a: Array) -> Numbers:
+def _identity_like(a: Array) -> Array:
     return jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape)
 
 

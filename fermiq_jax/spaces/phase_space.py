@@ -38,12 +38,18 @@ _FEWEST_EFFECTIVE = 2
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class PhaseSpace(Space):
-    """Real antisymmetric X of shape (2M, 2M) with I + X² > 0, weighted by
+    """The real antisymmetric X of shape (2M, 2M) with I + X² > 0.
 
-        S(X) = det(I + X²)^(k/2) exp(s Tr X² / 4),    k > −1.
+    They are weighted by S(X) = det(I + X²)^(k/2) exp(s Tr X² / 4), and the base law is p = S / (2^M
+    𝒩). The arguments are plain Python values, and are static under `jit`.
 
-    The base law is p = S / (2^M 𝒩). `k="pure"` is the limit s → −∞. All three are plain
-    Python values, and are static under `jit`.
+    Args:
+        modes: M.
+        k: A number above −1, or "pure" for the limit s → −∞.
+        s: Positive values favour the centre, and negative ones the edge.
+
+    Raises:
+        InputError: If k ≤ −1, or an argument is traced or past its limit.
 
     >>> space = fq.PhaseSpace(modes=3, k=0.0, s=0.0)
     >>> space.dimension, round(space.moment_factor(1), 4)
@@ -83,8 +89,18 @@ class PhaseSpace(Space):
     def pure(cls, modes: int) -> Self:
         """The pure Gaussian states X = O J Oᵀ of both parities, with total mass 2^M.
 
-        >>> fq.PhaseSpace.pure(4).log_normalization
-        0.0
+        Args:
+            modes: M.
+
+        Returns:
+            The space in which estimates scatter least, and in which a device's shots lie.
+
+        Raises:
+            InputError: If `modes` is not a positive whole number.
+
+        >>> x = fq.PhaseSpace.pure(2).sample(key, 1)[0]
+        >>> bool(jnp.allclose(x @ x, -jnp.eye(4), atol=1e-5))
+        True
         """
         return cls(modes, "pure")
 
@@ -145,10 +161,21 @@ class PhaseSpace(Space):
         return self.log_normalization + self.modes * math.log(2)
 
     def log_moment_factor(self, r: int) -> float:
-        """ln λ_r, for orders at which λ_r underflows.
+        """ln λ_r, where ⟨i^r γ_S⟩ = E_Q[Pf X_S] / λ_r. At high orders λ_r itself underflows.
 
-        >>> fq.PhaseSpace.pure(4).log_moment_factor(0)
-        0.0
+        Args:
+            r: Half the number of Majoranas in S.
+
+        Returns:
+            The logarithm.
+
+        Raises:
+            InputError: If r is not from 0 to M.
+
+        In the pure space λ_r = C(M, r) / C(2M, 2r):
+
+        >>> round(float(np.exp(-fq.PhaseSpace.pure(4).log_moment_factor(1))))
+        7
         """
         if not isinstance(r, numbers.Integral) or not 0 <= r <= self.modes:
             raise InputError(f"r must be a whole number from 0 to {self.modes}, not {r}", "r")
@@ -157,7 +184,16 @@ class PhaseSpace(Space):
         return closed_forms.log_moment_factor(self.size, r)
 
     def log_scaling(self, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
-        """ln S(X), and −inf outside the closed domain: (..., 2M, 2M) → (...).
+        """ln S(X) = (k/2) ln det(I + X²) + s Tr X² / 4.
+
+        Args:
+            x: Points, (..., 2M, 2M).
+
+        Returns:
+            Shape (...), and −inf outside the closed domain.
+
+        Raises:
+            InputError: If the points have another size.
 
         >>> round(float(fq.PhaseSpace(1, k=1).log_scaling([[0, 0.5], [-0.5, 0]])), 4)
         -0.2877
@@ -169,22 +205,43 @@ class PhaseSpace(Space):
         return jnp.where(in_domain(jax.lax.stop_gradient(x)), log_s, -jnp.inf)
 
     def sample(self, key: PRNGKeyArray, samples: int) -> Float[Array, "samples n n"]:
-        """Exact draws from the base law: (samples, 2M, 2M). Draw i depends on `key` and i alone.
+        """Exact draws from the base law p, with no rejection.
 
-        >>> fq.PhaseSpace(2).sample(key, 8).shape
-        (8, 4, 4)
+        Args:
+            key: A JAX random key. Draw i depends on it and on i alone.
+            samples: How many.
+
+        Returns:
+            Points, (samples, 2M, 2M).
+
+        Raises:
+            InputError: If they would not fit in memory.
+
+        >>> bool(fq.in_domain(fq.PhaseSpace(6).sample(key, 100)).all())
+        True
         """
         return super().sample(key, samples)
 
     def sample_cube(
         self, key: PRNGKeyArray, samples: int
     ) -> tuple[Float[Array, "samples n n"], Bool[Array, "samples"]]:
-        """The paper's raw batch, uniform on |X_pq| < 1, and the mask of I + X² > 0:
-        (samples, 2M, 2M) and (samples,).
+        """The paper's raw batch: matrices whose entries are uniform on |X_pq| < 1.
 
-        >>> x, accepted = fq.PhaseSpace(1).sample_cube(key, 8)
-        >>> int(accepted.sum())
-        8
+        Args:
+            key: A JAX random key.
+            samples: How many.
+
+        Returns:
+            The matrices, (samples, 2M, 2M), and whether each has I + X² > 0, (samples,).
+
+        Raises:
+            InputError: If they would not fit in memory.
+
+        At two modes a ninth of them lie in the domain:
+
+        >>> x, accepted = fq.PhaseSpace(2).sample_cube(key, 100_000)
+        >>> round(float(accepted.mean()), 2)
+        0.11
         """
         samples, tiling = self.batch(samples)
         return _sample_cube(self.modes, key_words(key), samples, tiling)
@@ -284,6 +341,7 @@ class PhaseSpace(Space):
 
 
 def require_gaussian(space: Space, what: str) -> PhaseSpace:
+    """Refuse any other space, for what has a meaning only here."""
     if not isinstance(space, PhaseSpace):
         fix = "use the Gaussian space, fq.PhaseSpace"
         raise InputError(f"{what} has no meaning in {space}; {fix}", "space")

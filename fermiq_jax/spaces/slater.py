@@ -47,9 +47,16 @@ _MOST_LISTED = 8
 class SlaterSpace(Space):
     """Determinants |φ⟩ of N particles in L orbitals, with Q = ⟨φ|ρ|φ⟩ and total mass C(L, N).
 
-    `electrons` is N for one species on M = L modes, or (up, down) for two on M = 2L modes, in the
-    order 2·orbital + spin. A point is complex and (M, N). Its orthonormal columns are the filled
-    orbitals, the up ones first.
+    A point is complex and (M, N). Its orthonormal columns are the filled orbitals, the up ones
+    first.
+
+    Args:
+        orbitals: L.
+        electrons: N for one species on M = L modes, or (up, down) for two on M = 2L modes, in the
+            order 2·orbital + spin.
+
+    Raises:
+        InputError: If a species has more electrons than there are orbitals.
 
     >>> space = fq.SlaterSpace(4, (2, 1))
     >>> space.modes, space.states, space.sample(key, 5).shape
@@ -161,9 +168,10 @@ class SlaterSpace(Space):
 
         pairs = [(j, j + self.orbitals - n) for n in self.counts for j in range(1, n + 1)]
         if slope:
-            return self.log_mass + sum(digamma(a + t) - digamma(b + t) for a, b in pairs) + 0 * t
+            slopes = (digamma(a + t) - digamma(b + t) for a, b in pairs)
+            return np.asarray(self.log_mass + sum(slopes) + 0 * t)
         terms = (gammaln(a + t) - gammaln(a) - gammaln(b + t) + gammaln(b) for a, b in pairs)
-        return t * self.log_mass + sum(terms)
+        return np.asarray(t * self.log_mass + sum(terms))
 
     @property
     def determinant_entropy(self) -> float:
@@ -227,10 +235,16 @@ class SlaterSpace(Space):
         return None if abs(n * (1 - n)).max() > 1e-12 else self.log_mass - self.determinant_entropy
 
     def log_scaling(self, x: Complex[ArrayLike, "*batch m n"]) -> Float[Array, "*batch"]:
-        """0 for points of the space: (..., M, N) → (...). Others are refused, or −inf in `jit`.
+        """ln S, which is 0 for every determinant.
 
-        >>> float(fq.SlaterSpace(2, 1).log_scaling([[0.6], [0.8]]))
-        0.0
+        Args:
+            x: Orbitals, (..., M, N).
+
+        Returns:
+            Zeros, (...). Under `jit`, what is no point of the space gives −inf.
+
+        Raises:
+            InputError: If the columns are not orthonormal, or mix the spins.
         """
         phi = as_inexact(checks.numbers(x, "x"))
         species = len(self.counts)
@@ -250,6 +264,8 @@ class SlaterSpace(Space):
 
 
 class HaarLaw(Law):
+    """The first N columns of a Haar unitary, for each species."""
+
     space: SlaterSpace = eqx.field(static=True)
 
     def draw(self, tile: Tile) -> Points:

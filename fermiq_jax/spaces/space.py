@@ -45,12 +45,16 @@ class NoMoments(InputError):
 
 
 class Law(eqx.Module):
+    """The sampler of a space's base law p."""
+
     @abc.abstractmethod
     def draw(self, tile: Tile) -> Points:
         """Exact, independent draws."""
 
 
 class Proposal(eqx.Module):
+    """A law that is easier than p, with weights that make up for it."""
+
     @abc.abstractmethod
     def draw(self, tile: Tile) -> tuple[Points, Float[Array, "lanes"], Bool[Array, "lanes"]]:
         """Points, the weights that turn their law into the base law, and which are accepted."""
@@ -73,16 +77,13 @@ class Space(abc.ABC):
     Then Q = p·w. A space is a frozen dataclass with `modes`, registered by
     `jax.tree_util.register_static`. A subclass gives `point`, `log_mass`, `parameters`, `base_law`
     and `log_scaling`.
-
-    >>> isinstance(fq.PhaseSpace(2), fq.Space)
-    True
     """
 
     modes: int
 
     #: What `space:` calls it in a config.
     name: ClassVar[str] = ""
-    #: The classes that estimate a built-in observable here, by its name, where the usual ones cannot.
+    #: The class that estimates a built-in observable here, by name, where the usual one cannot.
     forms: ClassVar[Mapping[str, Entry]] = {}
     #: What a file of samples says of its points, where they are not the matrices X.
     conventions: ClassVar[Mapping[str, str]] = {}
@@ -129,7 +130,7 @@ class Space(abc.ABC):
         return state.log_weight(x)
 
     def log_moment_factor(self, r: int) -> float:
-        """ln λ_r, where ⟨i^r γ_S⟩ = E_Q[Pf X_S] / λ_r. With it, every correlation can be estimated."""
+        """ln λ_r, where ⟨i^r γ_S⟩ = E_Q[Pf X_S] / λ_r. It serves every correlation."""
         raise NoMoments(f"the moments of the Majoranas have no formula in {self}", "space")
 
     def moment_factor(self, r: int) -> float:

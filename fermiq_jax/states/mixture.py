@@ -16,9 +16,9 @@ from fermiq_jax.common.arrays import ArrayLike, Scalar, changed, total
 from fermiq_jax.errors import InputError, under_key
 from fermiq_jax.inputs import checks
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.spaces.laws.base_law import BaseLaw
+from fermiq_jax.operators.strings import members
 from fermiq_jax.spaces.slater import SlaterSpace
-from fermiq_jax.spaces.space import Points, Space
+from fermiq_jax.spaces.space import Law, Points, Space
 from fermiq_jax.states.fock.kernels import choose_component
 from fermiq_jax.states.q_function import trace_of_product
 from fermiq_jax.states.state import (
@@ -35,7 +35,14 @@ if TYPE_CHECKING:
 
 
 class Mixture(State):
-    """ρ = Σ_i p_i ρ_i, so that w = Σ p_i w_i. `weights` has shape (K,), for K states.
+    """ρ = Σ_i p_i ρ_i, so that w = Σ p_i w_i.
+
+    Args:
+        weights: The probabilities p_i, (K,).
+        states: K states of any kinds, on the same modes.
+
+    Raises:
+        InputError: If the weights are negative or do not sum to 1, or the modes differ.
 
     >>> empty, full = (fq.GaussianState.from_occupations([n]) for n in (0, 1))
     >>> fq.Mixture([0.75, 0.25], [empty, full]).occupations.tolist()
@@ -66,12 +73,7 @@ class Mixture(State):
         return self.average(lambda state: state.covariance)
 
     def log_weight(self, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
-        """ln Σ p_i w_i, which cannot overflow: (..., 2M, 2M) → (...).
-
-        >>> hot = fq.GaussianState.infinite_temperature(1)
-        >>> float(fq.Mixture([1], [hot]).log_weight([[0, 1], [-1, 0]]))
-        0.0
-        """
+        """ln Σ p_i w_i, which cannot overflow."""
         if self.modes <= LARGEST_PLAIN_WEIGHT:
             return super().log_weight(x)
         logs = jnp.stack([state.log_weight(x) for state in self.states], axis=-1)
@@ -108,7 +110,9 @@ class Mixture(State):
         return np.tensordot(self.weights, np.array(tables), 1)
 
     def weight_variance(self, space: Space) -> Scalar | None:
-        return (self.states[0] if len(self.states) == 1 else super()).weight_variance(space)
+        if len(self.states) == 1:
+            return self.states[0].weight_variance(space)
+        return super().weight_variance(space)
 
     def own_sector(self) -> SlaterSpace | None:
         sectors = {state.own_sector() for state in self.states}
@@ -166,10 +170,13 @@ class Family(eqx.Module):
 
 
 def mixed_weight(weights: Array, weighers: Family, x: Array, tile: Tile) -> Array:
+    """Σ p_i w_i."""
     return weighers.average(weights.astype(x.real.dtype), lambda weigh: weigh(x, tile))
 
 
 class MixtureSampler(QSampler):
+    """It picks a component for each draw."""
+
     weights: Float[Array, "count"]
     samplers: Family
 
@@ -177,7 +184,7 @@ class MixtureSampler(QSampler):
     def needs_eigenvalues(self) -> bool:
         return any(sampler.needs_eigenvalues for _, sampler in self.samplers.stacks)
 
-    def draw(self, law: BaseLaw, tile: Tile) -> Points:
+    def draw(self, law: Law, tile: Tile) -> Points:
         return self._pick(tile, lambda sampler, tile: sampler.draw(law, tile))
 
     def measure(self, rotations: Float[Array, "n n lanes"], tile: Tile) -> Bool[Array, "m lanes"]:

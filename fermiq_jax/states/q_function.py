@@ -20,13 +20,24 @@ Tree = TypeVar("Tree")
 
 
 def log_q(space: Space, state: State, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
-    """ln Q(X), with Q = S w / (2^M 𝒩), and −inf outside the domain: (..., 2M, 2M) → (...).
+    """ln Q(X), with Q = S w / (2^M 𝒩). In a `SlaterSpace` it is ln ⟨φ|ρ|φ⟩.
 
-    In a `SlaterSpace` it is ln ⟨φ|ρ|φ⟩: (..., M, N) → (...).
+    Args:
+        space: Where the points lie.
+        state: Any `fq.State`.
+        x: Points, (..., 2M, 2M), or (..., M, N) in a `SlaterSpace`.
+
+    Returns:
+        Shape (...), and −inf outside the domain.
+
+    Raises:
+        InputError: If the state does not fit the space.
+
+    At infinite temperature Q is flat, so it is 1/𝒱:
 
     >>> space, state = fq.PhaseSpace(3), fq.GaussianState.infinite_temperature(3)
-    >>> round(float(fq.log_q(space, state, np.zeros((6, 6)))), 4)
-    -6.8647
+    >>> round(float(jnp.exp(-fq.log_q(space, state, np.zeros((6, 6))))))
+    958
     """
     state = admit(space, state)
     log_s = space.log_scaling(x)
@@ -35,7 +46,16 @@ def log_q(space: Space, state: State, x: Float[ArrayLike, "*batch n n"]) -> Floa
 
 
 def overlap(a: State, b: State) -> Float[Array, "*batch"]:
-    """Tr[ρ_a ρ_b], a scalar. For Gaussian states it is 2^−M √det(I − X_a X_b).
+    """Tr[ρ_a ρ_b]. For Gaussian states it is 2^−M √det(I − X_a X_b).
+
+    Args:
+        a, b: States of any kinds, on the same modes.
+
+    Returns:
+        A real scalar.
+
+    Raises:
+        InputError: If the modes differ, or the two would need dense matrices of more than 12 modes.
 
     >>> hot = fq.GaussianState.infinite_temperature(2)
     >>> round(float(fq.overlap(hot, hot)), 6)
@@ -60,12 +80,26 @@ def trace_of_product(a: State, b: State, coherent: bool) -> Float[Array, "*batch
 def sample_q(
     key: PRNGKeyArray, space: Space, state: State, samples: int
 ) -> Float[Array, "samples n n"]:
-    """Exact, independent draws from Q: (samples, 2M, 2M), or (samples, M, N) in a `SlaterSpace`.
+    """Exact, independent draws from Q. They have no derivative in the state.
 
-    They have no derivative in the state.
+    Args:
+        key: A JAX random key.
+        space: Where the points lie.
+        state: Any `fq.State` that has direct draws.
+        samples: How many.
 
-    >>> fq.sample_q(key, fq.PhaseSpace(2), fq.GaussianState.from_occupations([0, 1]), 8).shape
-    (8, 4, 4)
+    Returns:
+        Points, (samples, 2M, 2M), or (samples, M, N) in a `SlaterSpace`.
+
+    Raises:
+        InputError: If the state does not fit the space, or is being differentiated.
+
+    Their mean is λ_1 times the covariance:
+
+    >>> space = fq.PhaseSpace(1)
+    >>> x = fq.sample_q(key, space, fq.GaussianState.from_occupations([0]), 10_000)
+    >>> round(float(x[:, 0, 1].mean()) / space.moment_factor(1), 1)
+    1.0
     """
     state = admit(space, state)
     samples, tiling = space.batch(samples, state.draw_floats(weighing=False))
@@ -74,6 +108,7 @@ def sample_q(
 
 
 def prepare_sampler(state: State) -> QSampler:
+    """The state's sampler. Differentiating through it is refused."""
     return _not_differentiable(state).make_sampler()
 
 

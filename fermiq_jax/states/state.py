@@ -58,9 +58,6 @@ class State(eqx.Module):
     Every state has `modes`; `covariance`, X_pq = (i/2)⟨[γ_p, γ_q]⟩ of shape (2M, 2M); and
     `normal` ⟨a_i† a_j⟩ and `anomalous` ⟨a_i a_j⟩ of shape (M, M). A subclass gives the first two,
     `make_weigher`, `make_sampler` and `majorana_moments`.
-
-    >>> isinstance(fq.GaussianState.infinite_temperature(2), fq.State)
-    True
     """
 
     if TYPE_CHECKING:
@@ -93,18 +90,40 @@ class State(eqx.Module):
         return jnp.diagonal(self.normal.real, axis1=-2, axis2=-1)
 
     def weight(self, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
-        """w(X) = 2^M Tr[ρ Λ(X)]: (..., 2M, 2M) → (...). It is smooth in the state and in X.
+        """w(X) = 2^M Tr[ρ Λ(X)], which is smooth in the state and in X.
 
-        >>> float(fq.GaussianState.from_occupations([0.0]).weight([[0, 1], [-1, 0]]))
-        2.0
+        Args:
+            x: Points, (..., 2M, 2M).
+
+        Returns:
+            Weights from 0 to 2^M, (...).
+
+        Raises:
+            InputError: If the points have another size.
+
+        The vacuum weighs 2 at its own point, and 0 at that of the filled mode:
+
+        >>> vacuum = fq.GaussianState.from_occupations([0.0])
+        >>> abs(vacuum.weight([[[0, 1], [-1, 0]], [[0, -1], [1, 0]]])).tolist()
+        [2.0, 0.0]
         """
         return _weight(self, as_points(x, self.modes))
 
     def log_weight(self, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
-        """ln w(X): (..., 2M, 2M) → (...).
+        """ln w(X). Gaussian states and their sums find it without w, which may overflow.
 
-        >>> float(fq.GaussianState.from_occupations([0.5]).log_weight([[0, 1], [-1, 0]]))
-        0.0
+        Args:
+            x: Points, (..., 2M, 2M).
+
+        Returns:
+            Shape (...).
+
+        Raises:
+            InputError: If the points have another size.
+
+        >>> vacuum = fq.GaussianState.from_occupations(np.zeros(200))
+        >>> round(float(vacuum.log_weight(vacuum.covariance) / np.log(2)))
+        200
         """
         return jnp.log(jnp.maximum(self.weight(x), 0))
 
@@ -258,6 +277,7 @@ def expansion_weigher(coefficients: Float[Array, "subsets"]) -> Weigher:
 
 
 def covariance_from_moments(state: State) -> Float[Array, "n n"]:
+    """X_pq = ⟨i γ_p γ_q⟩, for p ≠ q."""
     n = 2 * state.modes
     rows, columns = np.triu_indices(n, 1)
     moments = state.majorana_moments(np.stack([rows, columns], axis=1)).real
@@ -287,12 +307,14 @@ def admit(space: Space, state: State) -> State:
 
 
 def modes_of(state: State) -> int:
+    """M. What is no state is refused."""
     if not isinstance(state, State):
         raise foreign.refusal(state, "a state, such as fq.GaussianState or fq.StateVector")
     return state.modes
 
 
 def require_modes(state: State, modes: int) -> None:
+    """Refuse a state of another size."""
     if modes_of(state) != modes:
         raise InputError(f"the state has {state.modes} modes, not {modes}; make them equal")
 

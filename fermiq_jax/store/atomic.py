@@ -9,6 +9,7 @@ from typing import BinaryIO
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A draft that takes the file's place when the block ends well."""
     draft = path.with_name(path.name + ".tmp")
     try:
         with draft.open("wb") as file:
@@ -19,6 +20,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def publish(draft: Path, path: Path) -> None:
+    """Rename a finished draft, once it is on the disk."""
     flush_to_disk(draft)
     draft.replace(path)
     # Not every system can flush a folder.
@@ -27,6 +29,7 @@ def publish(draft: Path, path: Path) -> None:
 
 
 def flush_to_disk(path: Path) -> None:
+    """Wait until a file or a folder has been written."""
     descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
     try:
         os.fsync(descriptor)

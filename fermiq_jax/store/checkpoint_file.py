@@ -97,7 +97,7 @@ class Checkpoint:
 
 
 def mark_name(run: int, task: Task) -> str:
-    """Format 1 counted the shots of records, under the bare label, so those marks are left behind."""
+    """Format 1 counted the shots of records, under the bare label, so those marks are not used."""
     return f"{run} {task.label}" + " as settings" * (task.method == RECORDS)
 
 

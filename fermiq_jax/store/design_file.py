@@ -22,7 +22,14 @@ DESIGN_FILE = "design.npz"
 
 
 def save_design(folder: str | Path, design: Design) -> None:
-    """Write `design.npz` and `circuits/NUMBER.qasm`, as `fermiq design` does. Nothing is replaced.
+    """Write design.npz and circuits/NUMBER.qasm, as `fermiq design` does.
+
+    Args:
+        folder: Where to write.
+        design: The design.
+
+    Raises:
+        InputError: If the folder holds a design already, or the disk has no room.
 
     >>> fq.save_design("plan", fq.experiment.design(key, 2, 12))
     >>> sorted(path.name for path in Path("plan/circuits").iterdir())[:2]
@@ -49,7 +56,16 @@ def save_design(folder: str | Path, design: Design) -> None:
 
 
 def open_design(folder: str | Path) -> Design:
-    """The design in a folder that `fermiq design` wrote, or in its design.npz.
+    """Read a design back.
+
+    Args:
+        folder: One that `fermiq design` wrote, or its design.npz.
+
+    Returns:
+        The design.
+
+    Raises:
+        InputError: If the file is missing, damaged, or of a newer format.
 
     >>> fq.save_design("plan", fq.experiment.design(key, 2, 12))
     >>> len(fq.open_design("plan"))

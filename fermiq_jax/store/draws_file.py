@@ -93,8 +93,15 @@ def space_of(parameters: Parameters) -> Space:
 def open_samples(path: str | Path) -> SampleFile:
     """The draws that a run saved, for any estimator to stream: E_Q f ≈ Σ weights · f / draws.
 
-    `.points` is (T, 2M, 2M), or (T, M, N) in the Slater space. `.weights`, `.log_det` and `.index`
-    are (T,).
+    Args:
+        path: An HDF5 file that `save_samples` wrote.
+
+    Returns:
+        Stored draws. `.points` is (T, 2M, 2M), or (T, M, N) in the Slater space. `.weights`,
+        `.log_det` and `.index` are (T,).
+
+    Raises:
+        InputError: If the file is missing, damaged, or of a newer format.
 
     >>> config = dict(modes=1, estimate="q_norm", samples=100, save_samples=True)
     >>> _ = fq.run(config, "kept")

@@ -254,11 +254,19 @@ def _rotations(arrays: dict[str, Member], names: list[str]) -> Member | _Signed 
 def open_records(
     path: str | Path, order: str = "block", electrons: int | Sequence[int] | None = None
 ) -> RecordFile:
-    """An .npz file of `rotations` and `bits`, shaped as for `Records`, for any estimator to stream.
+    """Records in an .npz file, for any estimator to stream.
 
-    `permutations` and `signs`, as in `Records.from_permutations`, may replace `rotations`.
-    So may `unitaries`, as in `Records.from_unitaries`, with `electrons` here or in the file.
-    `setting` and `counts` may stand beside `bits`.
+    Args:
+        path: A file of `bits` beside `rotations`, or `permutations` and `signs`, or `unitaries`,
+            shaped as `Records` takes them. It may hold `setting`, `counts` and `electrons`.
+        order: That of its Majoranas, "block" or "interleaved".
+        electrons: For unitaries, if the file does not say.
+
+    Returns:
+        Stored records.
+
+    Raises:
+        InputError: If an array is missing or has the wrong shape, or the file is damaged.
 
     >>> np.savez("one.npz", rotations=[np.eye(2)], bits=[[1]])
     >>> records = fq.open_records("one.npz")
@@ -269,7 +277,14 @@ def open_records(
 
 
 def save_records(path: str | Path, records: Records) -> None:
-    """Write an .npz of `rotations` in block order, or `unitaries`, with outcomes and calibration.
+    """Write records whole, for `fq.open_records`.
+
+    Args:
+        path: The .npz file to write.
+        records: Any records, with their calibration if they have one.
+
+    Raises:
+        InputError: If they are no records.
 
     >>> fq.save_records("two.npz", fq.Records([np.eye(2), -np.eye(2)], [[1], [0]]))
     >>> len(fq.open_records("two.npz"))

@@ -88,6 +88,12 @@ class Result(Record):
     def to_dataframe(self) -> Unchecked:
         """A pandas table with the columns of sweep.csv: one row for each real number estimated.
 
+        Returns:
+            The data frame.
+
+        Raises:
+            ImportError: If pandas is not installed.
+
         >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100, sweep={"k": [0, 1]}))
         >>> result.to_dataframe()[["k", "mean"]].values.tolist()
         [[0.0, 1.0], [1.0, 1.0]]
@@ -102,7 +108,17 @@ class Result(Record):
         return self["runs"][0]["estimates"]
 
     def samples(self, run: int = 0, method: str | None = None) -> "SampleFile":
-        """The draws that a run saved, as from `fq.open_samples`: `.points` is (T, 2M, 2M).
+        """The draws that a run saved, as `fq.open_samples` gives them.
+
+        Args:
+            run: Which run of a sweep.
+            method: Which of its streams, if it has several.
+
+        Returns:
+            Stored draws, which any estimator takes in place of a state.
+
+        Raises:
+            InputError: If the run saved none.
 
         >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100, save_samples=True))
         >>> result.samples().weights.shape
@@ -117,7 +133,16 @@ class Result(Record):
 
 
 def load(path: str | Path) -> Result:
-    """The `Result` in a run's folder, or in a result.json.
+    """Read a finished run.
+
+    Args:
+        path: Its folder, or its result.json.
+
+    Returns:
+        The `Result`.
+
+    Raises:
+        InputError: If the file is missing, damaged, or of a newer format.
 
     >>> _ = fq.run(dict(modes=1, estimate="q_norm", samples=100), "two")
     >>> fq.load("two").estimates.q_norm.samples
@@ -134,10 +159,12 @@ def load(path: str | Path) -> Result:
 
 
 def as_result(result: Result | str | Path) -> Result:
+    """Loaded, if it is a path."""
     return result if isinstance(result, Result) else load(result)
 
 
 def parse_result(text: str, path: Path) -> Result:
+    """From the text of a result.json."""
     try:
         result = Result(json.loads(text, object_hook=Record))
         require_known(result.get("format"), "result", path)
@@ -172,6 +199,7 @@ def json_numbers(values: Unchecked) -> Unchecked:
 
 
 def to_json(tree: Unchecked, indented: bool = False) -> str:
+    """Strict JSON, with no NaN."""
     if not indented:
         return json.dumps(tree, allow_nan=False)
     return _indented(tree, "\n") + "\n"

@@ -21,6 +21,7 @@ _LARGEST_RELATIVE_ERROR = 0.5
 
 
 def estimates_table(result: "Record", most_rows: int | None = None) -> str:
+    """A row for each estimate of each run."""
     swept = list(result.config.get("sweep", ()))
     runs = result.runs
     shots = any("settings" in entry for run in runs for entry in run.estimates.values())
@@ -55,6 +56,7 @@ def estimates_table(result: "Record", most_rows: int | None = None) -> str:
 
 
 def entries_table(entries: Json) -> str:
+    """A row for each estimate of one run."""
     rows = [row for name, entry in entries.items() for row in entry_rows(name, entry)]
     return fitted([["estimate", "value", "exact", "distance"], *rows], 0, 0) + _remark(rows, 0)
 
@@ -65,6 +67,7 @@ def _remark(rows: list[list[str]], column: int) -> str:
 
 
 def data_frame(result: "Record") -> Unchecked:
+    """The rows of sweep.csv, in pandas."""
     try:
         import pandas
     except ImportError:
@@ -89,7 +92,7 @@ def entry_rows(name: str, entry: "Record") -> Iterator[list[str]]:
     mean, error = (np.asarray(np.nan if a is None else a) for a in (entry.mean, entry.error))
     known = entry.exact is not None
     if known:
-        exact = np.round(entry.exact, 7) + 0 if mean.ndim else np.asarray(entry.exact)
+        exact = np.asarray(np.round(entry.exact, 7) + 0 if mean.ndim else entry.exact)
         distance = in_errors(mean, error, entry.exact)
         distance = np.where(abs(distance.imag) > abs(distance.real), distance.imag, distance.real)
     indices = list(np.ndindex(mean.shape[:1]))

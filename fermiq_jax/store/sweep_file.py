@@ -15,6 +15,7 @@ _COLUMNS = ("estimate", "index", "part", "mean", "error", "exact", "method", "sa
 
 
 def write_table(file: BinaryIO, runs: list[Json]) -> None:
+    """In UTF-8, with no cell that a spreadsheet would run."""
     text = io.TextIOWrapper(file, "utf-8", newline="")
     csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in tidy_rows(runs))
     text.detach()

@@ -9,6 +9,7 @@ FORMATS = {"result": 1, "checkpoint": 2, "samples": 1, "records": 2, "table": 1,
 
 
 def require_known(version: object, kind: str, path: str | Path) -> None:
+    """Refuse a file with no version, or one that is too new."""
     if not isinstance(version, numbers.Integral) or int(version) < 1:
         raise InputError(f"{path} has no format version, so it is not a fermiq {kind} file")
     if int(version) > FORMATS[kind]:

@@ -34,6 +34,8 @@ class Husimi(Sampler):
 
 
 class AntinormalMoments(Observable):
+    """α^m α*^n under a bosonic Q-function."""
+
     def measure(self, sample: Sample, tile: Tile) -> Parts:
         alpha: Float[Array, "lanes"] = sample.x[0, 0] + 1j * sample.x[0, 1]
         values = jnp.stack([alpha**m * alpha.conj() ** n for m, n in _ORDERS])
@@ -44,6 +46,7 @@ class AntinormalMoments(Observable):
 
 
 def husimi_moments(key: PRNGKeyArray) -> list[Deviation]:
+    """The bosonic analogue: Q gives antinormally ordered moments."""
     psi = np.array([0.6, 0.48j, 0.64])
     found = observe(key, PhaseSpace(1), Husimi(psi), AntinormalMoments(), SAMPLES)
     a = np.diag(np.arange(1, 6) ** 0.5, 1)

@@ -16,6 +16,8 @@ _STANDARD_ERRORS = 4.5
 
 
 class Deviation(NamedTuple):
+    """How far a claim is off, and how far it may be."""
+
     size: float
     allowed: float
     unit: str = ""
@@ -38,6 +40,7 @@ class Claim(NamedTuple):
 
 
 def equal(found: ArrayLike, claimed: ArrayLike, allowed: float = 1e-9) -> Deviation:
+    """The largest difference between two exact results."""
     return Deviation(float(np.abs(np.asarray(found) - np.asarray(claimed)).max()), allowed)
 
 

@@ -27,6 +27,8 @@ def _sector(space: SlaterSpace) -> np.ndarray:
 
 
 def resolution_of_unity(key: PRNGKeyArray) -> list[Deviation]:
+    """d E_p[|φ⟩⟨φ|] = I."""
+
     def projector(phi: Array) -> Array:
         return jnp.outer(psi := _determinant(phi), psi.conj())
 
@@ -35,6 +37,7 @@ def resolution_of_unity(key: PRNGKeyArray) -> list[Deviation]:
 
 
 def moment_formula(key: PRNGKeyArray) -> list[Deviation]:
+    """The moments of Q give the correlations."""
     found = []
     a = fock.ladders(4)
     for space in _SPACES:

@@ -40,6 +40,7 @@ def _q_times_volume(state: State, x: Array | np.ndarray) -> np.ndarray:
 
 
 def positive_and_normalised(key: PRNGKeyArray) -> list[Deviation]:
+    """Q ≥ 0 and ∫ Q dμ = 1."""
     space = PhaseSpace(2)
     state = DensityMatrix(fock.density_matrix(2))
     lowest = np.linalg.eigvalsh(gaussian_operator(space.sample(key, _POINTS))).min()
@@ -48,6 +49,7 @@ def positive_and_normalised(key: PRNGKeyArray) -> list[Deviation]:
 
 
 def infinite_temperature(key: PRNGKeyArray) -> list[Deviation]:
+    """There Q is the base law."""
     x = PhaseSpace(2).sample(key, _POINTS)
     return [equal(_q_times_volume(DensityMatrix(np.eye(4) / 4), x), 1)]
 
@@ -80,10 +82,12 @@ def _pure_corners() -> np.ndarray:
 
 
 def pure_peak(_: PRNGKeyArray) -> list[Deviation]:
+    """A pure Gaussian state has w = 2^M at its own covariance."""
     return [equal(_pure_corners()[0], 2**3)]
 
 
 def pure_zeros(_: PRNGKeyArray) -> list[Deviation]:
+    """Its Q vanishes at the orthogonal states."""
     return [equal(_pure_corners()[1:], 0)]
 
 

@@ -7,6 +7,7 @@ from jaxtyping import Complex, Float
 
 
 def ladders(modes: int) -> Float[np.ndarray, "m d d"]:
+    """The Jordan-Wigner matrices of the ladder operators."""
     strings = (
         [np.diag([1.0, -1])] * j + [np.eye(2, k=1), np.eye(2 ** (modes - 1 - j))]
         for j in range(modes)
@@ -15,6 +16,7 @@ def ladders(modes: int) -> Float[np.ndarray, "m d d"]:
 
 
 def frame(modes: int, seed: int) -> Float[np.ndarray, "n n"]:
+    """A fixed random rotation."""
     return np.linalg.qr(np.random.default_rng(seed).normal(size=(2 * modes,) * 2))[0]
 
 
@@ -25,6 +27,7 @@ def point(zeta: Float[np.ndarray, "m"] | list[float], seed: int = 0) -> Float[np
 
 
 def operator(modes: int, seed: int = 0) -> Complex[np.ndarray, "d d"]:
+    """A fixed random matrix on Fock space."""
     real, imaginary = np.random.default_rng(seed).normal(size=(2, 2**modes, 2**modes))
     return real + 1j * imaginary
 

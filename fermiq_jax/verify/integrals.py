@@ -18,6 +18,7 @@ from fermiq_jax.verify.claim import SAMPLES, Claim, Deviation, agrees, equal
 
 
 def volume(key: PRNGKeyArray) -> list[Deviation]:
+    """𝒱 against its closed form."""
     cases = (2, "rejection", 0.01), (3, "rejection", 0.05), (4, "telescoping", 0.01)
     return [
         agrees(
@@ -30,6 +31,7 @@ def volume(key: PRNGKeyArray) -> list[Deviation]:
 
 
 def normalization(key: PRNGKeyArray) -> list[Deviation]:
+    """𝒩 against its closed form."""
     cases = (2, "rejection", 0.02), (3, "rejection", 0.12), (4, "telescoping", 0.01)
     return [
         agrees(
@@ -76,6 +78,7 @@ def _integrated_basis(key: PRNGKeyArray, k: float) -> Estimate:
 
 
 def resolution_of_unity(key: PRNGKeyArray) -> list[Deviation]:
+    """∫ Λ(X) S dμ = 𝒩 I."""
     found = _integrated_basis(key, 1)
     norm = math.exp(closed_forms.log_normalization(2, 1))
     return [
@@ -84,6 +87,7 @@ def resolution_of_unity(key: PRNGKeyArray) -> list[Deviation]:
 
 
 def average_overlap(key: PRNGKeyArray) -> list[Deviation]:
+    """The mean of Tr[A Λ] over the domain is 2^−M Tr A."""
     found = _integrated_basis(key, 0)
     size = math.exp(closed_forms.log_volume(2))
     average = Estimate(found.mean[-1] / size, found.error[-1] / size)

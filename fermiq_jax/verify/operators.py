@@ -55,6 +55,7 @@ def _derivative() -> Complex[np.ndarray, "n n d d"]:
 
 
 def differential_identity(which: int, _: PRNGKeyArray) -> list[Deviation]:
+    """An operator product on Λ, against its derivative in σ."""
     sigma = np.asarray(sigma_from_x(_POINT))
     basis = np.asarray(gaussian_operator(_POINT))
     hole = _SIGNATURE - sigma
@@ -91,6 +92,7 @@ def differential_identity(which: int, _: PRNGKeyArray) -> list[Deviation]:
 
 
 def overlap_formula(_: PRNGKeyArray) -> list[Deviation]:
+    """Tr[Λ Λ′] = 2^−M √det(I − X X′)."""
     other = fock.point([0.9, 0.2], seed=1)
     product = np.asarray(zeta_from_x(other)) @ np.asarray(zeta_from_x(_POINT))
     claimed = np.sqrt(np.linalg.det(np.eye(2 * _MODES) + product)) / 2**_MODES
@@ -99,6 +101,7 @@ def overlap_formula(_: PRNGKeyArray) -> list[Deviation]:
 
 
 def conserving_overlap(_: PRNGKeyArray) -> list[Deviation]:
+    """The overlap of two states with no pairing."""
     a = fock.ladders(_MODES)
     identity = np.eye(_MODES)
     hs = [h + h.conj().T for h in (fock.operator(1, seed) for seed in (1, 2))]

@@ -49,6 +49,7 @@ def program(gates: list[str], qubits: int, version: int) -> str:
 
 
 def majorana_gates(rotation: np.ndarray) -> Iterator[str]:
+    """For an orthogonal O or a signed permutation: Pauli gates, then a brick wall."""
     n = len(rotation)
     clifford = rotation.ndim == 1
     o = np.eye(n)[np.abs(rotation) - 1] * np.sign(rotation)[:, None] if clifford else rotation
@@ -68,6 +69,7 @@ def majorana_gates(rotation: np.ndarray) -> Iterator[str]:
 
 
 def orbital_gates(u: np.ndarray) -> Iterator[str]:
+    """For a unitary u: phases, then a brick wall of Givens rotations."""
     phases, turns = wall(u)
     yield from (f"u1({angle:.16f}) q[{j}]" for j, angle in enumerate(np.angle(phases)))
     for p, g in _in_layers(turns, len(u)):

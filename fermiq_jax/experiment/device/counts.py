@@ -17,6 +17,8 @@ from fermiq_jax.inputs.text import at_line, parse_number, read_text
 
 
 def read_counts(path: str | Path) -> Unchecked:
+    """The contents of a JSON file of counts."""
+
     def unique(pairs: list[tuple[str, Unchecked]]) -> dict[str, Unchecked]:
         keys = collections.Counter(key for key, _ in pairs)
         if len(keys) < len(pairs):

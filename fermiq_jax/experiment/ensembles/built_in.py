@@ -82,7 +82,8 @@ class Orbitals(_OnDevice):
 
     def draw(self, rng: np.random.Generator, modes: int, count: int) -> np.ndarray:
         size = self.orbitals(modes)
-        return as_given(haar(rng.normal(size=(count, self.species, size, 2 * size)).view(complex)))
+        normals = rng.normal(size=(count, self.species, size, 2 * size)).view(complex)
+        return as_given(np.asarray(haar(normals)))
 
     def draw_tile(self, tile: Tile, modes: int) -> Array:
         shape = self.species, *[self.orbitals(modes)] * 2

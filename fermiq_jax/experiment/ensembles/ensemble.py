@@ -40,7 +40,8 @@ class Ensemble(abc.ABC):
     ...     def draw(self, rng, modes, count):
     ...         from scipy.stats import special_ortho_group
     ...         return special_ortho_group.rvs(2 * modes, count, rng)
-    >>> records = fq.simulate_records(key, fq.GaussianState.from_occupations([1, 0]), 2000, "proper")
+    >>> state = fq.GaussianState.from_occupations([1, 0])
+    >>> records = fq.simulate_records(key, state, 2000, "proper")
     >>> fq.estimate.greens_function(key, records.space, records).occupations.mean.round(1) + 0
     Array([1., 0.], dtype=float32)
     """
@@ -78,7 +79,7 @@ class Ensemble(abc.ABC):
 
     def points(self, settings: Settings, bits: Bool[Numbers, "count m"], space: Space) -> Array:
         """The point of each shot, lanes last."""
-        return record_points(settings, bits)
+        return jnp.asarray(record_points(settings, bits))
 
     def modes(self, settings: Settings) -> int:
         """The number of qubits."""

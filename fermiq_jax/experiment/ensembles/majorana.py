@@ -15,6 +15,7 @@ TOLERANCE = 1e-4
 
 
 def record_points(rotations: Numbers, bits: Bool[Numbers, "rows m"]) -> Float[Numbers, "n n rows"]:
+    """X = Oᵀ X_b O for each row, lanes last."""
     o = dense_rotations(rotations)
     m = bits.shape[1]
     xp = namespace(rotations, bits)
@@ -27,6 +28,7 @@ def record_points(rotations: Numbers, bits: Bool[Numbers, "rows m"]) -> Float[Nu
 
 
 def dense_rotations(rotations: Numbers) -> Float[Numbers, "rows n n"]:
+    """As matrices, whichever form they have."""
     if rotations.ndim == 3:
         return in_precision(rotations)
     xp = namespace(rotations)
@@ -36,6 +38,7 @@ def dense_rotations(rotations: Numbers) -> Float[Numbers, "rows n n"]:
 
 
 def signed_permutations(permutations: np.ndarray, signs: np.ndarray, first: int = 0) -> np.ndarray:
+    """From permutations counted from 0 and their signs, to one array counted from 1."""
     if permutations.shape != signs.shape or signs.ndim != 2:
         raise InputError("permutations and signs must both have shape (T, 2M)", "signs")
     require_all((signs == 1) | (signs == -1), first, "a sign other than ±1", "signs")
@@ -44,12 +47,14 @@ def signed_permutations(permutations: np.ndarray, signs: np.ndarray, first: int 
 
 
 def check_bits(bits: tuple[int, ...], indexed: bool) -> None:
+    """Refuse a shape that is no table of outcomes."""
     if len(bits) not in ((2,) if indexed else (2, 3)) or not all(bits):
         wanted = "(R, M) beside setting" if indexed else "(T, M) or (T, shots, M)"
         raise InputError(f"bits must have shape {wanted}, with no empty axis, not {bits}", "bits")
 
 
 def check_shapes(rotations: tuple[int, ...], bits: tuple[int, ...], indexed: bool) -> None:
+    """Refuse rotations and bits whose shapes do not match."""
     check_bits(bits, indexed)
     count = rotations[0] if indexed and rotations else bits[0]
     n = 2 * bits[-1]
@@ -63,6 +68,7 @@ def check_shapes(rotations: tuple[int, ...], bits: tuple[int, ...], indexed: boo
 
 
 def require_rotations(o: np.ndarray, first: int) -> None:
+    """Refuse what is not orthogonal, unitary or a signed permutation."""
     n = o.shape[-1]
     if o.ndim == 4:
         with np.errstate(invalid="ignore", over="ignore"):
@@ -82,6 +88,7 @@ def require_rotations(o: np.ndarray, first: int) -> None:
 
 
 def require_all(valid: Bool[np.ndarray, "rows ..."], first: int, fault: str, key: str) -> None:
+    """Refuse the first record that is not valid, by its number."""
     if not valid.all():
         record = first + int(np.argwhere(~valid)[0, 0])
         raise InputError(f"record {record} (from 0) has {fault}; correct or remove it", key)

@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Complex, Int
+from jaxtyping import Array, Bool, Complex, Int
 
 from fermiq_jax.common import limits
-from fermiq_jax.common.arrays import Numbers, in_precision, lanes_last
+from fermiq_jax.common.arrays import Either, Numbers, in_precision, lanes_last
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.kernels.vectors.determinants import split
 from fermiq_jax.spaces.slater import SlaterSpace
@@ -27,18 +27,20 @@ def unitary_shape(given: tuple[int, ...], bits: tuple[int, ...], indexed: bool) 
     return given if len(given) == 4 else (count, 1, modes, modes)
 
 
-def as_given(u: Unitaries) -> Numbers:
+def as_given(u: Either) -> Either:
+    """With no axis for a single species."""
     return u[:, 0] if u.shape[1] == 1 else u
 
 
 def on_all_modes(u: Complex[np.ndarray, "species orbitals orbitals"]) -> np.ndarray:
+    """One matrix on the interleaved modes."""
     whole = np.zeros((len(u) * u.shape[-1],) * 2, complex)
     for spin, block in enumerate(u):
         whole[spin :: len(u), spin :: len(u)] = block
     return whole
 
 
-def filled_orbitals(u: Unitaries, bits: Bool[Numbers, "rows m"], space: SlaterSpace) -> Numbers:
+def filled_orbitals(u: Unitaries, bits: Bool[Numbers, "rows m"], space: SlaterSpace) -> Array:
     """The filled orbitals of each record, lanes last."""
     blocks = []
     for spin, count in enumerate(space.counts):
@@ -49,6 +51,7 @@ def filled_orbitals(u: Unitaries, bits: Bool[Numbers, "rows m"], space: SlaterSp
 
 
 def sector_numbers(bits: np.ndarray, species: int) -> Int[np.ndarray, "shots"]:
+    """Each shot's numbers of particles, as one index."""
     counts = (bits != 0).reshape(len(bits), -1, species).sum(axis=1)
     return np.ravel_multi_index(tuple(counts.T), (bits.shape[1] // species + 1,) * species)
 
@@ -69,6 +72,7 @@ def commonest(shots: np.ndarray, orbitals: int, species: int) -> SlaterSpace:
 
 
 def report_dropped(dropped: int, kept: int, space: SlaterSpace) -> None:
+    """Warn of shots outside the sector, and refuse if none is left."""
     if not kept:
         raise InputError(f"no shot has {space.electrons} electrons; check them", "electrons")
     if dropped:

@@ -38,7 +38,7 @@ def _look(u: Unitaries) -> str:
     means, squares = np.divide(sums, count)
     kinds = np.concatenate(overall)
     factor = 1 / (size + 1)
-    if count > 2 and species == 2 and np.allclose(abs(u[:, 0]), abs(u[:, 1]), atol=1e-3):
+    if count > 2 and species == 2 and np.allclose(np.abs(u[:, 0]), np.abs(u[:, 1]), atol=1e-3):
         return "both spins are turned alike"
     if count > 2 and kinds[..., 2].max(axis=0).min() < 1e-6:
         return "they are real, or only permute the orbitals"
@@ -66,7 +66,7 @@ def _far(shares: np.ndarray, expected: float) -> np.ndarray:
 def _shares(u: Unitaries) -> np.ndarray:
     """Of occupations on the diagonal, of real parts above it, and of imaginary parts below."""
     size = u.shape[-1]
-    chances = abs(u) ** 2
+    chances = np.abs(u) ** 2
     whole = chances.mT @ chances
     turning = ((u * u).mT @ (u * u).conj()).real
     shares = np.where(np.tri(size, dtype=bool), whole - turning, whole + turning)

@@ -21,10 +21,12 @@ def hashed(values: Int[np.ndarray, "rows ..."]) -> Keys:
 
 @functools.lru_cache(maxsize=8)
 def random_words(count: int) -> Int[np.ndarray, "count"]:
+    """Fixed odd multipliers for hashing."""
     return np.random.default_rng(0).integers(-(2**63), 2**63, count) | 1
 
 
 def multiplicities(keys: Keys) -> tuple[Keys, Int[np.ndarray, "distinct"]]:
+    """The distinct keys, and how often each occurs."""
     ordered = np.sort(keys)
     starts = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1]])
     return ordered[starts], np.diff(starts, append=len(keys))
@@ -60,6 +62,7 @@ def settings_of(keys: Keys, choices: float) -> Labels | None:
 
 
 def first_rows(labels: Labels) -> Labels:
+    """Where each label first appears."""
     first = np.empty(labels.max() + 1, np.int32)
     first[labels[::-1]] = np.arange(len(labels), dtype=np.int32)[::-1]
     return first
@@ -87,4 +90,5 @@ def basis_keys(signed: Int[np.ndarray, "rows n"]) -> Keys:
 
 
 def bases(modes: int) -> float:
+    """(2M − 1)!!, the number of ways to pair the Majoranas."""
     return math.prod(map(float, range(1, 2 * modes, 2)))

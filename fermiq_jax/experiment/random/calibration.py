@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, cast
 
 import jax
 import numpy as np
@@ -29,7 +29,13 @@ _SIGNIFICANT = 3
 
 @dataclass(frozen=True)
 class Calibration:
-    """f_r / λ_r for r = 1 … M, and their `covariance`. Calibrated records hold one.
+    """What noise leaves of each order r = 1 … M of the signal. Calibrated records hold one.
+
+    Args:
+        means: f_r / λ_r, which is 1 with no noise.
+        covariance: That of the means.
+        ideal: λ_r.
+        settings: How many were run on the vacuum.
 
     >>> vacuum = fq.simulate_records(key, fq.GaussianState.from_occupations([0, 0]), 4000)
     >>> vacuum.calibrated(vacuum).calibration.ratios.mean.round(1).tolist()
@@ -126,6 +132,7 @@ def _setting_means(shots: Shots, count: int) -> Float[np.ndarray, "settings m"]:
 
 
 def calibrate(records: Stored, vacuum: Stored) -> Calibration:
+    """f_r = E[c_r(J, X)] / C(M, r), over the settings run on the vacuum."""
     if not hasattr(vacuum, "rotations") or not isinstance(vacuum, Stored):
         raise foreign.refusal(vacuum, "records of the vacuum, as fq.Records or fq.open_records")
     space = require_gaussian(records.space, "a calibration")
@@ -141,7 +148,7 @@ def calibrate(records: Stored, vacuum: Stored) -> Calibration:
     step = vacuum.batch_rows
     ideal = tuple(map(space.moment_factor, orders))
     edges = itertools.pairwise([*range(0, count, step), count])
-    ratios = np.vstack([_setting_means(vacuum.sampler(a, b), b - a) for a, b in edges])
+    ratios = np.vstack([_setting_means(cast(Shots, vacuum.sampler(a, b)), b - a) for a, b in edges])
     ratios /= [math.comb(space.modes, r) * ideal[r - 1] for r in orders]
     means = ratios.mean(axis=0)
     covariance = np.atleast_2d(np.cov(ratios.T)) / count

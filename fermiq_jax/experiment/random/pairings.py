@@ -54,14 +54,25 @@ class PairShots(Shots):
 
 
 def prepare_amplitudes(records: Unchecked) -> Stored:
-    """Records with all the work done that does not depend on the determinants.
+    """Records with their pairings Z = −(I − nᵀ)⁻¹ m, which all determinants share.
 
     `fq.estimate.amplitudes` does this itself, once for each `Records`. Call it to pass them into a
-    compiled function as an argument. It holds M² numbers for each distinct outcome.
+    compiled function as an argument.
+
+    Args:
+        records: `Records` of Majorana rotations, or an opened file of them.
+
+    Returns:
+        Stored draws that hold M² numbers for each distinct outcome.
+
+    Raises:
+        InputError: If they are no records, or would not fit in memory.
 
     >>> cat = fq.StateVector(np.array([1, 0, 0, 1]) / 2**0.5)
-    >>> len(fq.experiment.prepare_amplitudes(fq.simulate_records(key, cat, 100)))
-    100
+    >>> ready = fq.experiment.prepare_amplitudes(fq.simulate_records(key, cat, 4000))
+    >>> overlap = jax.jit(lambda shots, phi: fq.estimate.amplitudes(key, shots.space, shots, phi))
+    >>> round(float(overlap(ready, jnp.eye(2)).mean.real), 1)
+    1.0
     """
     if not hasattr(records, "rotations") or not hasattr(records, "origin"):
         raise foreign.refusal(records, "fq.Records, or a file of them", "records")
@@ -92,4 +103,5 @@ def _pair_shots(records: Unchecked, origin: Origin) -> PairShots:
     step = len(bits) if xp is jnp else 2**12
     parts = (slice(start, start + step) for start in range(0, len(bits), step))
     found = xp.concatenate([pairings_of(record_points(o[rows[p]], bits[p])).T for p in parts])
-    return PairShots(None, *jax.tree.map(jnp.asarray, (found, layout)), shots.ensemble, shots.space)
+    found, layout = jax.tree.map(jnp.asarray, (found, layout))
+    return PairShots(np.zeros(0), found, layout, shots.ensemble, shots.space)

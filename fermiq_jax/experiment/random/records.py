@@ -78,14 +78,23 @@ class Facts(NamedTuple):
 
 
 class Records(eqx.Module, Stored):
-    """Measurement records. Each is an orthogonal O and the occupations b of the modes of γ′ = Oγ.
+    """Measurement records: orthogonal O, and the occupations b of the modes of γ′ = Oγ.
 
-    Its point X = Oᵀ X_b O, with X_b[j, M+j] = 1 − 2b_j, lies in the pure space.
-    `rotations` is (T, 2M, 2M), or (T, 2M) for signed permutations counted from 1: an entry ±q in
-    place p means γ′_p = ±γ_q−1. `order` is "block", or OpenFermion's "interleaved".
-    `bits` is (T, M), or (T, shots, M), or (R, M) beside `setting`, (R,), which gives each outcome's
-    row of `rotations`, and perhaps `counts`, (R,). Equal rotations are one setting, unless chance
-    explains them. `len` counts shots.
+    A shot is the point X = Oᵀ X_b O of the pure space, with X_b[j, M+j] = 1 − 2b_j. Equal rotations
+    are one setting, unless chance explains them. `len` counts shots.
+
+    Args:
+        rotations: (T, 2M, 2M), or (T, 2M) for signed permutations counted from 1, where an entry ±q
+            in place p means γ′_p = ±γ_q−1.
+        bits: (T, M), or (T, shots, M), or (R, M) beside `setting`.
+        order: "block", or OpenFermion's "interleaved".
+        setting: Each outcome's row of `rotations`, (R,).
+        counts: How often each outcome came, (R,).
+        first: The number by which a message calls the first record.
+        ensemble: The name of an `Ensemble` of your own that drew the rotations.
+
+    Raises:
+        InputError: If a rotation is not orthogonal, a bit is not 0 or 1, or the shapes differ.
 
     >>> fq.Records([np.eye(2)], [[1]]).points.tolist()
     [[[0.0, -1.0], [1.0, 0.0]]]
@@ -143,9 +152,17 @@ class Records(eqx.Module, Stored):
     ) -> Self:
         """Records in a `SlaterSpace`, where b_j is the occupation of a′_j = Σ u_ji a_i.
 
-        `unitaries` is (T, L, L) for one species, or (T, 2, L, L) with bits in the order
-        2·orbital + spin. Shots that do not have the `electrons`, by default the commonest, are
-        dropped with a warning, and counted in `.dropped`.
+        Args:
+            unitaries: (T, L, L) for one species, or (T, 2, L, L) for two.
+            bits, setting, counts: As for `Records`, in the order 2·orbital + spin.
+            electrons: The sector, by default the commonest. Other shots are dropped with a warning,
+                and counted in `.dropped`.
+
+        Returns:
+            The records.
+
+        Raises:
+            InputError: If a matrix is not unitary, or no sector is clearly the commonest.
 
         >>> fq.Records.from_unitaries([np.eye(2)], [[0, 1]]).space
         SlaterSpace(orbitals=2, electrons=1)
@@ -166,7 +183,18 @@ class Records(eqx.Module, Stored):
         setting: ArrayLike | None = None,
         counts: ArrayLike | None = None,
     ) -> Self:
-        """Records with γ′_p = signs[p] γ_permutations[p], counted from 0. Both are (T, 2M).
+        """Records of signed permutations, γ′_p = signs[p] γ_permutations[p].
+
+        Args:
+            permutations: Counted from 0, (T, 2M).
+            signs: ±1, (T, 2M).
+            bits, order, setting, counts: As for `Records`.
+
+        Returns:
+            The records.
+
+        Raises:
+            InputError: If a row is no permutation, or a sign is not ±1.
 
         >>> fq.Records.from_permutations([[1, 0]], [[1, -1]], [[0]]).rotations.tolist()
         [[2, -1]]
@@ -177,7 +205,14 @@ class Records(eqx.Module, Stored):
     def calibrated(self, vacuum_records: Stored) -> Self:
         """The same records, whose estimates divide by the noisy f_r in place of λ_r.
 
-        The f_r come from records of the vacuum, are kept in `.calibration`, and widen every error.
+        Args:
+            vacuum_records: Records of the vacuum, under the same noise.
+
+        Returns:
+            Records that keep the f_r in `.calibration`. Their errors widen every estimate's.
+
+        Raises:
+            InputError: If the vacuum has other modes, or fewer than two settings.
 
         >>> vacuum = fq.simulate_records(key, fq.GaussianState.from_occupations([0]), 100)
         >>> vacuum.calibrated(vacuum).calibration.settings
@@ -273,7 +308,7 @@ def _fields(
         if ensemble.species:
             numbers = bits.reshape(len(o), -1, o.shape[2], o.shape[1]).sum(axis=2)
             # Nor can a shot be dropped there.
-            o = jnp.where((numbers == np.reshape(electrons, (1, 1, -1))).all(), o, jnp.nan)
+            o = jnp.where((numbers == np.array(electrons).reshape(1, 1, -1)).all(), o, jnp.nan)
     else:
         survey = Survey(ensemble, o, bits, setting, counts, order, first, electrons)
         grouped = None if survey.is_plain else survey.layout(0, survey.settings)

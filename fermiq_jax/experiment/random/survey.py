@@ -181,7 +181,7 @@ class Survey:
         self.distinct = np.bincount(labels[own])
 
     def _permutations(self, rows: np.ndarray) -> np.ndarray:
-        return as_permutations(self.rotations[rows])
+        return cast(np.ndarray, as_permutations(self.rotations[rows]))
 
     def _tested_sample(self) -> np.ndarray:
         size = 2 * self.modes if self.discrete else 4 * self.modes**2
@@ -191,7 +191,8 @@ class Survey:
         rows = chosen if self.is_plain else self.row_order[self.row_starts[chosen]]
         load = self._permutations if self.discrete else self.rotations.__getitem__
         parts = _parts(count, math.prod(self.rotations.shape[1:]))
-        return in_block_order(np.concatenate([load(rows[part]) for part in parts]), self.order)
+        sample = np.concatenate([load(rows[part]) for part in parts])
+        return np.asarray(in_block_order(sample, self.order))
 
     @functools.cached_property
     def batch_rows(self) -> int:
@@ -248,6 +249,7 @@ class Survey:
 
 
 def most_in_a_window(sizes: np.ndarray, length: int) -> int:
+    """The largest sum of so many consecutive sizes."""
     edges = _starts(sizes)
     length = min(length, len(sizes))
     return int((edges[length:] - edges[:-length]).max())

@@ -31,6 +31,7 @@ def log_determinant(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch"]:
 
 
 def cholesky(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """The lower factor. It is NaN where a matrix is not positive."""
     return _compiled(jnp.linalg.cholesky, current_platform(), a)
 
 

@@ -20,9 +20,16 @@ LARGEST_EXPANDED = 6
 
 
 def pfaffian(a: Inexact[ArrayLike, "*batch n n"]) -> Inexact[Array, "*batch"]:
-    """Pf a, with (Pf a)² = det a, for real or complex antisymmetric a: (..., n, n) → (...).
+    """Pf a, with (Pf a)² = det a. Its gradient is finite and right at singular matrices.
 
-    Size 0 gives 1 and an odd size 0. Gradients are finite and right at singular matrices.
+    Args:
+        a: Real or complex antisymmetric matrices, (..., n, n).
+
+    Returns:
+        Shape (...). Size 0 gives 1, and an odd size 0.
+
+    Raises:
+        InputError: If the matrices are not square and antisymmetric.
 
     >>> float(fq.pfaffian([[0, 3], [-3, 0]]))
     3.0
@@ -33,9 +40,16 @@ def pfaffian(a: Inexact[ArrayLike, "*batch n n"]) -> Inexact[Array, "*batch"]:
 def slog_pfaffian(
     a: Inexact[ArrayLike, "*batch n n"],
 ) -> tuple[Inexact[Array, "*batch"], Float[Array, "*batch"]]:
-    """(sign, ln|Pf a|), with Pf a = sign · exp(ln|Pf a|): (..., n, n) → (...), (...).
+    """Pf a = sign · exp(ln|Pf a|), for Pfaffians that would overflow.
 
-    The sign is a phase for complex a. A singular matrix gives (0, −inf).
+    Args:
+        a: Real or complex antisymmetric matrices, (..., n, n).
+
+    Returns:
+        The sign, or for complex a the phase, and ln|Pf a|. A singular matrix gives (0, −inf).
+
+    Raises:
+        InputError: If the matrices are not square and antisymmetric.
 
     >>> sign, log = fq.slog_pfaffian(np.kron(np.eye(200), [[0, 100], [-100, 0]]))
     >>> int(sign), round(float(log), 2)

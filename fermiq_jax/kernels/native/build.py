@@ -29,6 +29,8 @@ STRICT = ("-Wall", "-Wextra", "-Wshadow", "-Werror")
 
 
 class BuildError(Exception):
+    """The kernels cannot be compiled here."""
+
     pass
 
 
@@ -60,6 +62,7 @@ def split_command(command: str) -> list[str]:
 
 
 def xla_headers() -> Path:
+    """The folder of jaxlib's headers."""
     found = importlib.util.find_spec("jaxlib")
     if found is None or found.origin is None:
         raise BuildError("jaxlib, whose headers the kernels need, was not found")
@@ -67,13 +70,14 @@ def xla_headers() -> Path:
 
 
 def for_this_machine() -> list[str]:
-    """GCC on Windows misaligns the wide vectors that it spills (its bug 54412), so none is built."""
+    """GCC on Windows misaligns wide vectors that it spills (its bug 54412), so it builds none."""
     on_windows = platform.system().lower().startswith(("windows", "cygwin", "msys", "mingw"))
     on_x86 = platform.machine().lower() in ("x86_64", "amd64")
     return list(BUILDS) if on_x86 and not on_windows else ["baseline"]
 
 
 def compile_one(folder: Path, build: str, flags: Sequence[str] = ()) -> Path:
+    """The library for one width of vector."""
     library = folder / library_name(build)
     command = [*compiler(), *_FLAGS.split(), *BUILDS[build], *flags, "-isystem", str(xla_headers())]
     done = subprocess.run(

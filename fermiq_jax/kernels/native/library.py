@@ -34,6 +34,7 @@ class Library(NamedTuple):
 
 
 def register(path: Path, build: str) -> ctypes.CDLL:
+    """Load one build, and make its entry points known to XLA."""
     # Until the backend has started JAX only queues the targets, and a bad one would stop it.
     jax.local_devices(backend="cpu")
     library = ctypes.CDLL(str(path))
@@ -44,11 +45,13 @@ def register(path: Path, build: str) -> ctypes.CDLL:
 
 
 def target(entry: str, build: str) -> str:
+    """XLA's name for an entry point."""
     return f"fermiq_{entry}_{build}"
 
 
 @functools.cache
 def load() -> Library:
+    """The builds that this processor can run, loaded once."""
     paths = {build: SOURCES / library_name(build) for build in BUILDS}
     if not paths["baseline"].exists():
         return Library((), f"they were not built, as {_cause('baseline')}; {_REBUILD}")

@@ -28,11 +28,13 @@ def either(native: Callable[..., Out], twin: Callable[..., Out], *arguments: PyT
 
     def flat_twin(*values: PyTree) -> list[PyTree]:
         with jax.enable_x64(x64), jax.numpy_rank_promotion("allow"):
-            results = jax.tree.leaves(twin(*structure.unflatten(values)))
+            results = jax.tree.leaves(twin(*jax.tree.unflatten(structure, values)))
         return [a.astype(b.dtype) for a, b in zip(results, traced.out_avals, strict=True)]
 
     trace: Callable[..., Callable[..., PyTree]] = jax.make_jaxpr
-    traced, shapes = trace(lambda *a: native(*structure.unflatten(a)), return_shape=True)(*leaves)
+    traced, shapes = trace(lambda *a: native(*jax.tree.unflatten(structure, a)), return_shape=True)(
+        *leaves
+    )
     results = _either.bind(*leaves, native=traced, twin=flat_twin)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 

@@ -25,20 +25,24 @@ Finder = Callable[[int | Array, Orbital], Orbital]
 
 
 def split(z: Complex[Array, "*rows lanes"]) -> Split:
+    """Real and imaginary parts, on an axis before the lanes."""
     return jnp.stack([z.real, z.imag], axis=-2)
 
 
 def joined(parts: Split) -> Complex[Array, "*rows lanes"]:
+    """The inverse of `split`."""
     return lax.complex(parts[..., 0, :], parts[..., 1, :])
 
 
 def product(a: Split, b: Split) -> Split:
+    """The complex product, entry by entry."""
     ar, ai = jnp.moveaxis(a, -2, 0)
     br, bi = jnp.moveaxis(b, -2, 0)
     return jnp.stack([ar * br - ai * bi, ar * bi + ai * br], axis=-2)
 
 
 def complex_normals(tile: Tile, stream: Stream, *shape: int) -> Split:
+    """Standard normal real and imaginary parts."""
     normals = tile.normal(stream, 2 * math.prod(shape))
     return normals.astype(real_dtype()).reshape(*shape, 2, tile.lanes)
 
@@ -64,6 +68,7 @@ def orthonormalise(tile: Tile, columns: Split) -> tuple[Split, Float[Array, "cou
 
 
 def unit_beside(found: Orbitals, v: Orbital) -> tuple[Orbital, Float[Array, "lanes"]]:
+    """The part of v that is orthogonal to `found`, normalised, and its squared length."""
     for _ in range(2):
         v -= jnp.sum(found * jnp.sum(found.conj() * v[:, None], axis=0)[None], axis=1)
     square = jnp.sum(v.real**2 + v.imag**2, axis=0)

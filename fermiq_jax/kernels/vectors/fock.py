@@ -71,6 +71,7 @@ def walsh(a: Inexact[Array, "states columns"]) -> Inexact[Array, "states columns
 
 
 def split_parts(psi: Inexact[Array, "*shape"]) -> Float[Array, "2 *shape"]:
+    """Real and imaginary parts, on a new first axis."""
     return jnp.stack([psi.real, psi.imag])
 
 
@@ -96,6 +97,7 @@ def apply_linear(tile: Tile, v: Float[Array, "n lanes"], psi: Vectors) -> Vector
 
 
 def apply_pauli(string: Pauli, psi: Vectors) -> Vectors:
+    """One string on every lane's vector."""
     source = lax.iota(jnp.int32, psi.shape[1]) ^ string.flips
     sign = bit_sign(source & string.signs, psi.dtype)[:, None]
     real = sign * psi[0, source]

@@ -23,6 +23,7 @@ class Links(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def strings(orbitals: int, count: int) -> UInt32[np.ndarray, "strings"]:
+    """All the ways to place so many particles, as ascending bit masks."""
     if not 0 < count <= orbitals:
         return np.zeros(int(count == 0), np.uint32)
     shorter = strings(orbitals - 1, count - 1)
@@ -31,6 +32,7 @@ def strings(orbitals: int, count: int) -> UInt32[np.ndarray, "strings"]:
 
 
 def filled(orbitals: int, count: int) -> Bool[np.ndarray, "strings orbitals"]:
+    """The same, as a table of occupations."""
     return strings(orbitals, count)[:, None] >> np.arange(orbitals, dtype=np.uint32) & 1 == 1
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from fermiq_jax.kernels.matrices.givens import on_a_line, wall
+from fermiq_jax.kernels.vectors.occupations import filled
 
 
 def turn_majoranas(
@@ -42,6 +43,3 @@ def turn_orbitals(psi: Complex[np.ndarray, "strings ..."], u: np.ndarray, count:
         psi[low] = g[0, 0] * a + g[0, 1] * b
         psi[high] = g[1, 0] * a + g[1, 1] * b
     return psi
-
-
-from fermiq_jax.kernels.vectors.occupations import filled

@@ -1,4 +1,4 @@
-"""The entropies of Q."""
+"""The Wehrl entropy −E_Q[ln Q], and the relative entropy E_Q[ln w]."""
 
 from typing import ClassVar
 
@@ -32,11 +32,21 @@ def wehrl_entropy(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """−E_Q[ln Q], a scalar.
+    """−∫ Q ln Q dμ, the Wehrl entropy. It needs a known state.
+
+    Args:
+        pure state has less than the ln 𝒱 of infinite temperature:
+        key, space, state, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A scalar `Estimate`.
+
+    Raises:
+        InputError: As for `fq.estimate.observe`.
 
     >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
-    >>> round(float(fq.estimate.wehrl_entropy(key, space, state).mean), 1)
-    3.8
+    >>> round(float(fq.estimate.wehrl_entropy(key, space, state)), 1), round(space.log_volume, 1)
+    (3.8, 4.0)
     """
     return observe(
         key, space, state, Entropies.build(Request(space)), samples, method=method, mesh=mesh
@@ -52,7 +62,16 @@ def relative_entropy(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """E_Q[ln w], a scalar: the divergence of Q from the Q of infinite temperature.
+    """E_Q[ln w], the divergence of Q from the Q of infinite temperature. It needs a known state.
+
+    Args:
+        key, space, state, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A scalar `Estimate`.
+
+    Raises:
+        InputError: As for `fq.estimate.observe`.
 
     >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
     >>> round(float(fq.estimate.relative_entropy(key, space, state).mean), 1)
@@ -72,9 +91,18 @@ def excess_entropy(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """The Wehrl entropy in a `SlaterSpace` less a determinant's, a scalar.
+    """The Wehrl entropy in a `SlaterSpace` less a determinant's.
 
     It measures correlation, with no choice of orbitals.
+
+    Args:
+        key, space, state, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A scalar `Estimate`, which is 0 for a determinant.
+
+    Raises:
+        InputError: If the space is no `SlaterSpace`, and as for `fq.estimate.observe`.
 
     >>> pair = fq.CIVector(np.eye(2) / 2**0.5, 2, (1, 1))
     >>> round(float(fq.estimate.excess_entropy(key, pair.space, pair).mean), 2)

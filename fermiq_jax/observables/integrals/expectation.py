@@ -1,4 +1,4 @@
-"""The user's own function of X as an observable."""
+"""E_Q[f] and ∫ f S dμ, for the user's own function f of a point."""
 
 import functools
 import math
@@ -48,7 +48,17 @@ def expectation(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """E_Q[f] = ∫ f Q dμ, for f from one X of shape (2M, 2M) to a pytree of arrays.
+    """E_Q[f] = ∫ f Q dμ.
+
+    Args:
+        f: From one point to a pytree of arrays, in JAX.
+        key, space, state, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        An `Estimate` shaped like the values of f.
+
+    Raises:
+        InputError: As for `fq.estimate.observe`.
 
     >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
     >>> round(float(fq.estimate.expectation(key, space, state, lambda x: 7 * x[0, 2]).mean), 1)
@@ -68,14 +78,23 @@ def integral(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """∫ f S dμ, for f from one X of shape (2M, 2M) to a pytree. By importance or rejection.
+    """∫ f S dμ over the space, by importance or rejection.
+
+    Args:
+        f: From one point to a pytree of arrays, in JAX.
+        key, space, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        An `Estimate` shaped like the values of f.
+
+    Raises:
+        InputError: As for `fq.estimate.observe`.
 
     >>> round(float(fq.estimate.integral(key, fq.PhaseSpace(1), lambda x: x[0, 1] ** 2).mean), 1)
     0.9
     """
-    average = observe(key, space, None, Integrand(f, space), samples, method=method, mesh=mesh)[
-        "value"
-    ]
+    integrand = Integrand(f, space)  # type: ignore[arg-type, call-arg]
+    average = observe(key, space, None, integrand, samples, method=method, mesh=mesh)["value"]
     check_range(space.log_mass, "use expectation at infinite temperature, and space.log_mass")
     scaled = functools.partial(_times_exp, log=space.log_mass)
     return average.with_values(*jax.tree.map(scaled, (average.mean, average.error)))
@@ -128,7 +147,7 @@ class UserFunction(Observable):
 
     @property
     def floats(self) -> int:
-        return sum(variable.aval.size for variable in self.program.jaxpr.outvars)
+        return sum(getattr(variable.aval, "size", 0) for variable in self.program.jaxpr.outvars)
 
     def adapted(self, origin: Origin) -> Observable:
         if origin.calibration:
@@ -192,8 +211,9 @@ class _Held:
 
 def _real_leaves(tree: PyTree) -> PyTree:
     def real(leaf: Unchecked) -> Array | Parts:
-        if jnp.iscomplexobj(leaf):
-            return Parts(real(jnp.real(leaf)), real(jnp.imag(leaf)))
-        return jnp.asarray(leaf).astype(real_dtype())
+        array = jnp.asarray(leaf)
+        if jnp.iscomplexobj(array):
+            return Parts(array.real.astype(real_dtype()), array.imag.astype(real_dtype()))
+        return array.astype(real_dtype())
 
     return jax.tree.map(real, tree)

@@ -1,4 +1,4 @@
-"""The volume and the normalisation, found without their closed forms."""
+"""The volume 𝒱 = ∫ dμ and the normalisation 𝒩 = 2^−M ∫ S dμ, without their closed forms."""
 
 import math
 
@@ -41,7 +41,16 @@ def volume(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """𝒱 = ∫ dμ over the domain, a scalar. It ignores k and s. By telescoping or rejection.
+    """𝒱 = ∫ dμ over the domain, whatever k and s are. By telescoping or rejection.
+
+    Args:
+        key, space, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A scalar `Estimate`.
+
+    Raises:
+        InputError: As for `fq.estimate.observe`.
 
     >>> v = fq.estimate.volume(key, fq.PhaseSpace(2), samples=10_000)
     >>> bool(abs(v.mean - 56.147) < 4 * v.error)
@@ -58,10 +67,20 @@ def log_volume(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """ln 𝒱, a scalar, for sizes at which 𝒱 underflows.
+    """ln 𝒱, for sizes at which 𝒱 underflows.
 
-    >>> round(float(fq.estimate.log_volume(key, fq.PhaseSpace(2), samples=10_000).mean))
-    4
+    Args:
+        key, space, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A scalar `Estimate`.
+
+    Raises:
+        InputError: As for `fq.estimate.observe`.
+
+    >>> space = fq.PhaseSpace(12)
+    >>> round(float(fq.estimate.log_volume(key, space))), round(space.log_volume)
+    (-71, -71)
     """
     return _mass("log_volume", key, space, samples, method, mesh)
 
@@ -74,7 +93,16 @@ def normalization(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """𝒩 = 2^−M ∫ S dμ, a scalar. By telescoping or rejection.
+    """𝒩 = 2^−M ∫ S dμ. By telescoping or rejection.
+
+    Args:
+        key, space, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A scalar `Estimate`.
+
+    Raises:
+        InputError: In the pure space, where 𝒩 = 1 by definition, and as for `fq.estimate.observe`.
 
     >>> round(float(fq.estimate.normalization(key, fq.PhaseSpace(2), samples=10_000).mean))
     14
@@ -90,10 +118,20 @@ def log_normalization(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """ln 𝒩, a scalar, for sizes at which 𝒩 underflows.
+    """ln 𝒩, for sizes at which 𝒩 underflows.
 
-    >>> round(float(fq.estimate.log_normalization(key, fq.PhaseSpace(2), samples=10_000).mean))
-    3
+    Args:
+        key, space, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A scalar `Estimate`.
+
+    Raises:
+        InputError: In the pure space, where 𝒩 = 1 by definition, and as for `fq.estimate.observe`.
+
+    >>> space = fq.PhaseSpace(6, k=3)
+    >>> round(float(fq.estimate.log_normalization(key, space))), round(space.log_normalization)
+    (-14, -14)
     """
     return _mass("log_normalization", key, space, samples, method, mesh)
 
@@ -115,11 +153,13 @@ def _mass(
 
 
 def check_range(log: float, fix: str) -> None:
+    """Warn if exp(log) is beyond the floats in use."""
     if not np.log(np.finfo(real_dtype()).tiny) + 10 < log < np.log(np.finfo(real_dtype()).max) - 10:
         warn(f"the result is near exp({log:.0f}), beyond what {real_dtype()} holds well; {fix}")
 
 
 def exponential(log: Estimate) -> Estimate:
+    """exp of an estimate, with its error to first order."""
     with np.errstate(over="ignore", invalid="ignore"):
         value = namespace(log.mean).exp(log.mean)
         return log.with_values(value, value * log.error)
@@ -130,6 +170,8 @@ def _exact_log(name: str, space: PhaseSpace) -> float:
 
 
 class NoPoints(Sampler):
+    """For an observable that makes its own random numbers."""
+
     def draw(self, tile: Tile) -> Sample:
         return Sample(jnp.zeros((0, 0, tile.lanes)))
 

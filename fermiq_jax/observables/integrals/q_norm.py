@@ -1,4 +1,4 @@
-"""The integral of Q, which checks a state's weights."""
+"""∫ Q dμ = E_p[w] = 1, which checks a state's weights."""
 
 import jax.numpy as jnp
 from jax.sharding import Mesh
@@ -22,7 +22,16 @@ def q_norm(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """∫ Q dμ, a scalar that should be 1. By importance or rejection.
+    """∫ Q dμ, which is 1 if the state's weights are right. By importance or rejection.
+
+    Args:
+        key, space, state, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A scalar `Estimate`.
+
+    Raises:
+        InputError: As for `fq.estimate.observe`.
 
     >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
     >>> round(float(fq.estimate.q_norm(key, space, state).mean), 1)
@@ -32,6 +41,8 @@ def q_norm(
 
 
 class Norm(Observable):
+    """The mean weight."""
+
     name = "q_norm"
     methods = WEIGHTED_METHODS
 

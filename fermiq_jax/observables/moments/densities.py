@@ -1,4 +1,4 @@
-"""Correlations of the densities."""
+"""⟨n_i n_j⟩, where n_j = (1 − iγ_j γ_M+j) / 2."""
 
 import equinox as eqx
 import numpy as np
@@ -27,7 +27,16 @@ def density_correlations(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """⟨n_i n_j⟩, of shape (M, M).
+    """⟨n_i n_j⟩, from the moments of two and four Majoranas.
+
+    Args:
+        key, space, state, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A real `Estimate`, (M, M).
+
+    Raises:
+        InputError: As for `fq.estimate.observe`.
 
     >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
     >>> round(float(fq.estimate.density_correlations(key, space, state).mean[0, 1]), 1)
@@ -40,7 +49,16 @@ def density_correlations(
 
 
 def exact_density_correlations(state: State) -> Float[Array, "m m"]:
-    """⟨n_i n_j⟩, of shape (M, M).
+    """⟨n_i n_j⟩, exactly.
+
+    Args:
+        state: Any `fq.State`.
+
+    Returns:
+        A real array, (M, M).
+
+    Raises:
+        InputError: If it is no state.
 
     >>> fq.exact.density_correlations(fq.GaussianState.infinite_temperature(2)).tolist()
     [[0.5, 0.25], [0.25, 0.5]]
@@ -50,6 +68,8 @@ def exact_density_correlations(state: State) -> Float[Array, "m m"]:
 
 
 class DensityCorrelations(Linear):
+    """Each draw gives X[j, M+j], and the Pfaffian of each two modes."""
+
     name = "density_correlations"
     modes: int = eqx.field(static=True)
 

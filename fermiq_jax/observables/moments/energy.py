@@ -40,11 +40,22 @@ def energy(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """⟨H⟩, a scalar, for a quadratic or an interacting Hamiltonian.
+    """⟨H⟩. Each draw gives one energy, so the error holds the correlations between the terms.
 
-    >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
-    >>> round(float(fq.estimate.energy(key, space, state, fq.QuadraticHamiltonian(np.eye(2))).mean))
-    2
+    Args:
+        hamiltonian: Quadratic or interacting.
+        key, space, state, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A scalar `Estimate`.
+
+    Raises:
+        InputError: If H has other modes than the space, and as for `fq.estimate.observe`.
+
+    >>> dimer = fq.models.hubbard(2, interaction=4.0)
+    >>> ground = fq.solve(dimer, electrons=(1, 1))
+    >>> round(float(fq.estimate.energy(key, fq.SlaterSpace(2, (1, 1)), ground, dimer)), 1)
+    -0.8
     """
     split_hamiltonian(hamiltonian, space.modes)
     observable = Energy.build(Request(space, hamiltonian))
@@ -52,7 +63,17 @@ def energy(
 
 
 def exact_energy(state: State, hamiltonian: Hamiltonian) -> Float[Array, ""]:
-    """⟨H⟩, a scalar.
+    """⟨H⟩ = Tr[ρ H], exactly.
+
+    Args:
+        state: Any `fq.State`.
+        hamiltonian: Quadratic or interacting.
+
+    Returns:
+        A real scalar.
+
+    Raises:
+        InputError: If the two have different modes.
 
     >>> full = fq.GaussianState.from_occupations([1])
     >>> float(fq.exact.energy(full, fq.QuadraticHamiltonian([[2]])))
@@ -87,7 +108,8 @@ class Energy(Linear):
         one_body, two_body = split_hamiltonian(hamiltonian, space.modes)
         h, delta, constant = map(on_host_if_known, (one_body.h, one_body.delta, one_body.constant))
         constant = constant + h.trace().real / 2
-        linear = -majorana_form(h, delta)[np.triu_indices(2 * space.modes, 1)] / 2
+        a = majorana_form(h, delta)  # type: ignore[type-var]
+        linear = -a[np.triu_indices(2 * space.modes, 1)] / 2
         self.factors = inverse_factors(space, 2, self.name)
         self.quadratic = None
         if two_body is not None:
@@ -106,6 +128,7 @@ class Energy(Linear):
 
     @staticmethod
     def exact(request: Request, state: State) -> dict[str, PyTree]:
+        assert request.hamiltonian is not None
         return {"energy": exact_energy(state, request.hamiltonian)}
 
     def reach(self, order: int) -> PyTree:

@@ -1,4 +1,4 @@
-"""The two-point functions."""
+"""The two-point functions, from (i/2)⟨[γ_p, γ_q]⟩ = E_Q[X_pq] / λ_1."""
 
 import functools
 from typing import NamedTuple
@@ -24,10 +24,13 @@ from fermiq_jax.states.state import State
 
 
 class GreensFunction(NamedTuple):
-    """Estimates of ⟨a_i† a_j⟩ and ⟨a_i a_j⟩, (M, M); of X, (2M, 2M); and of ⟨n_j⟩, (M,).
+    """The two-point functions, each as an `Estimate`.
 
-    >>> fq.GreensFunction._fields
-    ('normal', 'anomalous', 'covariance', 'occupations')
+    Args:
+        normal: ⟨a_i† a_j⟩, (M, M).
+        anomalous: ⟨a_i a_j⟩, (M, M).
+        covariance: X_pq = (i/2)⟨[γ_p, γ_q]⟩, (2M, 2M).
+        occupations: ⟨n_j⟩, (M,).
     """
 
     normal: Estimate
@@ -49,11 +52,21 @@ def greens_function(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> GreensFunction:
-    """The two-point functions, from (i/2)⟨[γ_p, γ_q]⟩ = E_Q[X_pq] / λ_1. See `GreensFunction`.
+    """The two-point functions, from (i/2)⟨[γ_p, γ_q]⟩ = E_Q[X_pq] / λ_1.
 
-    >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
-    >>> round(float(fq.estimate.greens_function(key, space, state).normal.mean[0, 0].real), 1)
-    1.0
+    Args:
+        key, space, state, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A `GreensFunction`.
+
+    Raises:
+        InputError: As for `fq.estimate.observe`.
+
+    >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([0.2, 0.9])
+    >>> found = fq.estimate.greens_function(key, space, state)
+    >>> [round(n, 1) for n in found.occupations.mean.tolist()]
+    [0.2, 0.9]
     """
     return GreensFunction(
         **observe(
@@ -63,6 +76,8 @@ def greens_function(
 
 
 class TwoPoint(Linear):
+    """Each distinct real number is summed by itself, and so has its own error."""
+
     name = "greens_function"
     modes: int = eqx.field(static=True)
 

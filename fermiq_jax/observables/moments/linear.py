@@ -28,7 +28,7 @@ class Linear(Observable):
 
     @classmethod
     def build(cls, request: Request) -> Observable:
-        return form_in(request.space, cls)(request.space)
+        return form_in(request.space, cls)(request.space)  # type: ignore[arg-type]
 
     @abc.abstractmethod
     def reach(self, order: int) -> PyTree:
@@ -46,7 +46,7 @@ class Linear(Observable):
             return self
         chances = np.array([origin.space.moment_factor(r) for r in rare])
         gains = np.ones(len(self.factors))
-        shifts = []
+        shifts: list[np.ndarray] = []
         if origin.calibration:
             gains, shifts = origin.calibration.gains([r for r in orders if self.has(r)], len(gains))
         central, *moved = (changed(self, factors=self.factors * g) for g in (gains, *shifts))

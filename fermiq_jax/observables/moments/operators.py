@@ -1,4 +1,4 @@
-"""Operators that a config names."""
+"""⟨A⟩ for each operator A that a config names, by the moment formula."""
 
 import equinox as eqx
 import numpy as np
@@ -77,6 +77,7 @@ class NamedOperators(Observable):
 
 
 def check_operators(operators: dict[str, str], space: Space) -> None:
+    """Refuse a name that is taken, or an operator that the space cannot estimate."""
     for name, text in operators.items():
         if name.lower() in (*_TAKEN, *registry.OBSERVABLES):
             raise InputError("a built-in entry has this name; choose another", "operators", name)

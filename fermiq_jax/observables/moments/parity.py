@@ -1,4 +1,4 @@
-"""The parity of the number of particles."""
+"""The parity ⟨(−1)^N⟩, which is the one string of all 2M Majoranas."""
 
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
@@ -22,7 +22,16 @@ def parity(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """⟨(−1)^N⟩ = ±E_Q[Pf X] / λ_M, a scalar. Outside the pure space its error grows fast with M.
+    """⟨(−1)^N⟩ = ±E_Q[Pf X] / λ_M. Outside the pure space its error grows fast with M.
+
+    Args:
+        key, space, state, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A scalar `Estimate`.
+
+    Raises:
+        InputError: As for `fq.estimate.observe`.
 
     >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
     >>> round(float(fq.estimate.parity(key, space, state).mean))
@@ -32,7 +41,16 @@ def parity(
 
 
 def exact_parity(state: State) -> Float[Array, ""]:
-    """⟨(−1)^N⟩, a scalar.
+    """⟨(−1)^N⟩, exactly.
+
+    Args:
+        state: Any `fq.State`.
+
+    Returns:
+        A real scalar.
+
+    Raises:
+        InputError: If it is no state.
 
     >>> float(fq.exact.parity(fq.GaussianState.from_occupations([1, 0])))
     -1.0
@@ -41,6 +59,8 @@ def exact_parity(state: State) -> Float[Array, ""]:
 
 
 class Parity(MajoranaStrings):
+    """The Pfaffian of the whole point."""
+
     name = "parity"
 
     def __init__(self, space: Space) -> None:

@@ -1,4 +1,4 @@
-"""Reduced density matrices."""
+"""The reduced density matrices ⟨a†_p1 … a†_pr a_q1 … a_qr⟩, by Wick's theorem on each draw."""
 
 import functools
 import math
@@ -47,7 +47,17 @@ def rdm(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """⟨a†_p1 … a†_pr a_q1 … a_qr⟩ for r = `order`: complex, with 2r axes of length M.
+    """⟨a†_p1 … a†_pr a_q1 … a_qr⟩, the reduced density matrix of r particles.
+
+    Args:
+        order: r.
+        key, space, state, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A complex `Estimate`, with 2r axes of length M.
+
+    Raises:
+        InputError: If it would have more than 2²⁴ entries, and as for `fq.estimate.observe`.
 
     >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
     >>> round(float(fq.estimate.rdm(key, space, state, order=2).mean[0, 1, 1, 0].real), 1)
@@ -69,7 +79,17 @@ def rdm(
 
 
 def exact_rdm(state: State, order: int = 2) -> Complex[Array, "..."]:
-    """⟨a†_p1 … a†_pr a_q1 … a_qr⟩, with 2r axes of length M.
+    """⟨a†_p1 … a†_pr a_q1 … a_qr⟩, exactly.
+
+    Args:
+        state: Any `fq.State`.
+        order: r.
+
+    Returns:
+        A complex array, with 2r axes of length M.
+
+    Raises:
+        InputError: If it would have more than 2²⁴ entries.
 
     >>> float(fq.exact.rdm(fq.GaussianState.from_occupations([1, 1]))[0, 1, 1, 0].real)
     1.0
@@ -157,7 +177,7 @@ class SparseRdm2(Rdm2):
     """It keeps one triangle of the matrix of pairs, which is Hermitian."""
 
     reads_records = True
-    table: tuple[Numbers, ...] = ()  # type: ignore[assignment]
+    table: tuple[Numbers, ...] = ()
 
     def __init__(self, space: Space, group: int) -> None:
         super().__init__(space)
@@ -191,11 +211,13 @@ class SparseRdm2(Rdm2):
 
 
 def in_groups(observable: Module, origin: Origin) -> Module:
+    """Summing 16 draws at a time, where that leaves enough groups for an error bar."""
     enough = origin.draws >= _GROUP * _FEWEST_GROUPS and origin.most_grouped >= _GROUP
     return changed(observable, group=_GROUP if enough else 1)
 
 
 def group_shares(sample: Sample, tile: Tile, group: int) -> Float[Array, "groups size"]:
+    """Each draw's weight, over the size of its group."""
     sizes = jnp.maximum(group_sizes(tile, group), 1)[:, None]
     return sample.weights(tile).reshape(-1, group) / sizes
 
@@ -203,5 +225,6 @@ def group_shares(sample: Sample, tile: Tile, group: int) -> Float[Array, "groups
 def spread_estimate(
     mean: Numbers, error: Numbers, modes: int, order: int
 ) -> tuple[Numbers, Numbers]:
+    """The whole antisymmetric tensor and its errors, from the entries whose indices ascend."""
     parts = (spread_rdm(e.ravel(), modes, order, signed=False) for e in (error.real, error.imag))
     return spread_rdm(mean.ravel(), modes, order), join_parts(Parts(*parts))

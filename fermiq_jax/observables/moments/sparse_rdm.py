@@ -68,6 +68,7 @@ def string_sums(
 
 
 def count_strings(modes: int) -> int:
+    """Those of two and of four Majoranas."""
     return math.comb(2 * modes, 2) + math.comb(2 * modes, 4)
 
 

@@ -1,4 +1,4 @@
-"""Products of Majorana and ladder operators, of any order."""
+"""Products of Majorana and ladder operators of any order, by ⟨i^r γ_S⟩ = E_Q[Pf X_S] / λ_r."""
 
 import functools
 import math
@@ -43,7 +43,17 @@ def majorana(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """⟨i^r γ_S⟩ = E_Q[Pf X_S] / λ_r, for rows S of 2r distinct indices: (..., 2r) → (...).
+    """⟨i^r γ_S⟩ = E_Q[Pf X_S] / λ_r, the moment formula itself.
+
+    Args:
+        indices: Rows S of 2r distinct Majoranas, (..., 2r).
+        key, space, state, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A real `Estimate`, (...).
+
+    Raises:
+        InputError: If an index repeats or does not exist, and as for `fq.estimate.observe`.
 
     >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
     >>> round(float(fq.estimate.majorana(key, space, state, [0, 2]).mean), 1)
@@ -63,11 +73,20 @@ def correlation(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """⟨operator⟩ for any product of ladder and Majorana operators: a complex scalar.
+    """⟨operator⟩, for any product of ladder and Majorana operators, or a sum of those.
 
-    Write "3^" for a†_3, "3" for a_3 and "g3" for γ_3. A sum is "0.5 [0^ 1] - 1j [1^ 0]".
-    OpenFermion's term tuples, FermionOperator and MajoranaOperator serve too. A list of K operators
-    gives shape (K,). Odd products give 0. In a `SlaterSpace` they must conserve the numbers.
+    Args:
+        operator: Write "3^" for a†_3, "3" for a_3 and "g3" for γ_3. A sum is "0.5 [0^ 1] - 1j [1^
+            0]". OpenFermion's term tuples, FermionOperator and MajoranaOperator serve too, and so
+            does a list of K operators.
+        key, space, state, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A complex `Estimate`: a scalar, or (K,). Odd products give 0.
+
+    Raises:
+        InputError: If the text cannot be read, or in a `SlaterSpace` a term changes the numbers,
+            and as for `fq.estimate.observe`.
 
     >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
     >>> round(float(fq.estimate.correlation(key, space, state, "0^ 1^ 1 0").mean.real), 1)
@@ -85,7 +104,17 @@ def operators_on(space: Space, operators: Sequence[Unchecked]) -> Observable:
 
 
 def exact_majorana(state: State, indices: Unchecked) -> Float[Array, "*batch"]:
-    """⟨i^r γ_S⟩ for rows S of 2r distinct indices: (..., 2r) → (...).
+    """⟨i^r γ_S⟩, exactly.
+
+    Args:
+        state: Any `fq.State`.
+        indices: Rows S of 2r distinct Majoranas, (..., 2r).
+
+    Returns:
+        A real array, (...).
+
+    Raises:
+        InputError: If an index repeats or does not exist.
 
     >>> float(fq.exact.majorana(fq.GaussianState.from_occupations([0.25]), [0, 1]))
     0.5
@@ -97,7 +126,17 @@ def exact_majorana(state: State, indices: Unchecked) -> Float[Array, "*batch"]:
 
 
 def exact_correlation(state: State, operator: Unchecked) -> Complex[Array, "*count"]:
-    """⟨operator⟩, a scalar, or (K,) for a list. See `fq.estimate.correlation` for the forms.
+    """⟨operator⟩, exactly.
+
+    Args:
+        state: Any `fq.State`.
+        operator: As for `fq.estimate.correlation`.
+
+    Returns:
+        A complex scalar, or (K,) for a list.
+
+    Raises:
+        InputError: If the operator cannot be read.
 
     >>> float(fq.exact.correlation(fq.GaussianState.from_occupations([0.25]), "0^ 0").real)
     0.25
@@ -124,6 +163,8 @@ class _Strings(Linear):
 
 
 class MajoranaStrings(_Strings):
+    """Strings of one length, by their indices."""
+
     name = "majorana"
     indices: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
@@ -148,6 +189,8 @@ class MajoranaStrings(_Strings):
 
 
 class Operators(_Strings):
+    """Sums of strings, each summed within the draw."""
+
     name = "operators"
     polynomial: Polynomial = eqx.field(static=True)
 

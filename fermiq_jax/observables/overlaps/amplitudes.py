@@ -51,11 +51,21 @@ def amplitudes(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """⟨φ|ψ⟩ = 2 E_Q[⟨φ|Λ(X)|0⟩] / c, for determinants φ: (..., M, N) → complex (...).
+    """⟨φ|ψ⟩ = 2 E_Q[⟨φ|Λ(X)|0⟩] / c, where c is a known sum of the λ_r.
 
-    The state that was measured must be (|0⟩ + |ψ⟩)/√2, where ψ has N particles and N is even.
-    |φ⟩ = b_1† … b_N† |0⟩, with b_a† = Σ_i φ_ia a_i†. The space must be the pure one. It works under
-    `jit` and `grad`, and records are processed once for all calls.
+    The state that was measured must be (|0⟩ + |ψ⟩)/√2, where ψ has an even number N of particles.
+    It works under `jit` and `grad`, and records are processed once for all calls.
+
+    Args:
+        determinants: The orbitals φ, (..., M, N), of |φ⟩ = b_1† … b_N† |0⟩ with b_a† = Σ_i φ_ia
+            a_i†.
+        key, space, state, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A complex `Estimate`, (...).
+
+    Raises:
+        InputError: If the space is not the pure one, or N is odd, and as for `fq.estimate.observe`.
 
     >>> cat = fq.StateVector(np.array([1, 0, 0, 1j]) / 2**0.5)
     >>> found = fq.estimate.amplitudes(key, fq.PhaseSpace.pure(2), cat, np.eye(2))
@@ -73,7 +83,17 @@ def amplitudes(
 def exact_amplitudes(
     state: State, determinants: Inexact[ArrayLike, "*batch m particles"]
 ) -> Complex[Array, "*batch"]:
-    """2⟨φ|ρ|0⟩, which is ⟨φ|ψ⟩ in the state (|0⟩ + |ψ⟩)/√2: (..., M, N) → (...).
+    """2⟨φ|ρ|0⟩, which is ⟨φ|ψ⟩ in the state (|0⟩ + |ψ⟩)/√2.
+
+    Args:
+        state: Any `fq.State`.
+        determinants: The orbitals φ, (..., M, N).
+
+    Returns:
+        A complex array, (...).
+
+    Raises:
+        InputError: If N is odd, or the shape is wrong.
 
     >>> cat = fq.StateVector(np.array([1, 0, 0, 1j]) / 2**0.5)
     >>> round(float(fq.exact.amplitudes(cat, np.eye(2)).imag), 3)
@@ -105,6 +125,8 @@ def _judge_form(state: StateVector) -> None:
 
 
 class Amplitudes(Observable):
+    """⟨φ|Λ(X)|0⟩ = √det(I − n) Pf(φ† Z φ*), with the pairings Z of each point."""
+
     name = "amplitudes"
     conjugates: Complex[Array, "count m particles"]
     # 2 / c, its relative error, and the size of one permutation's rare contribution.

@@ -1,4 +1,4 @@
-"""The fermionic antiflatness, which is 0 just for pure Gaussian states."""
+"""The fermionic antiflatness M − Σ_p<q X_pq², which is 0 just for pure Gaussian states."""
 
 import jax.numpy as jnp
 from jax.sharding import Mesh
@@ -22,7 +22,16 @@ def antiflatness(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """M − Σ_p<q X_pq², an unbiased scalar.
+    """M − Σ_p<q X_pq², without bias. It is 0 just for pure Gaussian states.
+
+    Args:
+        key, space, state, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A scalar `Estimate`.
+
+    Raises:
+        InputError: As for `fq.estimate.observe`.
 
     >>> hot = fq.GaussianState.infinite_temperature(2)
     >>> round(float(fq.estimate.antiflatness(key, fq.PhaseSpace.pure(2), hot).mean), 2)
@@ -33,7 +42,16 @@ def antiflatness(
 
 
 def exact_antiflatness(state: State) -> Float[Array, ""]:
-    """M − Σ_p<q X_pq², a scalar.
+    """M − Σ_p<q X_pq², exactly.
+
+    Args:
+        state: Any `fq.State`.
+
+    Returns:
+        A real scalar.
+
+    Raises:
+        InputError: If it is no state.
 
     >>> float(fq.exact.antiflatness(fq.GaussianState.from_occupations([0, 1])))
     0.0
@@ -42,6 +60,8 @@ def exact_antiflatness(state: State) -> Float[Array, ""]:
 
 
 class Antiflatness(Squares):
+    """The squares of the first order."""
+
     name = "antiflatness"
 
     def __init__(self, space: Space) -> None:

@@ -1,4 +1,4 @@
-"""The fidelity to a Gaussian target."""
+"""The fidelity to a Gaussian target, Tr[ρ Λ(X′)] = 2^−M Σ_S Pf X′_S ⟨i^r γ_S⟩."""
 
 import math
 
@@ -35,7 +35,18 @@ def fidelity(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """Tr[ρ ρ_target] = 2^−M Σ_r E_Q[c_r] / λ_r, a scalar. The pure space has the least error.
+    """Tr[ρ ρ_target] = 2^−M Σ_r E_Q[c_r] / λ_r, with c_r = Σ Pf X′_S Pf X_S over |S| = 2r.
+
+    Args:
+        target: A `GaussianState`, of covariance X′.
+        key, space, state, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A scalar `Estimate`. The pure space gives the least error.
+
+    Raises:
+        InputError: If the target is not Gaussian, or has other modes, and as for
+            `fq.estimate.observe`.
 
     >>> space, state = fq.PhaseSpace.pure(2), fq.GaussianState.from_occupations([1, 1])
     >>> round(float(fq.estimate.fidelity(key, space, state, state).mean), 1)
@@ -46,7 +57,17 @@ def fidelity(
 
 
 def exact_fidelity(state: State, target: GaussianState) -> Float[Array, ""]:
-    """Tr[ρ ρ_target], a scalar.
+    """Tr[ρ ρ_target], exactly.
+
+    Args:
+        state: Any `fq.State`.
+        target: A `GaussianState`.
+
+    Returns:
+        A real scalar.
+
+    Raises:
+        InputError: If the two have different modes.
 
     >>> hot = fq.GaussianState.infinite_temperature(1)
     >>> float(fq.exact.fidelity(hot, fq.GaussianState.from_occupations([0])))
@@ -56,6 +77,8 @@ def exact_fidelity(state: State, target: GaussianState) -> Float[Array, ""]:
 
 
 class Fidelity(Linear):
+    """Each draw gives the c_r of `overlap_orders`."""
+
     name = "fidelity"
     covariance: Float[Numbers, "n n"]
 
@@ -78,6 +101,7 @@ class Fidelity(Linear):
 
     @staticmethod
     def exact(request: Request, state: State) -> dict[str, PyTree]:
+        assert request.target is not None
         return {"fidelity": exact_fidelity(state, request.target)}
 
     @property

@@ -1,4 +1,4 @@
-"""The purity."""
+"""The purity, Tr ρ² = 2^−M Σ_S ⟨i^r γ_S⟩²."""
 
 import math
 
@@ -27,7 +27,17 @@ def purity(
     method: str = "auto",
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """Tr ρ² = 2^−M Σ_S ⟨i^r γ_S⟩², an unbiased scalar, for up to 10 modes. See `fq.subsystem`.
+    """Tr ρ² = 2^−M Σ_S ⟨i^r γ_S⟩², without bias.
+
+    Args:
+        key, space, state, samples, method, mesh: As for `fq.estimate.observe`.
+
+    Returns:
+        A scalar `Estimate`.
+
+    Raises:
+        InputError: If there are more than 10 modes (take a `fq.subsystem`), and as for
+            `fq.estimate.observe`.
 
     >>> hot = fq.GaussianState.infinite_temperature(2)
     >>> round(float(fq.estimate.purity(key, fq.PhaseSpace.pure(2), hot).mean), 2)
@@ -37,7 +47,16 @@ def purity(
 
 
 def exact_purity(state: State) -> Float[Array, ""]:
-    """Tr ρ², a scalar, of the part of ρ that commutes with parity.
+    """Tr ρ² of the part of ρ that commutes with parity, exactly.
+
+    Args:
+        state: Any `fq.State`.
+
+    Returns:
+        A real scalar.
+
+    Raises:
+        InputError: If it would need a dense matrix of more than 12 modes.
 
     >>> float(fq.exact.purity(fq.GaussianState.infinite_temperature(2)))
     0.25
@@ -46,6 +65,8 @@ def exact_purity(state: State) -> Float[Array, ""]:
 
 
 class Purity(Squares):
+    """The squares of every order."""
+
     name = "purity"
 
     def __init__(self, space: Space) -> None:

@@ -6,6 +6,7 @@ are summed, and the error comes from a jackknife over the blocks.
 
 import functools
 import itertools
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -34,7 +35,7 @@ class Squares(Observable):
     span: Scalar
     factors: Float[Numbers, "orders"]
     # For each order, the entry of X and the smaller Pfaffian in each term of its expansion.
-    expansions: list[tuple[Int[Numbers, "terms strings"], Int[Numbers, "terms strings"]]]
+    expansions: Sequence[tuple[Int[Numbers, "terms strings"], Int[Numbers, "terms strings"]]]
     gains: Float[Numbers, "orders"]
     shifts: Float[Numbers, "shifts orders"]
     discrete: bool = eqx.field(static=True, default=False)

@@ -12,6 +12,8 @@ from fermiq_jax.observables.slater.projectors import OnProjectors
 
 
 class SlaterDensities(OnProjectors):
+    """The entries of `PairFactors` with p = s and q = r."""
+
     name = DensityCorrelations.name
     exact = staticmethod(DensityCorrelations.exact)
     numbers = floats = property(lambda self: 2 * self.space.modes**2)

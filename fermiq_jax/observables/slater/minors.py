@@ -10,10 +10,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Int, PyTree
+from jaxtyping import Array, Complex, Int, PyTree
 
 from fermiq_jax.common.arrays import Numbers, total
 from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.config.values import operators
 from fermiq_jax.engine.observable import Parts, join_parts
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries
@@ -40,6 +41,8 @@ class _Recipe(NamedTuple):
 
 
 class SlaterOperators(OnProjectors):
+    """Operators in normal order, each summed within the draw."""
+
     name = "operators"
     terms: tuple[Terms, ...] = eqx.field(static=True)
 
@@ -64,7 +67,7 @@ class SlaterOperators(OnProjectors):
         p = jax.lax.complex(real + fillings, imag)
         values = jnp.ones((1, tile.lanes), p.dtype)
 
-        def expanded(values: Numbers, level: list[Minor]) -> Numbers:
+        def expanded(values: Array, level: list[Minor]) -> Array:
             def term(t: int) -> Numbers:
                 entries = np.array([self.places[rows[t], columns[0]] for rows, columns in level])
                 rests = np.array([recipe.place[_without(minor, t)] for minor in level])
@@ -86,6 +89,7 @@ class SlaterOperators(OnProjectors):
 
 
 def conserving(operator: Unchecked, space: SlaterSpace) -> Terms:
+    """In normal order. A term that changes a species' number is refused."""
     terms = normal_ordered(operator, space.modes)
     species = len(space.counts)
     for p, q, _ in terms:

@@ -36,6 +36,8 @@ class PairFactors(NamedTuple):
 
 
 class OnProjectors(Observable):
+    """An observable that is a polynomial in the T of each species."""
+
     space: SlaterSpace = eqx.field(static=True)
 
     @property

@@ -28,6 +28,8 @@ from fermiq_jax.version import __version__
 
 @dataclass(frozen=True)
 class Hardware:
+    """The devices of a run, its precision and its kernels."""
+
     mesh: Mesh
     platform: str
     precision: str
@@ -88,6 +90,7 @@ def choose_hardware(
     precision: str = "auto",
     kernels: str = "auto",
 ) -> Hardware:
+    """From a config's keys, with every auto resolved."""
     devices = _devices(kind)
     unasked = kind == "auto" and not jax.config.values["jax_platforms"]
     if unasked and devices[0].platform == "cpu" and (plugin := _accelerator_plugin()):
@@ -143,6 +146,7 @@ def _devices(kind: str) -> list[Device]:
 
 
 def environment(hardware: Hardware) -> Json:
+    """What a result says of the versions and the machine."""
     return {
         "fermiq": __version__,
         "python": platform.python_version(),

@@ -88,10 +88,12 @@ def _bind_address(coordinator: str | None) -> str | None:
 
 
 def is_leader() -> bool:
+    """Whether this is the first process."""
     return jax.process_index() == 0
 
 
 def from_leader(data: bytes) -> bytes:
+    """The first process's bytes, in every process."""
     if jax.process_count() == 1:
         return data
     from jax.experimental.multihost_utils import broadcast_one_to_all

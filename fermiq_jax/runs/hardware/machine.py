@@ -15,6 +15,7 @@ MOST_MAPS = Path("/proc/sys/vm/max_map_count")
 
 
 def usable_cores() -> int:
+    """Within the affinity mask and the control groups' quotas."""
     allowed = getattr(os, "sched_getaffinity", None)
     cores = len(allowed(0)) if allowed else os.cpu_count() or 1
     quotas = _limits("", "cpu.max") + _limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
@@ -43,6 +44,7 @@ def is_short_of_maps() -> bool:
 
 
 def processor() -> str:
+    """The model's name."""
     with suppress(OSError):
         for line in Path("/proc/cpuinfo").read_text().splitlines():
             if line.startswith("model name"):
@@ -51,6 +53,7 @@ def processor() -> str:
 
 
 def in_bytes(size: float) -> str:
+    """A size in kB, MB or GB."""
     if size < 1e6:
         return f"{max(size / 1e3, 1):.0f} kB"
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"

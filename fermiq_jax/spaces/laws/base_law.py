@@ -94,4 +94,5 @@ def column_betas(columns: int, k: float) -> BetaTable:
 
 @functools.lru_cache(maxsize=64)
 def spectrum_sampler(modes: int, k: float, s: float) -> SpectrumSampler:
+    """That of the radial law, made once."""
     return SpectrumSampler.build(radial_law(modes, k, s))

@@ -21,6 +21,8 @@ _SIEVED_ENTRIES = 16
 
 
 class CubeDraws(NamedTuple):
+    """Matrices from the cube, whether each is in the domain, and what S needs of it."""
+
     x: Float[Array, "n n lanes"]
     accepted: Bool[Array, "lanes"]
     log_det: Float[Array, "lanes"]
@@ -52,6 +54,7 @@ def _from_triangle(entries: Float[Array, "pairs lanes"]) -> Float[Array, "n n la
 
 
 def draw_cube(modes: int, tile: Tile) -> CubeDraws:
+    """Up to four modes, the test is a polynomial in the entries."""
     n = 2 * modes
     place = {pair: index for index, pair in enumerate(itertools.combinations(range(n), 2))}
     entries = _entries(tile, len(place)).astype(real_dtype())

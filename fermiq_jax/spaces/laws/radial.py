@@ -64,6 +64,7 @@ class RadialLaw:
 
 @functools.lru_cache(maxsize=32)
 def radial_law(modes: int, k: float, s: float) -> RadialLaw:
+    """By Stieltjes' procedure, for the first M polynomials."""
     reach = np.arcsinh([-100.0, 60 + 50 / (k + 1)])
     nodes, spacing = np.linspace(reach[0], reach[1], _GRID, retstep=True)
     logits = np.sinh(nodes)

@@ -31,7 +31,7 @@ def as_vector(x: Float[np.ndarray, "n n"], motion: "Motion") -> State | None:
     if abs(x @ x.T - np.eye(len(x))).max() > rounding:
         return None
     a, b, c, d = correlation_parts(x.astype(float))
-    if max(abs(c).max(), abs(d).max()) <= rounding:
+    if np.abs([c, d]).max() <= rounding:
         state = ci_of_determinant(np.eye(modes) / 2 + a - 1j * b, rounding)
         return state.in_fock_space() if modes <= limits.VECTOR_MODES else state
     motion.require_modes(modes, limits.VECTOR_MODES, "a paired state")

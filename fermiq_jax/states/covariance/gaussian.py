@@ -49,9 +49,13 @@ _LARGEST_COUNTED = 48
 
 
 class GaussianState(State):
-    """ρ = Λ(X′), with w(X) = √det(I − X′X), for a real antisymmetric X′ of shape (2M, 2M).
+    """ρ = Λ(X′), whose weight is w(X) = √det(I − X′X).
 
-    X′ must lie in the closed domain. Eigenvalues up to 1e-4 outside it count as rounding.
+    Args:
+        covariance: The real antisymmetric X′_pq = (i/2)⟨[γ_p, γ_q]⟩, (2M, 2M).
+
+    Raises:
+        InputError: If X′ lies outside the closed domain by more than 1e-4.
 
     >>> fq.GaussianState([[0, 0.5], [-0.5, 0]]).occupations.tolist()
     [0.25]
@@ -64,7 +68,17 @@ class GaussianState(State):
 
     @classmethod
     def thermal(cls, hamiltonian: QuadraticHamiltonian, beta: ArrayLike = math.inf) -> Self:
-        """ρ ∝ exp(−βH), so that ζ = tanh(β H_BdG / 2). At β = inf, zero modes are half filled.
+        """ρ ∝ exp(−βH), so that ζ = tanh(β H_BdG / 2). It is differentiable at any spectrum.
+
+        Args:
+            hamiltonian: A `QuadraticHamiltonian`.
+            beta: The inverse temperature. At inf, zero modes are half filled, with a warning.
+
+        Returns:
+            The thermal state, or by default the ground state.
+
+        Raises:
+            InputError: If H interacts, or β is not real.
 
         >>> state = fq.GaussianState.thermal(fq.QuadraticHamiltonian([[1.0]]), beta=1.0)
         >>> round(float(state.occupations[0]), 4)
@@ -120,10 +134,23 @@ class GaussianState(State):
 
     @classmethod
     def from_correlations(cls, normal: ArrayLike, anomalous: ArrayLike | None = None) -> Self:
-        """The state with ⟨a_i† a_j⟩ = `normal` and ⟨a_i a_j⟩ = `anomalous`, both (M, M).
+        """The Gaussian state with the given two-point functions.
 
-        >>> float(fq.GaussianState.from_correlations([[0.25]]).covariance[0, 1])
-        0.5
+        Args:
+            normal: ⟨a_i† a_j⟩, Hermitian and (M, M).
+            anomalous: ⟨a_i a_j⟩, antisymmetric and (M, M). By default 0.
+
+        Returns:
+            The state.
+
+        Raises:
+            InputError: If they lack their symmetry, or belong to no state.
+
+        One particle shared by two modes is a pure state:
+
+        >>> shared = fq.GaussianState.from_correlations([[0.5, 0.5], [0.5, 0.5]])
+        >>> round(float(fq.exact.purity(shared)), 4)
+        1.0
         """
         normal = checks.hermitian(normal, "normal")
         if anomalous is not None:
@@ -134,10 +161,19 @@ class GaussianState(State):
 
     @classmethod
     def from_occupations(cls, n: ArrayLike) -> Self:
-        """Independent modes with ⟨n_j⟩ = n[j], of shape (M,), so that X′[j, M+j] = 1 − 2n_j.
+        """Independent modes, with X′[j, M+j] = 1 − 2n_j.
 
-        >>> fq.GaussianState.from_occupations([0, 1]).occupations.tolist()
-        [0.0, 1.0]
+        Args:
+            n: The occupations ⟨n_j⟩, (M,).
+
+        Returns:
+            The product state.
+
+        Raises:
+            InputError: If an occupation is not from 0 to 1.
+
+        >>> fq.GaussianState.from_occupations([0.25]).covariance[0, 1].item()
+        0.5
         """
         n = checks.real_numbers(n, "n", axes=1)
         n = n.reshape(n.shape or 1)
@@ -151,6 +187,15 @@ class GaussianState(State):
     @classmethod
     def infinite_temperature(cls, modes: int) -> Self:
         """ρ = I / 2^M, for which X′ = 0 and w = 1.
+
+        Args:
+            modes: M.
+
+        Returns:
+            The state whose Q is the base law.
+
+        Raises:
+            InputError: If `modes` is not a whole number from 1 to 512.
 
         >>> fq.GaussianState.infinite_temperature(2).occupations.tolist()
         [0.5, 0.5]
@@ -169,11 +214,7 @@ class GaussianState(State):
         return self.covariance.shape[-1] // 2
 
     def log_weight(self, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
-        """ln w = ½ ln det(I − X′X), which cannot overflow: (..., 2M, 2M) → (...).
-
-        >>> float(fq.GaussianState.infinite_temperature(1).log_weight([[0, 1], [-1, 0]]))
-        0.0
-        """
+        """ln w = ½ ln det(I − X′X), which cannot overflow."""
         covariance, x = jnp.broadcast_arrays(self.covariance, as_points(x, self.modes))
         identity = jnp.broadcast_to(jnp.eye(2 * self.modes, dtype=x.dtype), x.shape)
         return log_determinant(identity - matmul(covariance, x)) / 2
@@ -237,10 +278,11 @@ def _identity(rows: checks.Values) -> np.ndarray:
 
 def _from_parts(normal: checks.Values, anomalous: checks.Values | None) -> checks.Values:
     pairing = 0 * normal if anomalous is None else 2 * anomalous
-    return majorana_form(_identity(normal) - 2 * normal.mT, pairing)
+    return majorana_form(_identity(normal) - 2 * normal.mT, pairing)  # type: ignore[type-var]
 
 
 def checked_covariance(values: ArrayLike, name: str) -> checks.Values:
+    """Real antisymmetric matrices in the closed domain."""
     x = checks.antisymmetric(values, name)
     if x.shape[-1] % 2:
         raise InputError(f"{name} must be 2M × 2M, not of odd size {x.shape[-1]}", name)

@@ -27,8 +27,7 @@ from fermiq_jax.kernels.matrices.pfaffian import LARGEST_EXPANDED, pfaffian, pfa
 from fermiq_jax.kernels.tile import Stream, Tile
 from fermiq_jax.kernels.tiling import LARGEST_UNROLLED, current_platform, native_build
 from fermiq_jax.spaces.coordinates import correlation_parts, pair_order
-from fermiq_jax.spaces.laws.base_law import BaseLaw
-from fermiq_jax.spaces.space import Points
+from fermiq_jax.spaces.space import Law, Points
 from fermiq_jax.states.state import QSampler, Weigher
 
 _LARGEST_BY_EXPANSION = 6
@@ -84,6 +83,7 @@ class FramedWeigher(eqx.Module):
 
 
 def gaussian_weigher(covariance: Float[Array, "n n"], on_edge: bool) -> Weigher:
+    """The quickest form of w for this size and platform."""
     twin = Partial(_edge_weight if on_edge else _determinant_weight, covariance)
     if len(covariance) <= (
         LARGEST_UNROLLED if current_platform() == "gpu" else _LARGEST_BY_EXPANSION
@@ -181,6 +181,7 @@ def minors(
 
 
 def wick_rdm2(covariance: Inexact[Array, "n n"]) -> Complex[Array, "m m m m"]:
+    """⟨a†_p a†_q a_r a_s⟩ = n_ps n_qr − n_pr n_qs + m*_qp m_rs."""
     a, b, c, d = correlation_parts(covariance)
     normal = jnp.eye(len(a)) / 2 + a + 1j * b
     exchange = einsum("ps,qr->pqrs", normal, normal)
@@ -188,6 +189,8 @@ def wick_rdm2(covariance: Inexact[Array, "n n"]) -> Complex[Array, "m m m m"]:
 
 
 class GaussianSampler(QSampler):
+    """In the state's frame, it flips each mode of a base draw with its own probability."""
+
     covariance: Float[Array, "n n"]
     rotation: Float[Array, "n n"]
     frame: Frame
@@ -200,7 +203,7 @@ class GaussianSampler(QSampler):
     def needs_eigenvalues(self) -> bool:
         return False
 
-    def draw(self, law: BaseLaw, tile: Tile) -> Points:
+    def draw(self, law: Law, tile: Tile) -> Points:
         def native(tile: Tile, state: GaussianSampler, x: Array) -> Array:
             frame = state.frame.packed(x.dtype)
             return tile.call("redraw", [(x.shape, x.dtype)], tile.packed, x, *frame)[0]

@@ -48,9 +48,15 @@ _LARGEST_BY_EXPANSION = 7
 class PFunction(State):
     """ρ = Σ_i p_i Λ(X′_i), with w(X) = Σ p_i (−1)^M Pf [[X′_i, I], [−I, −X]].
 
-    `covariances` has shape (K, 2M, 2M) and may be complex. `weights`, (K,), is uniform by default.
     Up to 12 modes ρ is built and checked. Beyond that only `importance` serves, and positivity is
     checked on the two-point functions alone.
+
+    Args:
+        covariances: The antisymmetric X′_i, (K, 2M, 2M), which may be complex.
+        weights: The p_i, (K,), which sum to 1. By default they are equal.
+
+    Raises:
+        InputError: If the sum is not Hermitian and positive.
 
     >>> x = np.array([[0, 0.5 + 1j], [-0.5 - 1j, 0]])
     >>> fq.PFunction([x, x.conj()]).occupations.tolist()
@@ -83,11 +89,7 @@ class PFunction(State):
         return self._mean.real
 
     def log_weight(self, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
-        """ln w(X), which cannot overflow: (..., 2M, 2M) → (...).
-
-        >>> float(fq.PFunction(np.zeros((1, 2, 2))).log_weight([[0, 1], [-1, 0]]))
-        0.0
-        """
+        """ln w(X), which cannot overflow."""
         if self.modes <= LARGEST_PLAIN_WEIGHT:
             return super().log_weight(x)
         x = as_points(x, self.modes)

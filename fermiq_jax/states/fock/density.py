@@ -45,9 +45,14 @@ _NEGATIVITY = 1e-5
 
 
 class DensityMatrix(FockState):
-    """ρ of shape (2^M, 2^M), with M ≤ 12: Hermitian, positive semidefinite and of unit trace.
+    """Any state of up to 12 modes, with w(X) = Σ_S ⟨i^r γ_S⟩ Pf X_S.
 
-    The basis, `order` and `spin_order` are those of `StateVector`.
+    Args:
+        rho: Hermitian, positive and of unit trace, (2^M, 2^M).
+        order, spin_order: As for `StateVector`.
+
+    Raises:
+        InputError: If `rho` is no state, or too large.
 
     >>> fq.DensityMatrix([[0.75, 0], [0, 0.25]]).occupations.tolist()
     [0.25]

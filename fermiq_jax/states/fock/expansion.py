@@ -28,6 +28,7 @@ def coefficients_of(rho: Inexact[Array, "states states"]) -> Float[Array, "subse
 
 @jax.jit
 def operator_of(coefficients: Inexact[Array, "subsets"]) -> Complex[Array, "states states"]:
+    """The inverse of `coefficients_of`."""
     modes = len(coefficients).bit_length() // 2
     strings, _ = all_strings(modes)
     values = strings.phase * coefficients / 2**modes
@@ -52,7 +53,16 @@ def matrix_from_moments(
 
 
 def gaussian_operator(x: Inexact[ArrayLike, "*batch n n"]) -> Complex[Array, "*batch d d"]:
-    """Λ(X) = 2^−M Σ_S Pf(X_S) i^(|S|/2) γ_S as a dense matrix: (..., 2M, 2M) → (..., 2^M, 2^M).
+    """Λ(X) = 2^−M Σ_S Pf(X_S) i^(|S|/2) γ_S, the density matrix of a point.
+
+    Args:
+        x: Antisymmetric matrices, (..., 2M, 2M), which may be complex.
+
+    Returns:
+        Dense matrices in the Jordan-Wigner basis, (..., 2^M, 2^M).
+
+    Raises:
+        InputError: If there are more than 12 modes.
 
     >>> fq.gaussian_operator([[0, 0.5], [-0.5, 0]]).real.diagonal().tolist()
     [0.75, 0.25]
@@ -69,4 +79,5 @@ def _gaussian_operator(x: Array) -> Array:
 
 
 def odd_states(dimension: int) -> np.ndarray:
+    """Which basis states have an odd number of particles."""
     return np.bitwise_count(np.arange(dimension)) % 2 == 1

@@ -1,5 +1,7 @@
 """Weights and direct draws for state vectors, by reflections in Fock space."""
 
+from typing import cast
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -21,7 +23,7 @@ from fermiq_jax.kernels.vectors.fock import (
 )
 from fermiq_jax.spaces.coordinates import pair_order
 from fermiq_jax.spaces.laws.base_law import BaseLaw, paired_couplings
-from fermiq_jax.spaces.space import Points
+from fermiq_jax.spaces.space import Law, Points
 from fermiq_jax.states.state import QSampler
 
 
@@ -67,9 +69,9 @@ class VectorSampler(QSampler):
     basis: Int[Array, "support"] | None
     modes: int = eqx.field(static=True)
 
-    def draw(self, law: BaseLaw, tile: Tile) -> Points:
+    def draw(self, law: Law, tile: Tile) -> Points:
         n = 2 * self.modes
-        zeta, log_det = law.eigenvalues(tile)
+        zeta, log_det = cast(BaseLaw, law).eigenvalues(tile)
         vectors = Reflections.draw(tile, n, zeta.dtype).vectors(tile, np.arange(n, 1, -1), n)
         bits = self._read(tile, vectors)
         keep = tile.symmetric_uniform(Stream.SIGNS, self.modes) < zeta
@@ -122,6 +124,7 @@ def _measure_natively(tile: Tile, *arrays: Array) -> Bool[Array, "m lanes"]:
 
 
 def choose_component(tile: Tile, probabilities: Float[Array, "count"]) -> Int[Array, "lanes"]:
+    """An index for each lane, with these probabilities."""
     edges = jnp.cumsum(jnp.asarray(probabilities, float))
     u = tile.uniform(Stream.COMPONENT, 1)[0].astype(edges.dtype)
     return jnp.minimum(jnp.searchsorted(edges, u * edges[-1]), len(edges) - 1)

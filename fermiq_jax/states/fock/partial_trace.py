@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from fermiq_jax.common.arrays import Numbers, matmul, namespace
 from fermiq_jax.states.fock.orders import reordering

@@ -52,11 +52,16 @@ _LARGEST_BY_EXPANSION = 6
 
 
 class StateVector(FockState):
-    """ρ = |ψ⟩⟨ψ| for ψ of shape (2^M,), with M ≤ 20, in the Jordan-Wigner basis.
+    """ρ = |ψ⟩⟨ψ| on up to 20 modes. Q cannot see coherence between the parities.
 
-    Mode 0 is the most significant bit, as in OpenFermion. `order="qiskit"` is the reverse.
-    `spin_order="blocked"` says that all the up modes come first, as in Qiskit Nature and ffsim.
-    They are then interleaved, with their fermionic signs.
+    Args:
+        psi: Normalised amplitudes in the Jordan-Wigner basis, (2^M,).
+        order: "openfermion", where mode 0 is the most significant bit, or "qiskit", the reverse.
+        spin_order: "interleaved", or "blocked" if all the up modes come first, as in Qiskit Nature
+            and ffsim. They are then interleaved, with their fermionic signs.
+
+    Raises:
+        InputError: If the length is no power of two or too large, or the norm is not 1.
 
     >>> fq.StateVector([0, 0, 1, 0]).occupations.tolist()
     [1.0, 0.0]

@@ -70,7 +70,7 @@ class SectorState(State):
     def _on_fock_basis(
         self,
     ) -> tuple[Inexact[Numbers, "count support"], Int[np.ndarray, "support"]]:
-        """The vectors with their Jordan-Wigner signs, and the ascending basis states that they span."""
+        """The vectors with their Jordan-Wigner signs, and their ascending basis states."""
         place, sign = fock_places(self.space)
         psi = on_host_if_known(self.vectors).reshape(len(self.vectors), -1) * sign[None]
         return psi[:, np.argsort(place)], np.sort(place)
@@ -197,10 +197,17 @@ class SectorState(State):
 
 
 class CIVector(SectorState):
-    """|ψ⟩ = Σ ci[A, B] a†_A↑ a†_B↓ |0⟩, in PySCF's layout: alpha strings by beta strings, or flat.
+    """|ψ⟩ = Σ ci[A, B] a†_A↑ a†_B↓ |0⟩, a state with fixed numbers of particles.
 
-    With one number of `electrons` there is one species, and `ci` has one axis. `space` is its
-    `SlaterSpace`. It serves in a `PhaseSpace` too, up to 20 modes.
+    `space` is its `SlaterSpace`. It serves in a `PhaseSpace` too, up to 20 modes.
+
+    Args:
+        ci: In PySCF's layout, alpha strings by beta strings, or flat, or the path of a file.
+        orbitals: L.
+        electrons: (up, down), or one number for one species, where `ci` has one axis.
+
+    Raises:
+        InputError: If the shape does not fit the electrons, or the norm is not 1.
 
     >>> state = fq.CIVector([[1, 0], [0, 0]], 2, (1, 1))
     >>> state.occupations.tolist(), state.space

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from fermiq_jax.common.arrays import (
-    Numbers,
     Scalar,
     einsum,
     is_traced,
@@ -54,7 +53,7 @@ class Conjugate(eqx.Module):
     imag: Float[Array, "*rows columns"] | None
 
     @classmethod
-    def of(cls, matrix: Numbers) -> "Conjugate":
+    def of(cls, matrix: Array) -> "Conjugate":
         return cls(matrix.real, matrix.imag) if np.iscomplexobj(matrix) else cls(matrix, None)
 
     def times(self, b: Split, tile: Tile) -> Split:
@@ -222,6 +221,8 @@ class OnSlater(State):
 
 
 class VectorsOnSlater(OnSlater):
+    """Its `values` are CI vectors, and w = d Σ_k |⟨φ|ψ_k⟩|²."""
+
     def make_weigher(self, on_edge: bool) -> Weigher:
         return _VectorWeigher(Conjugate.of(self.values), self.space)
 
@@ -267,6 +268,8 @@ class MatrixOnSlater(VectorsOnSlater):
 
 
 class DeterminantOnSlater(OnSlater):
+    """Its `values` are the projectors onto each species' filled orbitals."""
+
     def make_weigher(self, on_edge: bool) -> Weigher:
         return _DeterminantWeigher(self.values, self.space)
 

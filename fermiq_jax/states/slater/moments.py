@@ -47,6 +47,7 @@ def particle_gram(psi: Vectors, space: SlaterSpace, taken: tuple[int, int]) -> A
 
 
 def normal_of(psi: Vectors, space: SlaterSpace) -> Complex[Array, "m m"]:
+    """⟨a_i† a_j⟩."""
     normal = jnp.zeros((space.modes,) * 2, psi.dtype)
     for spin, taken in enumerate([(1, 0), (0, 1)]):
         gram = particle_gram(psi, space, taken).reshape(space.orbitals, -1)
@@ -75,6 +76,7 @@ def pair_matrix(psi: Vectors, space: SlaterSpace) -> Complex[Array, "pairs pairs
 
 @functools.partial(jax.jit, static_argnums=1)
 def densities_of(psi: Vectors, space: SlaterSpace) -> Float[Array, "m m"]:
+    """⟨n_i n_j⟩."""
     chances = jnp.sum((psi * psi.conj()).real, axis=0)
     up, down = (
         filled(space.orbitals, n).astype(chances.dtype)
@@ -132,6 +134,7 @@ def _size(space: SlaterSpace, counts: Iterable[int]) -> int:
 
 
 def singlet_cost(space: SlaterSpace, count: int) -> int:
+    """The operations that `singlet_weight` would take."""
     left = functools.partial(np.subtract, both_counts(space))
     orders = set(_singlet_orders(space, count))
     return sum(_size(space, k) ** 2 * max(count * _size(space, left(k)), 256) for k in orders)
