@@ -15,13 +15,13 @@ from fermiq_jax.common import registry
 from fermiq_jax.common.arrays import on_host
 from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.config.schema import Config, Evolve
-from fermiq_jax.config.section import System
+from fermiq_jax.config.section import Subject, System
 from fermiq_jax.config.sweep import Run, Sweep
-from fermiq_jax.config.tasks import streams_to_save, tasks_of
+from fermiq_jax.config.tasks import check_saving, streams_of, tasks_of
 from fermiq_jax.config.values import FilePath
 from fermiq_jax.engine.observable import Request
 from fermiq_jax.engine.stored import Stored
-from fermiq_jax.engine.tasks import RECORDS, Task
+from fermiq_jax.engine.tasks import RECORDS, StateTask, Task
 from fermiq_jax.errors import InputError, collect_warnings, under_key, warn
 from fermiq_jax.observables.moments.operators import check_operators
 from fermiq_jax.operators.hamiltonians import split_hamiltonian
@@ -37,13 +37,17 @@ _FREE_KEYS = ("samples", "batch", "devices", "platform", "kernels", "checkpoint_
 
 @dataclass(frozen=True)
 class RunPlan:
-    """`locating` adds the config's file and line to bad input that is met later."""
+    """One run. `replan` gives its tasks by an earlier release's rules, for a checkpoint of that.
+
+    `locating` adds the config's file and line to bad input that is met later.
+    """
 
     parameters: Json
     request: Request
     system: System
     tasks: list[Task]
-    saved_streams: list[str]
+    replan: Callable[[type[StateTask]], list[Task]]
+    saves_draws: bool
     samples: int
     target_error: float | None
     seed: int
@@ -51,6 +55,11 @@ class RunPlan:
     checkpoint_seconds: float
     warnings: list[str]
     locating: Callable[[], AbstractContextManager[None]]
+
+    @property
+    def saved_streams(self) -> list[str]:
+        """The methods whose points `save_samples` will write."""
+        return streams_of(self.tasks) if self.saves_draws else []
 
 
 @dataclass(frozen=True)
@@ -190,19 +199,30 @@ def _target(config: Config, modes: int) -> GaussianState | None:
         return cast(GaussianState, system.solve())
 
 
+def _is_gaussian(source: Subject) -> bool:
+    return not isinstance(source, Stored) and source.is_gaussian()
+
+
 def _plan_run(run: Run, system: System, warnings: list[str]) -> RunPlan:
     config = run.config
     space = _space(config, system)
     check_operators(config.operators or {}, space)
     request = Request(space, system.hamiltonian, _target(config, space.modes), config.operators)
+    if config.method == "auto" and space.prefers_direct and _is_gaussian(system.outline):
+        # Here the best method depends on the temperature, and the state is quickly found.
+        with under_key("state"):
+            system.settle()
     tasks = tasks_of(config, request, system.outline)
-    _warn_of_idle_keys(config, space, tasks)
+    _warn_of_idle_keys(config, space, system.outline, tasks)
+    if config.save_samples:
+        check_saving(tasks, system.outline)
     return RunPlan(
         parameters=space.parameters | run.swept,
         request=request,
         system=system,
         tasks=tasks,
-        saved_streams=streams_to_save(tasks, system.outline) if config.save_samples else [],
+        replan=functools.partial(tasks_of, config, request, system.outline),
+        saves_draws=config.save_samples,
         samples=config.samples,
         target_error=config.target_error,
         seed=config.seed,
@@ -213,7 +233,7 @@ def _plan_run(run: Run, system: System, warnings: list[str]) -> RunPlan:
     )
 
 
-def _warn_of_idle_keys(config: Config, space: Space, tasks: list[Task]) -> None:
+def _warn_of_idle_keys(config: Config, space: Space, source: Subject, tasks: list[Task]) -> None:
     """A key that has no effect is never taken in silence."""
     idle = {}
     # Any key may serve an observable of the user's own.
@@ -228,7 +248,9 @@ def _warn_of_idle_keys(config: Config, space: Space, tasks: list[Task]) -> None:
     if all(task.method == RECORDS for task in tasks):
         idle |= dict.fromkeys(("samples", "target_error", "seed"), "all the records are used")
     for key, reason in idle.items():
-        if getattr(config, key) != Config.model_fields[key].default:
+        # Records set k by themselves.
+        set_by_records = key == "k" and isinstance(source, Stored)
+        if getattr(config, key) != Config.model_fields[key].default and not set_by_records:
             warn(f"the key {key} has no effect, as {reason}")
 
 

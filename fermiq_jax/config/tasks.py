@@ -8,7 +8,7 @@ from fermiq_jax.config.schema import Config
 from fermiq_jax.engine.observable import STATE_METHODS, Request
 from fermiq_jax.engine.planner import plan_tasks
 from fermiq_jax.engine.stored import Stored
-from fermiq_jax.engine.tasks import Observables, Task
+from fermiq_jax.engine.tasks import Observables, StateTask, Task
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.observables.integrals.mass import Mass
 from fermiq_jax.observables.integrals.q_norm import Norm
@@ -17,7 +17,9 @@ from fermiq_jax.states.state import State
 MASSES = ("volume", "normalization")
 
 
-def tasks_of(config: Config, request: Request, source: State | Stored) -> list[Task]:
+def tasks_of(
+    config: Config, request: Request, source: State | Stored, rules: type[StateTask] = StateTask
+) -> list[Task]:
     """A batch run takes no derivative, so `auto` may choose direct draws."""
 
     @contextmanager
@@ -36,13 +38,18 @@ def tasks_of(config: Config, request: Request, source: State | Stored) -> list[T
         with blame(name):
             observables[name] = registry.lookup(registry.OBSERVABLES, name).build(request)
     return plan_tasks(
-        request.space, source, observables, config.method, config.samples, False, blame
+        request.space, source, observables, config.method, config.samples, False, blame, rules
     )
 
 
-def streams_to_save(tasks: list[Task], source: State | Stored) -> list[str]:
-    """The methods whose points `save_samples` will write."""
-    streams = sorted({task.method for task in tasks} & set(STATE_METHODS))
+def streams_of(tasks: list[Task]) -> list[str]:
+    """The methods that draw points of a state."""
+    return sorted({task.method for task in tasks} & set(STATE_METHODS))
+
+
+def check_saving(tasks: list[Task], source: State | Stored) -> None:
+    """Refuse `save_samples` where it cannot work, and warn where it has nothing to write."""
+    streams = streams_of(tasks)
     space = tasks[0].space
     if not streams:
         warn("save_samples saved nothing, as only rejection, importance and direct draw points")
@@ -57,4 +64,3 @@ def streams_to_save(tasks: list[Task], source: State | Stored) -> list[str]:
             )
         except InputError as error:
             raise InputError(str(error), "save_samples") from None
-    return streams

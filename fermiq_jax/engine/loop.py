@@ -66,9 +66,16 @@ class Job(eqx.Module):
         self, tile: Tile
     ) -> tuple[dict[str, tuple[PyTree, Array]], Float[Array, "3 lanes"]]:
         """Each observable's group means and sizes, and each lane's part of the tally."""
+        baseline = self.sampler.baseline()
 
         def look(sample: Sample) -> tuple[dict[str, PyTree], Array, Array]:
-            means = {name: o.group_means(sample, tile) for name, o in self.observables.items()}
+            centred = (
+                sample._replace(weight=sample.weights(tile) - baseline) if baseline else sample
+            )
+            means = {
+                name: o.group_means(centred if o.is_moment else sample, tile)
+                for name, o in self.observables.items()
+            }
             return means, sample.weights(tile), sample.live(tile)
 
         means, weight, live = self.sampler.gather(tile, look)

@@ -97,6 +97,9 @@ class _Mapping(Sampler):
     def gather(self, tile: Tile, look: Callable[[Sample], Out]) -> Out:
         return self.inner.gather(tile, lambda sample: look(self._mapped(sample, tile)))
 
+    def baseline(self) -> float:
+        return self.inner.baseline()
+
     def sizes(self, tile: Tile) -> Float[Array, "lanes"]:
         return self.inner.sizes(tile)
 

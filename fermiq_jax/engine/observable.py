@@ -1,5 +1,6 @@
 """Observables turn points into numbers, and merged numbers into named results."""
 
+import math
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
 
 import jax
@@ -56,6 +57,8 @@ class Origin(NamedTuple):
     calibration: "Calibration | None" = None
     # The size of a point before it is cut down to a subsystem.
     floats: int = 0
+    # That of stored draws: see `Sampler.baseline`.
+    baseline: float = 0.0
 
 
 class Observable(Summation, ErrorBars):
@@ -110,6 +113,12 @@ class Observable(Summation, ErrorBars):
         """It may take from the state the known means of its controls, but never its own value."""
         return self
 
+    def relative_variance(self, space: Space, state: State) -> float:
+        """Roughly, the variance by importance over that of direct draws. It guides `auto`."""
+        if self.is_moment:
+            return _variance_of_weights(space, state)
+        return math.inf if space.prefers_direct else 1.0
+
     def own_task(self, method: str, samples: int) -> "Task | None":
         """For an integral that needs no state: its own draws, by that method."""
         return None
@@ -134,3 +143,11 @@ def join_parts(tree: PyTree) -> PyTree:
         return np.stack(leaf, axis=-1).view(complex)[..., 0]
 
     return jax.tree.map(join, tree, is_leaf=lambda leaf: isinstance(leaf, Parts))
+
+
+def _variance_of_weights(space: Space, state: State) -> float:
+    """E_p[(w − 1)²]. Where weights scatter little, it is about a quarter for a pure state."""
+    if not space.prefers_direct:
+        return 0.25
+    known = state.weight_variance(space) if state.is_gaussian() else None
+    return math.inf if known is None else float(known)

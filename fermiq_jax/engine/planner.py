@@ -28,11 +28,12 @@ def plan_tasks(
     samples: int,
     differentiable: bool,
     blame: Callable[[str], AbstractContextManager[object]] = nullcontext,
+    rules: type[StateTask] = StateTask,
 ) -> list[Task]:
     """One task for each stream of draws. Every refusal that needs no draw is made here.
 
     With `differentiable`, `auto` keeps to draws that do not depend on the state. Bad input that
-    concerns one observable is raised inside `blame` of its name.
+    concerns one observable is raised inside `blame` of its name. `rules` are those for a state.
     """
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"unknown method {method!r}; {suggest(method, METHODS)}", "method")
@@ -40,7 +41,7 @@ def plan_tasks(
     tasks = [task for task in own.values() if task]
     if all(own.values()):
         return tasks
-    kind, source = _admitted(space, source)
+    kind, source = _admitted(space, source, rules)
     streams: dict[str, Observables] = collections.defaultdict(dict)
     for name in (name for name in observables if not own[name]):
         with blame(name):
@@ -60,14 +61,14 @@ def choose_method(method: str, able: Sequence[str], what: str) -> str:
     return method if method in able else able[0]
 
 
-def _admitted(space: Space, source: Unchecked) -> tuple[type[Task], Source]:
+def _admitted(space: Space, source: Unchecked, rules: type[StateTask]) -> tuple[type[Task], Source]:
     """The kind of task for this source, and the source in the form that it needs."""
     if isinstance(source, str | os.PathLike):
         raise InputError("open the file first, with fq.open_records or fq.open_samples", "state")
     if isinstance(source, Sampler):
         return Task, source
     if not isinstance(source, Stored):
-        return StateTask, admit(space, source)
+        return rules, admit(space, source)
     if space != source.space:
         raise InputError(f"these draws belong to {source.space}, not {space}; pass their .space")
     return StoredTask, source

@@ -63,6 +63,10 @@ class Sampler(eqx.Module):
         """Σ look(part), over the weighted points that make one draw. Usually there is one."""
         return look(self.draw(tile))
 
+    def baseline(self) -> float:
+        """1 if the points follow the base law, so that moments may take w − 1 as their weight."""
+        return 0.0
+
     def sizes(self, tile: Tile) -> Float[Array, "lanes"]:
         # How many shots each draw stands for.
         return jnp.ones(tile.lanes)
@@ -88,6 +92,10 @@ class Importance(Sampler):
 
     law: Law
     weigher: Weigher | None
+    subtracted: float = eqx.field(static=True, default=0.0)
+
+    def baseline(self) -> float:
+        return self.subtracted
 
     def draw(self, tile: Tile) -> Sample:
         x, log_det = lax.stop_gradient(self.law.draw(tile))

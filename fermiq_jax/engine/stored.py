@@ -122,6 +122,10 @@ class Replay(Sampler):
 
     points: Inexact[Numbers, "rows *point"]
     weights: Float[Numbers, "rows"] | None
+    subtracted: float = eqx.field(static=True, default=0.0)
+
+    def baseline(self) -> float:
+        return self.subtracted
 
     def draw(self, tile: Tile) -> Sample:
         x, weight = tile.stage(lambda: jax.tree.map(lambda a: rows_of(a, tile), self.arrays))
@@ -154,6 +158,8 @@ class Draws(eqx.Module, Stored):
     points: Inexact[Array, "rows *point"]
     weights: Float[Array, "rows"] | None
     draws: int = eqx.field(static=True)
+    # It is 1 for a run's own draws by importance.
+    baseline: float = eqx.field(static=True, default=0.0)
 
     def __init__(
         self,
@@ -183,11 +189,12 @@ class Draws(eqx.Module, Stored):
         return len(self.points)
 
     def sampler(self, start: int, stop: int) -> Replay:
-        return Replay(self.points, self.weights)
+        return Replay(self.points, self.weights, self.baseline)
 
     @property
     def origin(self) -> Origin:
-        return Origin(self.space, self.draws, len(self) if self.draws == len(self) else 1)
+        grouped = len(self) if self.draws == len(self) else 1
+        return Origin(self.space, self.draws, grouped, baseline=self.baseline)
 
 
 def _repeat(points: np.ndarray) -> bool:

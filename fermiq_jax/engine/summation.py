@@ -31,6 +31,8 @@ class Summation(eqx.Module):
 
     #: Whether it reads `sample.record` alone, so that no point need be made.
     reads_records: ClassVar[bool] = False
+    #: Whether `measure` averages to 0 over the base law, so that w − 1 may stand for w.
+    is_moment: ClassVar[bool] = False
 
     @abc.abstractmethod
     def measure(self, sample: Sample, tile: Tile) -> PyTree[Float[Array, "... lanes"]]:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self, TypeAlias
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
 from jax.sharding import Mesh
@@ -125,6 +125,14 @@ class Task:
 class StateTask(Task):
     """Draws that follow the Q-function of a known state, by weights or directly."""
 
+    #: What `importance` takes from each weight, for a moment.
+    baseline: ClassVar[float] = 1.0
+
+    @staticmethod
+    def direct_is_sooner(space: Space, state: State, observable: Observable) -> bool:
+        """Whether direct draws have the smaller variance × time."""
+        return observable.relative_variance(space, state) * state.relative_time() > 1
+
     @classmethod
     def prepare(
         cls, space: Space, source: State, observable: Observable, samples: int, differentiable: bool
@@ -139,8 +147,8 @@ class StateTask(Task):
         able = [
             method for method in observable.methods if method != "direct" or source.has_direct_draws
         ]
-        # Direct draws have no derivative. They pay where weights scatter, or cost much.
-        if not differentiable and (space.prefers_direct or source.needs_eigenvalues):
+        # Direct draws have no derivative.
+        if not differentiable and cls.direct_is_sooner(space, source, observable):
             able.sort(key=lambda method: method != "direct")
         return observable, able
 
@@ -162,7 +170,9 @@ class StateTask(Task):
         if self.method == "direct":
             sampler: Sampler = Direct(*prepare_draws(self.space, state), weigher)
         else:
-            sampler = weighted_sampler(self.space, self.method, self.samples, weigher)
+            sampler = weighted_sampler(
+                self.space, self.method, self.samples, weigher, self.baseline
+            )
         observables = {name: o.informed(state, self.method) for name, o in self.observables.items()}
         return Job(sampler, observables, tiling)
 
@@ -220,11 +230,13 @@ class StoredTask(Task):
         return source.remarks()
 
 
-def weighted_sampler(space: Space, method: str, samples: int, weigher: Weigher | None) -> Sampler:
+def weighted_sampler(
+    space: Space, method: str, samples: int, weigher: Weigher | None, baseline: float = 0.0
+) -> Sampler:
     """By rejection or by importance. With no weigher, averages are over the base law."""
     if method == "rejection":
         return Rejection(space.proposal(samples), weigher)
-    return Importance(space.base_law(), weigher)
+    return Importance(space.base_law(), weigher, baseline)
 
 
 def needs_weights(observable: Observable) -> bool:

@@ -51,7 +51,9 @@ def bcs(energies: ArrayLike, gap: ArrayLike, mu: ArrayLike = 0.0) -> QuadraticHa
     """H = Σ (ε_j − μ)(n_2j + n_2j+1) − Σ (Δ a_2j† a_2j+1† + h.c.), on M = 2L modes.
 
     Args:
-        level at the Fermi energy is half filled:
+        energies: The ε_j, (L,).
+        gap: Δ, as one number or (L,).
+        mu: One number, or one for each level or mode.
 
     Returns:
         A `QuadraticHamiltonian`.
@@ -59,6 +61,7 @@ def bcs(energies: ArrayLike, gap: ArrayLike, mu: ArrayLike = 0.0) -> QuadraticHa
     Raises:
         InputError: If a list of couplings has the wrong length.
 
+    A level at the Fermi energy is half filled:
     >>> ground = fq.GaussianState.thermal(fq.models.bcs([0.0], gap=0.5))
     >>> round(float(ground.occupations[0]), 4)
     0.5

@@ -1,5 +1,6 @@
 """Carrying out a config."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import cast
 import jax
 
 from fermiq_jax.common.arguments import flag
+from fermiq_jax.common.arrays import on_host
 from fermiq_jax.common.foreign import Json
 from fermiq_jax.config.plan import Plan
 from fermiq_jax.config.section import System
@@ -149,6 +151,9 @@ def _run_all(
     for number, (run, (hardware, *_)) in enumerate(zip(plan.runs, placements, strict=True)):
         tell(run.warnings)
         samples, record = finished.get(str(number), (0, {}))
+        if folder.checkpoint.plain_weights:
+            with on_host(), collect_warnings([]):
+                run = dataclasses.replace(run, tasks=run.replan(folder.checkpoint.rules))
         if samples != run.samples:
             label = f"run {number + 1}/{len(plan.runs)}: " if len(plan.runs) > 1 else ""
             place = Workplace(run, hardware, folder, reporter, label, check_signals)

@@ -10,7 +10,6 @@ from jaxtyping import Array
 
 from fermiq_jax.common.arrays import lanes_first
 from fermiq_jax.engine.loop import Job
-from fermiq_jax.engine.tasks import StateTask
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.integrals.q_norm import Norm
 from fermiq_jax.runs.driver import Workplace
@@ -34,7 +33,7 @@ def save_draws(
             place.check_signals()
         return
     folder = place.folder
-    task = StateTask.of(space, admit(space, state), {"": Norm()}, method, draws)
+    task = folder.checkpoint.rules.of(space, admit(space, state), {"": Norm()}, method, draws)
     job = task.job(state, task.cost.tiling(draws))
     hardware = place.hardware.local()
     stream = Stream(_points, job, place.run.seed, hardware)
@@ -45,6 +44,8 @@ def save_draws(
         "seed": str(place.run.seed),
         "precision": hardware.precision,
     }
+    if baseline := job.sampler.baseline():
+        attributes["baseline"] = baseline
     done, rows = folder.checkpoint.saved.get(name, (0, 0))
     if not rows:
         require_room(kept * row_bytes(space, hardware), folder.path)

@@ -68,11 +68,12 @@ def log_gaussian_integral(modes: int) -> float:
     """ln G_M, with G_M = ∫ exp(Tr X²/4) dμ = (4π)^(M(M − ½)) over all antisymmetric X.
 
     Args:
-        large s confines X to the centre, where the edge of the domain is not felt:
+        modes: M.
 
     Returns:
         The logarithm.
 
+    With a large s, X does not feel the edge of the domain:
     >>> free = fq.closed_forms.log_gaussian_integral(1) - np.log(400) / 2
     >>> round(float(free), 4), round(fq.PhaseSpace(1, s=400).log_mass, 4)
     (-1.7302, -1.7302)
@@ -102,7 +103,8 @@ def log_normalization(modes: int, k: float = 0.0) -> float:
     """ln 𝒩 at s = 0, with 𝒩 = 2^−M (2π)^(M(M − ½)) ∏_j Γ(k + j) / Γ(k + M + j − ½).
 
     Args:
-        larger k takes weight from the edge:
+        modes: M.
+        k: The power of the determinant in S, above −1. A larger one takes weight from the edge.
 
     Returns:
         The logarithm. For s ≠ 0, use `PhaseSpace.log_normalization`.

@@ -247,6 +247,12 @@ class State(eqx.Module):
         """A rough count of operations for each draw."""
         return self.draw_floats(weighing) * self.modes
 
+    def relative_time(self) -> float:
+        """Roughly, the time of a weighted draw over that of a direct one. It guides `auto`."""
+        if not self.needs_eigenvalues:
+            return 0.75
+        return max(self.draw_work(weighing=True) / self.draw_work(weighing=False), 1.1)
+
     def inner_states(self) -> list["State"]:
         """The states among its fields. What it does not say of its costs is taken from them."""
         fields = jax.tree.leaves(vars(self), is_leaf=lambda node: isinstance(node, State))

@@ -11,9 +11,12 @@ from jaxtyping import Float
 
 from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.engine.moments import Moments, Totals
-from fermiq_jax.engine.tasks import RECORDS, Task
+from fermiq_jax.engine.observable import Observable
+from fermiq_jax.engine.tasks import RECORDS, StateTask, Task
 from fermiq_jax.errors import InputError, KeyPath
 from fermiq_jax.inputs.containers import NPZ_ERRORS
+from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.state import State
 from fermiq_jax.store.result_file import to_json
 from fermiq_jax.store.versions import FORMATS, require_known
 from fermiq_jax.version import __version__
@@ -52,6 +55,16 @@ class Mark(NamedTuple):
         raise InputError("the checkpoint does not fit this run; start again with --overwrite")
 
 
+class PlainWeights(StateTask):
+    """The rules of formats 1 and 2: moments are weighted by w, and `auto` ignores the variance."""
+
+    baseline = 0.0
+
+    @staticmethod
+    def direct_is_sooner(space: Space, state: State, observable: Observable) -> bool:
+        return space.prefers_direct or state.needs_eigenvalues
+
+
 @dataclass
 class Checkpoint:
     """`saved` holds (draws, rows) by sample file, and `finished` (samples, record) by run."""
@@ -60,6 +73,13 @@ class Checkpoint:
     marks: dict[str, Mark] = field(default_factory=dict)
     saved: dict[str, tuple[int, int]] = field(default_factory=dict)
     finished: dict[str, tuple[int, Json]] = field(default_factory=dict)
+
+    plain_weights: bool = False
+
+    @property
+    def rules(self) -> type[StateTask]:
+        """A sweep keeps to the estimator that it began with."""
+        return PlainWeights if self.plain_weights else StateTask
 
     def write(self, file: BinaryIO) -> None:
         marks = {name: mark._replace(totals=None)._asdict() for name, mark in self.marks.items()}  # type: ignore[arg-type]
@@ -83,7 +103,8 @@ class Checkpoint:
             finished = {
                 n: run for n, run in header["finished"].items() if not _counted_shots(run[1])
             }
-            return cls(header["identity"], marks, header["saved"], finished)
+            plain = header["format"] < 3 or header["plain_weights"]
+            return cls(header["identity"], marks, header["saved"], finished, plain)
         except InputError:
             raise
         except NPZ_ERRORS:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fermiq_jax.common import registry
+from fermiq_jax.common.arrays import changed
 from fermiq_jax.common.foreign import Json
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.stored import Draws, Replay, Stored, padded, rows_in_a_batch
@@ -23,6 +24,7 @@ _CONVENTIONS = {
     "majoranas": "block order: gamma_j = a_j + a_j^+, gamma_{M+j} = i (a_j - a_j^+)",
     "points": "X_pq = (i/2) <[gamma_p, gamma_q]>, so X[j, M+j] = 1 - 2 n_j",
     "estimator": "E_Q[f] = sum(weights * f(points)) / draws; rejected draws are left out",
+    "baseline": "if this attribute is there, the run's moments took weights - baseline",
     "log_det": "ln det(I + X^2), from the sampler; 0 in the pure space",
 }
 _CHUNK_BYTES = 2**20
@@ -40,6 +42,7 @@ class SampleFile(Stored):
                 self.rows = min(len(file[name]) for name in COLUMNS)
             self._space = space_of(self.attributes)
             self.draws = int(self.attributes["draws"])
+            self.baseline = float(self.attributes.get("baseline", 0))
         except (OSError, KeyError) as error:
             problem = f"is damaged, or not a file of fermiq samples ({error})"
             raise InputError(f"{self.path} {problem}") from None
@@ -57,7 +60,8 @@ class SampleFile(Stored):
 
     @property
     def origin(self) -> Origin:
-        return Origin(self.space, self.draws, self.batch_rows if self.draws == self.rows else 1)
+        grouped = self.batch_rows if self.draws == self.rows else 1
+        return Origin(self.space, self.draws, grouped, baseline=self.baseline)
 
     def __getattr__(self, name: str) -> np.ndarray:
         if name not in COLUMNS:
@@ -66,7 +70,7 @@ class SampleFile(Stored):
             return file[name][:]
 
     def read(self, start: int, stop: int) -> Draws:
-        return Draws(self.space, *self._columns(start, stop))
+        return changed(Draws(self.space, *self._columns(start, stop)), baseline=self.baseline)
 
     def batches(self) -> Iterator[Draws]:
         for start in range(0, self.rows, self.batch_rows):
@@ -75,7 +79,8 @@ class SampleFile(Stored):
     def sampler(self, start: int, stop: int) -> Replay:
         rows = min(self.rows, max(self.batch_rows, stop - start))
         columns = (checks.numbers(a, str(self.path)) for a in self._columns(start, stop))
-        return Replay(*(padded(np.asarray(a), rows) for a in columns))
+        points, weights = (padded(a, rows) for a in columns)
+        return Replay(points, weights, self.baseline)
 
     def _columns(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         with open_hdf5(self.path) as file:

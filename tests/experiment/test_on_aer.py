@@ -66,5 +66,5 @@ def test_the_whole_way(fermiq, ensemble, noise):
     assert (run.estimates.purity.samples, run.estimates.purity.settings) == (40_000, 400)
     left = (0.9 * 0.94 if noise else 1) ** np.arange(1, 5)
     assert_agrees(fq.Estimate(run.calibration.ratios, run.calibration.ratio_errors), left, 0.1)
-    raw = fq.run(config | {"state": state, "estimate": "purity"}).estimates.purity
+    raw = fq.run({"state": state, "estimate": "purity"}).estimates.purity
     assert (raw.mean < 0.7) == bool(noise)

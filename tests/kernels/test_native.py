@@ -48,6 +48,8 @@ JOBS = {
     "by minors": lambda: two_point(fq.PhaseSpace(3, 0.5), "importance"),
     "pure": lambda: two_point(fq.PhaseSpace.pure(4), "importance", beta=3),
     "direct at s = 5": lambda: two_point(fq.PhaseSpace(4, 0, 5), "direct", 301),
+    "short frame": lambda: two_point(fq.PhaseSpace(7), "importance", 531, beta=0.6),
+    "two modes": lambda: two_point(fq.PhaseSpace(2), "direct", 77),
     "past one strip": lambda: ESTIMATE.q_norm(KEY, fq.PhaseSpace(66), chain(66), 51),
     "a narrow spectrum": lambda: fq.PhaseSpace(9, -0.99, 1e5).sample(KEY, 3),
     "points of Q": lambda: fq.sample_q(KEY, fq.PhaseSpace(5), chain(5), 1),

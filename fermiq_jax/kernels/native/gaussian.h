@@ -2,7 +2,9 @@
 #pragma once
 
 #include <array>
+#include <optional>
 
+#include "frame.h"
 #include "triangle.h"
 #include "variates.h"
 
@@ -25,6 +27,9 @@ class Rotator {
   template <class Coupling>
   void draw(Triangle<V>& x, int part, bool orient, Coupling coupling) {
     const auto normal = [&](int m, int offset) { return normals_.get<V>(pairs(m) + offset, part); };
+    if (x.n == 4) return draw_small<4>(x, orient, coupling, normal);
+    if (x.n == 6) return draw_small<6>(x, orient, coupling, normal);
+    if (x.n == 8) return draw_small<8>(x, orient, coupling, normal);
     for (int m = 2; m <= largest_; m++) {
       V squared{};
       for (int offset = 0; offset < m; offset++) squared += normal(m, offset) * normal(m, offset);
@@ -43,6 +48,45 @@ class Rotator {
   }
 
  private:
+  // The same as straight-line code, since short loops would cost more than their arithmetic.
+  template <int N, class Coupling, class Normal>
+  void draw_small(Triangle<V>& out, bool orient, Coupling coupling, Normal normal) const {
+    V x[N][N] = {};
+#pragma GCC unroll 8
+    for (int i = 1; i < N; i++) {
+      const V t = coupling(N - 1 - i);
+      x[i][i - 1] = orient ? with_sign(t, normal(i, 0)) : t;
+    }
+#pragma GCC unroll 8
+    for (int m = 2; m <= N; m++) {
+      if (m == N && largest_ < N) break;
+      V v[N], image[N] = {}, squared{};
+#pragma GCC unroll 8
+      for (int j = 0; j < m; j++) v[j] = normal(m, m - 1 - j), squared += v[j] * v[j];
+      const V shift = with_sign(root(squared), v[m - 1]);
+      v[m - 1] += shift;
+      const V scale = 1 / (shift * v[m - 1]);
+#pragma GCC unroll 8
+      for (int i = 1; i < m; i++)
+#pragma GCC unroll 8
+        for (int j = 0; j < i; j++) image[j] += x[i][j] * v[i], image[i] -= x[i][j] * v[j];
+#pragma GCC unroll 8
+      for (int i = 0; i < m; i++) {
+        image[i] *= scale;
+#pragma GCC unroll 8
+        for (int j = 0; j < i; j++) x[i][j] = x[i][j] + image[i] * v[j] - v[i] * image[j];
+      }
+      if (m == N) break;
+      const V along = x[m][m - 1] * v[m - 1] * scale;
+#pragma GCC unroll 8
+      for (int j = 0; j < m; j++) x[m][j] -= along * v[j];
+    }
+#pragma GCC unroll 8
+    for (int i = 1; i < N; i++)
+#pragma GCC unroll 8
+      for (int j = 0; j < i; j++) out.row(i)[j] = x[i][j];
+  }
+
   struct Scale {
     V rest, head;
   };
@@ -84,6 +128,13 @@ struct Gaussian {
   // Three modes leave elimination waiting on its own results. Σ Pf X′_S Pf X_S is quicker.
   std::array<V, 31> expansion = n == 6 ? minors(covariance()) : std::array<V, 31>{};
 
+  // It repays its making after a few vectors of draws.
+  std::optional<ShortFrame<Scalar<V>>> shortened = {};
+
+  void shorten() {
+    if (n > 6) shortened.emplace(n, mirrors, signs, z);
+  }
+
   Scalar<V> level(int mode) const { return z[mode] * signs[2 * mode] * signs[2 * mode + 1]; }
 
   const Triangle<V>& covariance() {
@@ -93,8 +144,12 @@ struct Gaussian {
     return spare;
   }
 
-  auto mirror() const {
-    return [this](int m, int j) { return broadcast<V>(mirrors[int64_t{n - m} * n + n - 1 - j]); };
+  auto mirror() const { return mirror_of(mirrors); }
+
+  auto mirror_of(const Scalar<V>* rows) const {
+    return [rows, size = n](int m, int j) {
+      return broadcast<V>(rows[int64_t{size - m} * size + size - 1 - j]);
+    };
   }
 
   V weigh(const Triangle<V>& x) {
@@ -106,12 +161,19 @@ struct Gaussian {
       for (int i = 0; i < 31; i++) sums[i % 4] += expansion[i] * own[i];
       return sums[0] + sums[1] + (sums[2] + sums[3]);
     }
-    spare.copy(x);
-    spare.eliminate(mirror(), [&](int mode, V pivot) {
-      const V factor = 1 + level(mode) * pivot;
+    const int twice = shortened ? shortened->own_planes : n / 2;
+    if (shortened) {
+      for (int64_t i = 0; i < pairs(n); i++) spare.row(0)[i] = x.row(0)[i] + shortened->shift[i];
+    } else {
+      spare.copy(x);
+    }
+    const auto rows = mirror_of(shortened ? shortened->mirrors.data() : mirrors);
+    spare.eliminate(rows, twice, [&](int mode, V pivot) {
+      const Scalar<V> slope = shortened ? shortened->levels[mode] : level(mode);
+      const V factor = Scalar<V>(mode < twice) + slope * pivot;
       // On the edge of the domain a factor may round below zero. NaN must stay NaN.
       w *= factor <= 0 ? V{} : factor;
-      return factor <= 0 ? V{} : level(mode) / factor;
+      return factor <= 0 ? V{} : slope / factor;
     });
     return w;
   }

@@ -7,6 +7,7 @@
 #include "gaussian.h"
 #include "sieve.h"
 #include "spectrum.h"
+#include "two_point.h"
 
 namespace fermiq {
 namespace {
@@ -28,14 +29,16 @@ void sieve(Call& call) {
 struct Betas {
   Size columns;
   const float *quantile, *series, *first_b;
+  std::vector<int> terms;
 
   explicit Betas(Call& call)
       : quantile(call.in<float>({kQuantileTerms})),
         series(call.in<float>({kBetaTerms, columns})),
-        first_b(call.in<float>({})) {}
+        first_b(call.in<float>({})),
+        terms(terms_that_count(series, columns)) {}
 
   void draw(Variates& logits, Key key, uint32_t first, int64_t count) const {
-    logits.draw_betas(key, first, count, quantile, series, *first_b);
+    logits.draw_betas(key, first, count, quantile, series, terms.data(), *first_b);
   }
 };
 
@@ -189,27 +192,20 @@ void redraw(Call& call) {
   });
 }
 
-// Draws, weighs and sums, with no point leaving the cache. Each value is a weighted sum of two
-// entries of the triangle. The results are their means and spreads, then (count, Σ w, Σ w²).
+// Draws, weighs and sums, with no point leaving the cache. Each point counts w − baseline times.
+// The results are the means and spreads of TwoPointSums, then (count, Σ w, Σ w²).
 template <class Real, class V = Lanes<Real>>
 void two_point(Call& call) {
-  Size values;
   Source<Real> source(call);
   Redrawer<V> redrawer{source.tile, gaussian<Real>(call, source.n)};
   const bool direct = call.number();
-  const int32_t* places = call.in<int32_t>({values, 2});
-  const Real* factors = call.in<Real>({values, 2});
-  Real *moments = call.out<Real>({2, values}), *tally = call.out<Real>({3});
-  const auto inside = [&](int32_t place) { return 0 <= place && place < pairs(source.n); };
-  require(std::all_of(places, places + 2 * values, inside), "a place is outside the triangle");
-
-  struct Sums {
-    V first, second;
-    void add(V value) { first += value, second += value * value; }
-  };
-  const int64_t count = std::clamp<int64_t>(source.tile.count, 0, source.lanes), size = values;
-  std::vector<Sums> sums(size);
-  Sums weights{};
+  const Real baseline = call.number();
+  const int64_t modes = source.n / 2, size = 2 * pairs(source.n);
+  Real *moments = call.out<Real>({2, size}), *tally = call.out<Real>({3});
+  const int64_t count = std::clamp<int64_t>(source.tile.count, 0, source.lanes);
+  if (!direct && count > 16 * kWidth<V>) redrawer.state.shorten();
+  TwoPointSums<V> sums(modes);
+  typename TwoPointSums<V>::Sums weights{};
   Rotator<V> rotator(source.tile, source.largest);
   Triangle<V> x(source.n);
   const auto prepare = [&](uint32_t first) {
@@ -219,18 +215,16 @@ void two_point(Call& call) {
   for_each_block<V>(count, prepare, [&](int64_t lane, int part) {
     source.draw(rotator, x, lane, part);
     if (direct) redrawer.redraw(x, part);
-    V w = direct ? broadcast<V>(1) : redrawer.state.weigh(x);
-    weights.add(w = lane_numbers<V>() < Real(count - lane) ? w : V{});
-    const V* entries = x.row(0);
-    for (int64_t i = 0; i < size; i++)
-      sums[i].add(w * (factors[2 * i] * entries[places[2 * i]] +
-                       factors[2 * i + 1] * entries[places[2 * i + 1]]));
+    const V w = direct ? broadcast<V>(1) : redrawer.state.weigh(x);
+    const auto wanted = lane_numbers<V>() < Real(count - lane);
+    weights.add(wanted ? w : V{});
+    sums.add(x, wanted ? w - baseline : V{});
   });
-  for (int64_t i = 0; i < size; i++) {
-    const double first = sum_of_lanes(sums[i].first), mean = first / std::max<int64_t>(count, 1);
-    moments[i] = mean;
-    moments[size + i] = std::max(sum_of_lanes(sums[i].second) - first * mean, 0.0);
-  }
+  sums.unpack([&](int64_t place, double first, double second) {
+    const double mean = first / std::max<int64_t>(count, 1);
+    moments[place] = mean;
+    moments[size + place] = std::max(second - first * mean, 0.0);
+  });
   tally[0] = count, tally[1] = sum_of_lanes(weights.first), tally[2] = sum_of_lanes(weights.second);
 }
 
@@ -239,28 +233,26 @@ int vector_modes(int64_t n) {
   return n / 2;
 }
 
-// Applies each reflection, in block order, to vectors held as (2, states, lanes).
+// The weight of each point under one vector, which is held as (2, states).
 template <class Real, class V = Lanes<Real>>
-void reflect(Call& call) {
-  Size count, n, lanes;
-  const Real* mirrors = call.in<Real>({count, n, lanes});
+void weigh_vector(Call& call) {
+  Size n, lanes;
+  const Real* points = call.in<Real>({n, n, lanes});
   const int modes = vector_modes(n);
   const int64_t states = 1 << modes;
   const Real* start = call.in<Real>({2, states});
-  Real* out = call.out<Real>({2, states, lanes});
+  Real* w = call.out<Real>({lanes});
   FockVector<V> vector(modes);
+  std::vector<V> x(n * n);
+  const auto in_block_order = [&](int64_t p) { return p / 2 + p % 2 * modes; };
   for (int64_t lane = 0; lane < lanes; lane += kWidth<V>) {
-    const auto entry = [&](int64_t row) {
-      return load<V>(mirrors + row * lanes + lane, lanes - lane);
-    };
+    for (int64_t i = 0; i < n * n; i++) {
+      const int64_t row = in_block_order(i / n) * n + in_block_order(i % n);
+      x[i] = load<V>(points + row * lanes + lane, lanes - lane);
+    }
     for (int64_t b = 0; b < states; b++)
       vector.psi[b] = {broadcast<V>(start[b]), broadcast<V>(start[states + b])};
-    for (int64_t i = 0; i < count; i++)
-      vector.reflect([&](int j) { return Complex<V>{entry(i * n + j), entry(i * n + modes + j)}; });
-    for (int64_t b = 0; b < states; b++) {
-      store(out + b * lanes + lane, lanes - lane, vector.psi[b].real);
-      store(out + (states + b) * lanes + lane, lanes - lane, vector.psi[b].imag);
-    }
+    store(w + lane, lanes - lane, vector.weigh(x.data()));
   }
 }
 
@@ -390,7 +382,7 @@ FERMIQ_ENTRY(rotate);
 FERMIQ_ENTRY(weigh);
 FERMIQ_ENTRY(redraw);
 FERMIQ_ENTRY(two_point);
-FERMIQ_ENTRY(reflect);
+FERMIQ_ENTRY(weigh_vector);
 FERMIQ_ENTRY(measure);
 FERMIQ_ENTRY(orthonormalise);
 FERMIQ_ENTRY(wedge);

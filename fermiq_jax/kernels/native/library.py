@@ -18,7 +18,7 @@ from fermiq_jax.kernels.native.build import (
 
 ENTRIES = (
     *("sieve", "couplings", "telescope", "spectrum", "rotate"),
-    *("weigh", "redraw", "two_point", "reflect", "measure"),
+    *("weigh", "redraw", "two_point", "weigh_vector", "measure"),
     *("orthonormalise", "wedge", "peel"),
 )
 _REBUILD = "run fermiq build where there is g++ or clang++"

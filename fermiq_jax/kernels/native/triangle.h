@@ -61,15 +61,26 @@ class Triangle {
   }
 
   // The same for Oᵀ X O. Two reflections settle a mode, so the rest need never be applied to it.
+  // After the first `twice` modes, O has only the second reflection of each.
   template <class Mirror, class Gain>
-  void eliminate(Mirror mirror, Gain gain) {
-    aim(n, n, n - 1, mirror);
-    sweep<0, 2>(n);
-    for (int size = n; size > 0; size -= 2) {
+  void eliminate(Mirror mirror, int twice, Gain gain) {
+    const int last = n - 2 * twice;
+    aim(n, twice ? n : n - 1, twice ? n - 1 : 0, mirror);
+    twice ? sweep<0, 2>(n) : sweep<0, 1>(n);
+    for (int size = n; size > last; size -= 2) {
+      const bool again = size - 2 > last;
       settle(size);
       take_mode<2>(size, gain);
-      aim(size - 2, size - 2, size - 3, mirror);
-      sweep<3, 2>(size - 2);
+      aim(size - 2, again ? size - 2 : size - 3, again ? size - 3 : 0, mirror);
+      again ? sweep<3, 2>(size - 2) : sweep<3, 1>(size - 2);
+    }
+    for (int size = last; size > 0; size -= 2) {
+      for (int j = 0; j < size; j++)
+        columns_[j].left[0] = columns_[j].image[0], columns_[j].right[0] = columns_[j].probe[0];
+      take_mode<1>(size, gain);
+      for (int j = 0; j < size - 2; j++)
+        columns_[j].probe[0] = j < size - 3 ? mirror(size - 3, j) : V{}, columns_[j].image[0] = V{};
+      sweep<2, 1>(size - 2);
     }
   }
 
@@ -101,8 +112,12 @@ class Triangle {
       for (int i = size - 1; i > start; i -= 2) {
         const int stop = std::min(i - 1, start + kStrip);
         V *upper = row(i), *lower = row(i - 1);
-        if constexpr (Updates > 0) update<Updates>(upper, lower, columns, i, start, stop);
-        if constexpr (Probes > 0) probe(upper, lower, columns, i, start, stop);
+        if constexpr (Probes == 1) {
+          update_and_probe<Updates>(upper, lower, columns, i, start, stop);
+        } else {
+          if constexpr (Updates > 0) update<Updates>(upper, lower, columns, i, start, stop);
+          if constexpr (Probes > 0) probe(upper, lower, columns, i, start, stop);
+        }
         if (i - 1 >= start + kStrip) continue;
         const V between = upper[i - 1] = updated<Updates>(upper[i - 1], columns[i], columns[i - 1]);
         for (int k = 0; k < Probes; k++) {
@@ -119,6 +134,21 @@ class Triangle {
       upper[j] = updated<Updates>(upper[j], columns[i], columns[j]);
       lower[j] = updated<Updates>(lower[j], columns[i - 1], columns[j]);
     }
+  }
+
+  // One probe alone would wait on its own sums, so it goes beside the update.
+  template <int Updates>
+  static void update_and_probe(V* __restrict upper, V* __restrict lower, Column* __restrict columns,
+                               int i, int start, int stop) {
+    const Column top = columns[i], bottom = columns[i - 1];
+    V above = top.image[0], below = bottom.image[0];
+    for (int j = start; j < stop; j++) {
+      const V a = upper[j] = updated<Updates>(upper[j], top, columns[j]);
+      const V b = lower[j] = updated<Updates>(lower[j], bottom, columns[j]);
+      columns[j].image[0] = columns[j].image[0] + a * top.probe[0] + b * bottom.probe[0];
+      above -= a * columns[j].probe[0], below -= b * columns[j].probe[0];
+    }
+    columns[i].image[0] = above, columns[i - 1].image[0] = below;
   }
 
   static void probe(const V* __restrict upper, const V* __restrict lower,

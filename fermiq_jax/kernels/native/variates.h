@@ -1,6 +1,8 @@
 // The random numbers of tile.py, variates.py and beta.py, from the same counters.
 #pragma once
 
+#include <vector>
+
 #include "lanes.h"
 
 namespace fermiq {
@@ -24,6 +26,20 @@ struct Key {
   uint32_t first, second;
 };
 
+// A turn by whole bytes is one shuffle, where the processor has it.
+template <class W>
+[[gnu::always_inline]] inline W turned(W word, int bits) {
+#if defined(__AVX2__) && !defined(__AVX512F__) && !defined(__clang__)
+  if constexpr (std::is_same_v<W, Words>)
+    if (bits % 8 == 0) {
+      const Words first =
+          lane_numbers<Words>() * 0x04040404 + (bits == 16 ? 0x01000302 : 0x00030201);
+      return (W)__builtin_shuffle((Lanes<uint8_t>)word, (Lanes<uint8_t>)first);
+    }
+#endif
+  return word << bits | word >> (32 - bits);
+}
+
 // Threefry-2x32 with 20 rounds, in place.
 template <class W, int Chains>
 [[gnu::always_inline]] inline void threefry(Key key, W (&a)[Chains], W (&b)[Chains]) {
@@ -35,7 +51,7 @@ template <class W, int Chains>
     const int turn = kTurns[round % 8], injection = round / 4 + 1;
     for (int c = 0; c < Chains; c++) {
       a[c] += b[c];
-      b[c] = a[c] ^ (b[c] << turn | b[c] >> (32 - turn));
+      b[c] = a[c] ^ turned(b[c], turn);
       if (round % 4 < 3) continue;
       a[c] += schedule[injection % 3];
       b[c] += schedule[(injection + 1) % 3] + injection;
@@ -73,12 +89,15 @@ struct Bits {
   }
 };
 
+// The midpoints of 2²³ equal cells of (−1, 1), exactly.
 inline Floats symmetric_uniform(Words bits) {
   return __builtin_convertvector((Integers)bits >> 8 | 1, Floats) * 0x1p-23f;
 }
 
+// The same on (0, 1).
 inline Floats uniform(Words bits) { return (symmetric_uniform(bits) + 1) * 0.5f; }
 
+// Normal quantiles, none beyond ±kNormalRange.
 inline void normal_scores(const Words (&bits)[kChains], const float* quantile,
                           Floats (&out)[kChains]) {
   Floats t[kChains], sum[kChains];
@@ -92,7 +111,7 @@ inline void normal_scores(const Words (&bits)[kChains], const float* quantile,
   for (int c = 0; c < kChains; c++) out[c] = symmetric_uniform(bits[c]) * sum[c];
 }
 
-// cos x, or with Odd = 1 sin x / x, from x² ≤ π²/4.
+// cos x, or with Odd = 1 sin x / x, from x² ≤ π²/4. Cosine and sine are off by less than 2 ε.
 template <int Odd>
 inline Floats alternating_series(Floats squared) {
   float terms[7] = {1};
@@ -100,6 +119,14 @@ inline Floats alternating_series(Floats squared) {
   Floats sum = broadcast<Floats>(terms[6 - Odd]);
   for (int i = 5 - Odd; i >= 0; i--) sum = sum * squared + terms[i];
   return sum;
+}
+
+// For each column of a Chebyshev series, how many terms stand above float32's rounding.
+inline std::vector<int> terms_that_count(const float* series, int64_t columns) {
+  std::vector<int> terms(columns, kBetaTerms);
+  for (int64_t c = 0; c < columns; c++)
+    while (terms[c] > 1 && std::abs(series[(terms[c] - 1) * columns + c]) < 1e-8f) terms[c]--;
+  return terms;
 }
 
 // Rows of variates for one block of draws.
@@ -136,7 +163,7 @@ class Variates {
 
   // Rows 1 … count become the logits of a BetaTable. Row 0 is the boost of the first.
   void draw_betas(Key key, uint32_t draw, int64_t count, const float* quantile, const float* series,
-                  float first_b) {
+                  const int* terms, float first_b) {
     const int64_t columns = rows_ - 1;
     fill(key, draw, count + 1,
          [&](int64_t row, const Words(&bits)[kChains], Floats(&out)[kChains]) {
@@ -148,7 +175,7 @@ class Variates {
            normal_scores(bits, quantile, twice);
            for (Floats& score : twice) score *= 2 / kNormalRange;
 #pragma GCC unroll 2
-           for (int term = kBetaTerms - 1; term > 0; term--)
+           for (int term = terms[row - 1] - 1; term > 0; term--)
              for (int c = 0; c < kChains; c++) {
                const Floats next = (series[term * columns + row - 1] - far[c]) + twice[c] * near[c];
                far[c] = near[c], near[c] = next;

@@ -35,7 +35,6 @@ def wehrl_entropy(
     """−∫ Q ln Q dμ, the Wehrl entropy. It needs a known state.
 
     Args:
-        pure state has less than the ln 𝒱 of infinite temperature:
         key, space, state, samples, method, mesh: As for `fq.estimate.observe`.
 
     Returns:
@@ -43,6 +42,8 @@ def wehrl_entropy(
 
     Raises:
         InputError: As for `fq.estimate.observe`.
+
+    A pure state has less than the ln 𝒱 of infinite temperature:
 
     >>> space, state = fq.PhaseSpace(2), fq.GaussianState.from_occupations([1, 1])
     >>> round(float(fq.estimate.wehrl_entropy(key, space, state)), 1), round(space.log_volume, 1)
@@ -146,6 +147,10 @@ class Entropies(Observable):
             None if request.space.parameters.get("s") else request.space.hottest_entropy - relative
         )
         return {"wehrl_entropy": wehrl, "relative_entropy": relative}
+
+    def relative_variance(self, space: Space, state: State) -> float:
+        # The controls take more from weights than from direct draws, and most in the pure space.
+        return 0.25
 
     def informed(self, state: State, method: str) -> Observable:
         assert self.space is not None

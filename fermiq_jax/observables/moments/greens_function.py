@@ -136,18 +136,13 @@ def _summed_natively(tile: Tile, sampler: PyTree) -> tuple[Array, Array, Array]:
     direct = isinstance(sampler, Direct)
     frame = (sampler.state if direct else sampler.weigher).frame
     couplings = law.couplings(tile, logs=False)[0]
-    n = 2 * law.modes
     dtype = couplings.dtype
-    sources, factors, _ = _packing(law.modes)
-    # The kernel's triangle counts its rows and columns from the far corner.
-    i, j = (n - 1 - index for index in np.divmod(sources, n))
-    row = np.maximum(i, j)
-    places = (row * (row - 1) // 2 + np.minimum(i, j)).astype(np.int32)
+    distinct = _packing(law.modes).sources.shape[1]
     (mean, spread), tally = tile.call(
         "two_point",
-        [(sources.shape, dtype), ((3,), dtype)],
+        [((2, distinct), dtype), ((3,), dtype)],
         *(tile.packed, couplings, law.largest_reflection, True),
-        *(*frame.packed(dtype), direct, places.T, (factors * np.sign(i - j)).T.astype(dtype)),
+        *(*frame.packed(dtype), direct, int(sampler.baseline())),
     )
     return mean, spread, tally
 

@@ -26,6 +26,8 @@ class Linear(Observable):
 
     factors: Factors
 
+    is_moment = True
+
     @classmethod
     def build(cls, request: Request) -> Observable:
         return form_in(request.space, cls)(request.space)  # type: ignore[arg-type]
@@ -52,6 +54,19 @@ class Linear(Observable):
         central, *moved = (changed(self, factors=self.factors * g) for g in (gains, *shifts))
         return Guarded(self, central, moved, gains, chances, np.array(origin.grain), rare, top)
 
+    def entries(self, moments: Moments, single: bool) -> Entries:
+        """In float32, w − 1 is rounded like 1, which limits the error of a very hot state."""
+        if not single:
+            return super().entries(moments, single)
+        spread = moments.spread
+        per_error = moments.count * moments.groups * (4 * np.finfo(np.float32).eps) ** 2
+        for order in range(1, min(len(self.factors), 3)):
+            if not np.isscalar(reach := self.reach(order)) or reach:
+                spread = jax.tree.map(
+                    lambda s, r: s + (s > 0) * per_error * r.astype(s.dtype), spread, reach
+                )
+        return super().entries(moments._replace(spread=spread), single)
+
     def has(self, order: int) -> bool:
         return any(is_traced(a) or np.any(a) for a in jax.tree.leaves(self.reach(order)))
 
@@ -72,6 +87,8 @@ class Guarded(Observable):
     grain: Scalar
     rare: tuple[int, ...] = eqx.field(static=True)
     top: int = eqx.field(static=True)
+
+    is_moment = True
 
     name = property(lambda self: self.plain.name)
     exact = property(lambda self: self.plain.exact)

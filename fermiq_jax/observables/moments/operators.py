@@ -35,6 +35,7 @@ class NamedOperators(Observable):
     listed: Observable
     names: tuple[str, ...] = eqx.field(static=True)
 
+    is_moment = property(lambda self: self.listed.is_moment)
     floats = property(lambda self: self.listed.floats)
     work = property(lambda self: self.listed.work)
 

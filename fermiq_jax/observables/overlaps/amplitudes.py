@@ -128,6 +128,7 @@ class Amplitudes(Observable):
     """⟨φ|Λ(X)|0⟩ = √det(I − n) Pf(φ† Z φ*), with the pairings Z of each point."""
 
     name = "amplitudes"
+    is_moment = True
     conjugates: Complex[Array, "count m particles"]
     # 2 / c, its relative error, and the size of one permutation's rare contribution.
     scale: Scalar

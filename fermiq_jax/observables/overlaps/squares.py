@@ -23,6 +23,7 @@ from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.moments.linear import inverse_factors, scarcity, warn_if_useless
 from fermiq_jax.spaces.space import Space
+from fermiq_jax.states.state import State
 
 _BLOCKS = 32
 
@@ -39,7 +40,11 @@ class Squares(Observable):
     gains: Float[Numbers, "orders"]
     shifts: Float[Numbers, "shifts orders"]
     discrete: bool = eqx.field(static=True, default=False)
+    # Whether draws can miss a rare outcome, as weights over the base law cannot.
+    may_miss: bool = eqx.field(static=True, default=True)
+
     group = _BLOCKS
+    is_moment = True
 
     def __init__(
         self, space: Space, highest: int, offset: float, scale: float, span: float
@@ -60,12 +65,15 @@ class Squares(Observable):
                 f"{self.name} needs every draw, and some were left out; use importance"
             )
         if not origin.calibration:
-            return changed(self, discrete=origin.discrete)
+            return changed(self, discrete=origin.discrete, may_miss=not origin.baseline)
         orders = list(range(1, len(self.factors) + 1))
         gains, shifts = origin.calibration.gains(orders, len(orders) + 1)
         return changed(
             self, discrete=origin.discrete, gains=gains[1:], shifts=np.array(shifts)[:, 1:]
         )
+
+    def informed(self, state: State, method: str) -> Observable:
+        return changed(self, may_miss=method != "importance")
 
     @property
     def floats(self) -> int:
@@ -108,7 +116,7 @@ class Squares(Observable):
     def _statistic(self, moments: Moments) -> tuple[Numbers, Numbers, Numbers]:
         on_host = namespace(moments.mean) is np
         function = _statistic if on_host else jax.jit(_statistic)
-        constants = self.offset, self.scale, self.span, self.gains, self.shifts
+        constants = self.offset, self.scale, self.span * self.may_miss, self.gains, self.shifts
         return function(moments.mean, 1.0 * moments.count, *constants)
 
 

@@ -1,5 +1,6 @@
 """The entropies in the Slater space, where a determinant has the least, and sets the scale of w."""
 
+import math
 from typing import Self
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from fermiq_jax.engine.summation import Entries
 from fermiq_jax.observables.integrals.controls import Control
 from fermiq_jax.observables.integrals.entropy import Entropies
 from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.state import State
 
 
@@ -66,6 +68,9 @@ class SlaterEntropies(Entropies):
     def exact(request: Request, state: State) -> dict[str, PyTree]:
         known = Entropies.exact(request, state)
         return known and known | {"excess_entropy": 0.0}
+
+    def relative_variance(self, space: Space, state: State) -> float:
+        return math.inf
 
     def finish(self, mean: Scalar, error: Scalar) -> Entries:
         entries = super().finish(mean, error)

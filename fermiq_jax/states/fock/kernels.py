@@ -32,6 +32,10 @@ def vector_weight(
 ) -> Float[Array, "lanes"]:
     """Reflect ψ to the frame where X is tridiagonal. There 2^M Λ is a sum over the matchings of
     a chain, and obeys a three-term recurrence."""
+    return tile.either(_weigh_natively, _weigh, x, split_parts(psi).astype(x.dtype))
+
+
+def _weigh(tile: Tile, x: Float[Array, "n n lanes"], psi: Float[Array, "2 states"]) -> Array:
     modes = len(x) // 2
     vectors, couplings = jax.vmap(tridiagonalise, in_axes=-1, out_axes=-1)(x)
 
@@ -42,7 +46,7 @@ def vector_weight(
         bond = bond._replace(turns=bond.turns + 1)
         return (longer, longer + coupling * tile.stage(apply_pauli, bond, shorter)), None
 
-    turned = tile.either(_reflect_natively, _reflect, vectors, split_parts(psi).astype(x.dtype))
+    turned = _reflect(tile, vectors, psi)
     links = lax.iota(jnp.int32, len(couplings)), couplings
     (_, result), _ = lax.scan(lengthen, (turned, turned), links)
     return inner(turned, result)
@@ -57,8 +61,8 @@ def _reflect(tile: Tile, vectors: Float[Array, "count n lanes"], psi: Array) -> 
     return lax.scan(reflect, start, vectors * 0.5**0.5)[0]
 
 
-def _reflect_natively(tile: Tile, vectors: Float[Array, "count n lanes"], psi: Array) -> Vectors:
-    return tile.call("reflect", [((*psi.shape, tile.lanes), psi.dtype)], vectors, psi)[0]
+def _weigh_natively(tile: Tile, x: Array, psi: Array) -> Float[Array, "lanes"]:
+    return tile.call("weigh_vector", [((tile.lanes,), x.dtype)], x, psi)[0]
 
 
 class VectorSampler(QSampler):
