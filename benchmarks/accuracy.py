@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 import fermiq_jax as fq
-from benchmarks.harness import Effort, Row, agrees, chain, chain_covariance, run
-from benchmarks.throughput import greens_function, precisions
+from benchmarks.harness import Effort, Row, agrees, chain_covariance, run
+from benchmarks.throughput import precisions
+from fermiq_jax.bench.jobs import chain, greens_function
 
 
 def rounding(effort: Effort) -> Iterator[Row]:
@@ -53,7 +54,7 @@ def controls(effort: Effort) -> Iterator[Row]:
         states["Hubbard chain, M = 8"] = lambda: fq.solve(hubbard, electrons=(2, 2))
     for (name, make), k in itertools.product(states.items(), [0] if effort.quick else [0, "pure"]):
         space = fq.PhaseSpace((state := make()).modes, k)
-        for method in ("importance",) if effort.quick else ("importance", "direct"):
+        for method in ("auto",) if effort.quick else ("auto", "direct"):
             direct = method == "direct"
             x = fq.sample_q(key, space, state, count) if direct else space.sample(key, count)
             w = np.maximum(state.weight(x), 1e-30)
@@ -62,4 +63,6 @@ def controls(effort: Effort) -> Iterator[Row]:
             gain = float(plain.var() / count / found.error**2)
             right = agrees(plain.mean(), plain.std() / count**0.5, found.mean)
             job = f"entropy, {name}, k = {k}"
-            yield Row(job, method, [gain], "× less variance", correct=right, target="≥ 20")
+            yield Row(
+                job, method, [gain], "× less variance", correct=right, target="≥ 20" * (not direct)
+            )

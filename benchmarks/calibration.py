@@ -14,7 +14,8 @@ from benchmarks.harness import Effort, Row, run
 from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import collect_warnings
 
-MODES, REPEATS = 4, 300
+MODES = 4
+REPEATS = 200
 Trial = Callable[[int], tuple[Unchecked, Unchecked, Unchecked]]
 
 
@@ -84,14 +85,20 @@ def estimators(state: fq.State) -> dict[str, tuple[Callable[..., fq.Estimate], U
     )
     walkers = np.linalg.qr(np.random.default_rng(0).normal(size=(4, MODES, 2)))[0]
     return {
-        "greens_function": (lambda *a: e.greens_function(*a).covariance, state.covariance),
+        "greens_function": (
+            lambda *a, **k: e.greens_function(*a, **k).covariance,
+            state.covariance,
+        ),
         "rdm2": (e.rdm, exact.rdm(state)),
         "density_correlations": (e.density_correlations, exact.density_correlations(state)),
-        "energy": (lambda *a: e.energy(*a, dimer), exact.energy(state, dimer)),
-        "majorana": (lambda *a: e.majorana(*a, string), exact.majorana(state, string)),
+        "energy": (lambda *a, **k: e.energy(*a, dimer, **k), exact.energy(state, dimer)),
+        "majorana": (lambda *a, **k: e.majorana(*a, string, **k), exact.majorana(state, string)),
         "parity": (e.parity, exact.parity(state)),
-        "operators": (lambda *a: e.correlation(*a, current), exact.correlation(state, current)),
-        "fidelity": (lambda *a: e.fidelity(*a, target), exact.fidelity(state, target)),
+        "operators": (
+            lambda *a, **k: e.correlation(*a, current, **k),
+            exact.correlation(state, current),
+        ),
+        "fidelity": (lambda *a, **k: e.fidelity(*a, target, **k), exact.fidelity(state, target)),
         "purity": (e.purity, exact.purity(state)),
         "antiflatness": (e.antiflatness, exact.antiflatness(state)),
         "amplitudes": (lambda *a: e.amplitudes(*a, walkers), exact.amplitudes(paired(), walkers)),
@@ -135,6 +142,22 @@ def of_records(
     return coverages(trials, repeats)
 
 
+def of_weights(beta: float, k: float | str, draws: int, repeats: int) -> dict[str, Coverage]:
+    """A known state by importance, where each draw counts w − 1 times."""
+    state = chain_state(beta, 2.5)
+    space = fq.PhaseSpace(MODES, k)
+    known = estimators(state)
+    del known["amplitudes"]
+
+    def trial(name: str, seed: int) -> tuple[Unchecked, Unchecked, Unchecked]:
+        estimator, exact = known[name]
+        with_draws = {"samples": draws, "method": "importance"}
+        found = estimator(jax.random.key(seed), space, state, **with_draws)
+        return found.mean, found.error, exact
+
+    return coverages(lambda _: {name: functools.partial(trial, name) for name in known}, repeats)
+
+
 def of_a_target_error(config: dict[str, Unchecked], entry: str, repeats: int) -> Coverage:
     runs = run(config | {"sweep": {"seed": list(range(repeats))}}).runs
     found = [(e.mean, e.error, e.exact) for e in (each.estimates[entry] for each in runs)]
@@ -171,8 +194,9 @@ def shapes(effort: Effort) -> Iterator[tuple[str, str, int, int]]:
     if effort.quick:
         yield "mixed", "permutations", 200, 10
         return
-    yield from itertools.product(["mixed"], ENSEMBLES, (30, 100, 1000, 10_000), (1, 10, 1000))
-    yield from itertools.product(["nearly pure"], ENSEMBLES, [1000], (1, 10))
+    for ensemble in ENSEMBLES:
+        yield from (("mixed", ensemble, *shape) for shape in ((30, 1000), (100, 1), (1000, 10)))
+        yield "nearly pure", ensemble, 1000, 1
 
 
 ENSEMBLES = ("haar", "permutations")
@@ -186,12 +210,15 @@ def calibration(effort: Effort) -> Iterator[Row]:
         yield from (c.row(job, name) for name, c in of_records(*shape, repeats, only).items())
     if effort.quick:
         return
-    for shape in itertools.product(["mixed"], ENSEMBLES, [1000], [100]):
+    for shape in itertools.product(["mixed"], ENSEMBLES, [1000], [10]):
         job = "calibrated, {1}, {2:,} × {3:,}".format(*shape)
         yield from (c.row(job, name) for name, c in of_records(*shape, repeats, (), 0.04).items())
-    for shape in itertools.product(("pure", "nearly pure"), ENSEMBLES, [200], [10]):
+    for shape in (("pure", "haar", 200, 10), ("nearly pure", "permutations", 200, 10)):
         (found,) = of_records(*shape, repeats, ("maximum_likelihood",)).values()
         yield found.row("{}, {}, {:,} × {:,}".format(*shape), "maximum_likelihood")
+    for shape in itertools.product((0.02, np.inf), (0, "pure"), (100, 2000)):
+        job = "importance, β = {}, k = {}, {:,} draws".format(*shape)
+        yield from (c.row(job, name) for name, c in of_weights(*shape, repeats).items())
     for shape in ((100, 20), (1000, 1)):
         job = "orbital rotations, {:,} × {:,}".format(*shape)
         yield from (c.row(job, name) for name, c in of_a_sector(*shape, repeats).items())

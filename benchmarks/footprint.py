@@ -9,8 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.harness import Effort, Row, timed
-from benchmarks.many_body import hubbard
-from benchmarks.throughput import greens_function
+from fermiq_jax.bench.jobs import greens_function, hubbard
 
 _PAPER = Path(__file__).parents[1] / "configs" / "paper.yaml"
 # getrusage would count the memory of the process that started this one.

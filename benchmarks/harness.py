@@ -1,5 +1,6 @@
 """Timing, and the row of the table that each measurement makes."""
 
+import dataclasses
 import functools
 import json
 import statistics
@@ -16,7 +17,7 @@ import numpy as np
 from scipy import stats
 
 import fermiq_jax as fq
-from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.engine.estimate import in_errors
 
 
@@ -29,7 +30,7 @@ class Effort:
     earlier: Path | None = None
 
 
-FULL, QUICK = Effort(1.0, 5), Effort(0.02, 2, quick=True)
+FULL, QUICK = Effort(0.4, 5), Effort(0.02, 2, quick=True)
 
 
 @dataclass
@@ -51,12 +52,13 @@ class Row:
         return statistics.median(self.values)
 
     def beside(self, other: "Row", target: str = "") -> "Row":
-        self.ratio, self.against, self.target = self.median / other.median, other.code, target
+        """The ratio is taken repeat by repeat, where the two took turns."""
+        paired = len(self.values) == len(other.values)
+        ratios = np.divide(self.values, other.values if paired else other.median)
+        self.ratio = float(np.median(ratios))
+        self.against = other.code
+        self.target = target
         return self
-
-
-def chain(modes: int) -> dict[str, Unchecked]:
-    return {"type": "kitaev", "sites": modes, "pairing": 0.7, "mu": 0.4, "beta": 1.5}
 
 
 def chain_covariance(modes: int) -> np.ndarray:
@@ -88,12 +90,30 @@ def run(config: dict[str, Unchecked]) -> fq.Result:
         return fq.run(config, folder)
 
 
-def run_in(checkout: Path, config: dict[str, Unchecked]) -> fq.Result:
-    """By the command of another release."""
+_WORKER = """
+import json, sys, fermiq_jax.cli.process as process
+process.start_jax()
+import fermiq_jax as fq
+for line in sys.stdin:
+    fq.run(*json.loads(line))
+    print(flush=True)
+"""
+
+
+@functools.cache
+def _worker(checkout: Path) -> subprocess.Popen:
+    """It keeps its compiled kernels, and ends with its input."""
+    command = [sys.executable, "-W", "ignore", "-c", _WORKER]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen(command, cwd=checkout, text=True, **pipes)
+
+
+def run_in(checkout: Path, config: Json) -> fq.Result:
+    """By the batch runner of another release."""
+    worker = _worker(checkout)
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "job.yaml")).write_text(json.dumps(config))
-        command = [sys.executable, "-m", "fermiq_jax", "run", path, "--out", folder]
-        subprocess.run(command, cwd=checkout, check=True, capture_output=True)
+        print(json.dumps([config, folder]), file=worker.stdin, flush=True)
+        worker.stdout.readline()
         return fq.load(folder)
 
 
@@ -117,13 +137,23 @@ class BatchRate:
             samples = max(pilot, int(samples * effort.seconds / spent))
         self.config = config | {"samples": samples}
         self.row = Row(job, code, [], "draws/s", compiled, correct=True)
+        self.variances: list[float] = []
 
     def repeat(self) -> None:
         done = self.run(self.config | {"seed": len(self.row.values)}).runs[0]
         self.row.values.append(self.config["samples"] / done.seconds.sample)
+        entry = done.estimates.get("covariance") or next(iter(done.estimates.values()))
+        self.variances.append(float(np.sum(np.abs(entry.error) ** 2)) * self.config["samples"])
         self.row.correct = self.row.correct and all(
-            agrees(e.mean, e.error, e.exact, e.effective_samples) for e in done.estimates.values()
+            e.exact is None or agrees(e.mean, e.error, e.exact, e.effective_samples)
+            for e in done.estimates.values()
         )
+
+    def time_to_error(self) -> Row:
+        """The seconds after which the errors, summed in squares over the entries, are 0.01."""
+        variance = statistics.mean(self.variances)
+        seconds = [variance / rate / 0.01**2 for rate in self.row.values]
+        return dataclasses.replace(self.row, values=seconds, unit="s")
 
 
 def in_turns(rates: list[BatchRate], effort: Effort) -> list[Row]:

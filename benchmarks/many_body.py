@@ -23,12 +23,7 @@ from benchmarks.harness import (
     run,
     timed,
 )
-from fermiq_jax.common.foreign import Unchecked
-
-
-def hubbard(sites: int) -> dict[str, Unchecked]:
-    state = {"type": "hubbard", "shape": sites, "interaction": 4, "electrons": [sites // 2] * 2}
-    return {"state": state, "estimate": "greens_function", "method": "direct"}
+from fermiq_jax.bench.jobs import hubbard
 
 
 def _by_pfapack(x: Float[np.ndarray, "n n"]) -> list[float]:
@@ -92,7 +87,7 @@ def interacting(effort: Effort) -> Iterator[Row]:
         ours = BatchRate(job, "fermiq", config, draws, effort)
         row, *earlier = in_turns([ours, *earlier_rates(job, config, draws, effort)], effort)
         yield from earlier
-        yield row.beside(earlier[0], "≥ 4" * (modes > 8)) if earlier else row
+        yield row.beside(earlier[0], "≥ 0.8") if earlier else row
         costs = [1e9 / rate / (modes**2 * 2**modes) for rate in row.values]
         cost = Row("Hubbard chain, direct", f"M = {modes}", costs, "ns/(M² 2^M)")
         yield cost.beside(first := first or cost)

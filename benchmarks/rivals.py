@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 import fermiq_jax as fq
 from benchmarks.harness import Effort, Row, agrees, chain_covariance, run, run_rate, timed
-from benchmarks.throughput import greens_function, pilot
+from fermiq_jax.bench.jobs import greens_function, pilot
 from fermiq_jax.fit.descent import antisymmetric_from
 
 _WANTED_ERROR, _UNIT = 0.01, "s to 1%"

@@ -3,6 +3,8 @@
 import argparse
 import dataclasses
 import os
+import sys
+import time
 from importlib import metadata
 from pathlib import Path
 
@@ -18,6 +20,7 @@ from benchmarks import (
     rivals,
     slater,
     throughput,
+    waiting,
 )
 from benchmarks.harness import FULL, QUICK
 from fermiq_jax.runs.hardware.devices import choose_hardware, environment
@@ -26,6 +29,8 @@ GROUPS = {
     group.__name__: group
     for group in (
         throughput.headline,
+        waiting.time_to_error,
+        waiting.choice_of_method,
         throughput.kernels,
         throughput.variants,
         throughput.scaling,
@@ -65,9 +70,11 @@ def main(arguments: list[str] | None = None) -> int:
     for name in options.only:
         if not options.quick:
             jax.clear_caches()
+        start = time.perf_counter()
         for row in GROUPS[name](effort):
             rows.append(row)
             print(report.line(row), flush=True)
+        print(f"{name} took {time.perf_counter() - start:.0f} s", file=sys.stderr)
     report.write(options.out, rows, machine)
     print(f"\nWrote {options.out}")
     return int(

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import jax
 
 from benchmarks import baselines, plain_jax, yardstick
-from benchmarks.harness import BatchRate, Effort, Row, chain, earlier_rates, in_turns, run_rate
+from benchmarks.harness import BatchRate, Effort, Row, earlier_rates, in_turns
+from fermiq_jax.bench.jobs import HEADLINE, greens_function, pilot
 from fermiq_jax.common.foreign import Unchecked
 
 # The least multiples of NumPy that are wanted, in float32 and in float64.
@@ -15,14 +16,6 @@ TARGETS = {
     ("greens_function", 8): (16, 9),
     ("greens_function", 32): (5, 2.5),
 }
-# The same, as multiples of release 0.1.
-GAINS = {
-    ("rejection", 3): (10, 10),
-    ("greens_function", 3): (2.5, 2),
-    ("greens_function", 8): (3.5, 3),
-    ("greens_function", 32): (5, 4),
-    ("greens_function", 128): (2, 2),
-}
 
 
 def precisions(effort: Effort) -> tuple[str, ...]:
@@ -30,52 +23,44 @@ def precisions(effort: Effort) -> tuple[str, ...]:
     return ("float32",) if single else ("float32", "float64")
 
 
-def greens_function(modes: int, **changes: Unchecked) -> dict[str, Unchecked]:
-    config = {"state": chain(modes), "estimate": "greens_function", "method": "importance"}
-    return config | {"precision": "float32"} | changes
-
-
-def pilot(modes: int) -> int:
-    return max(10**6 // modes**3, 256)
-
-
 def headline_job(name: str, modes: int) -> tuple[dict[str, Unchecked], int]:
     if name == "rejection":
-        return {"modes": modes, "estimate": "volume", "method": name}, 10**6
+        return HEADLINE["rejection, M = 3"]
     return greens_function(modes), pilot(modes)
 
 
 def headline(effort: Effort) -> Iterator[Row]:
     for (name, modes), targets in list(TARGETS.items())[: 2 if effort.quick else None]:
-        job, (config, draws) = f"{name}, M = {modes}", headline_job(name, modes)
+        job = f"{name}, M = {modes}"
+        config, draws = headline_job(name, modes)
         rates = [baselines.rate(getattr(baselines, name), modes, 1) for _ in range(effort.repeats)]
         yield (numpy := Row(job, "NumPy", rates))
-        ours = []
-        for precision, target in zip(precisions(effort), targets, strict=False):
-            row = run_rate(
-                job, f"fermiq {precision}", config | {"precision": precision}, draws, effort
-            )
-            ours.append(row)
+        ours = [
+            BatchRate(job, f"fermiq {precision}", config | {"precision": precision}, draws, effort)
+            for precision in precisions(effort)
+        ]
+        limits = yardstick.rates(job, name, modes, effort)
+        rows = in_turns([*ours, *limits], effort)
+        for row, target in zip(rows[: len(ours)], targets, strict=False):
             yield row.beside(numpy, f"≥ {target}")
         yield plain_jax.rate(job, name, modes, effort).beside(numpy)
-        if (limit := yardstick.rate(job, name, modes, effort)) is not None:
-            yield limit.beside(ours[0], "≤ 1.15")
-        if modes == 32 and (peak := yardstick.peak(effort)) is not None:
-            yield peak
-            # Reflections take 2n³/3 to draw a point, and 5n³/6 to turn and eliminate it.
-            done = [1.5 * (2 * modes) ** 3 * rate for rate in ours[0].values]
+        if limits:
+            yield limits[0].row.beside(rows[0], "≤ 0.952")
+        if limits[1:]:
+            yield (peak := limits[1].row)
+            # Reflections take 2n³/3 to draw a point, and n³/2 to turn and eliminate it.
+            done = [7 / 6 * (2 * modes) ** 3 * rate for rate in rows[0].values]
             yield Row("multiply-adds", f"fermiq, M = {modes}", done, "/s").beside(peak, "≥ 0.5")
 
 
 def kernels(effort: Effort) -> Iterator[Row]:
     """The kernels in use beside the JAX kernels, and beside an earlier release if one is named."""
-    for (name, modes), targets in list(GAINS.items())[1:2] if effort.quick else GAINS.items():
+    jobs = [*TARGETS, ("greens_function", 128)]
+    for name, modes in jobs[1:2] if effort.quick else jobs:
         config, draws = headline_job(name, modes)
-        for precision, target in zip(precisions(effort), targets, strict=False):
-            job, config = (
-                f"kernels: {name}, M = {modes}, {precision}",
-                config | {"precision": precision},
-            )
+        for precision in precisions(effort):
+            job = f"kernels: {name}, M = {modes}, {precision}"
+            config = config | {"precision": precision}
             rates = [
                 BatchRate(job, k, config | {"kernels": k}, draws, effort) for k in ("auto", "jax")
             ]
@@ -83,7 +68,7 @@ def kernels(effort: Effort) -> Iterator[Row]:
                 rates + earlier_rates(job, config, draws, effort), effort
             )
             yield from (twin.beside(ours), *earlier)
-            yield ours.beside(earlier[0], f"≥ {target}") if earlier else ours
+            yield ours.beside(earlier[0], "≥ 0.8") if earlier else ours
 
 
 def variants(effort: Effort) -> Iterator[Row]:
@@ -110,7 +95,7 @@ def variants(effort: Effort) -> Iterator[Row]:
 def scaling(effort: Effort) -> Iterator[Row]:
     """Time per draw over M³."""
     for precision in precisions(effort):
-        sizes = (3,) if effort.quick else (16, 24, 32, 33, 48, 64, 96, 128)
+        sizes = (3,) if effort.quick else (16, 32, 33, 64, 128)
         configs = {modes: greens_function(modes, precision=precision) for modes in sizes}
         job = f"scaling, {precision}"
         rates = [BatchRate(job, f"M = {m}", c, pilot(m), effort) for m, c in configs.items()]

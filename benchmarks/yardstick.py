@@ -7,8 +7,10 @@ import platform
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,11 +33,18 @@ def _build(modes: int) -> ctypes.CDLL | None:
         return ctypes.CDLL(str(library))
 
 
-def rate(job: str, name: str, modes: int, effort: Effort) -> Row | None:
-    """None where there is no compiler."""
+class Limit(NamedTuple):
+    """`repeat` adds one value to the row, so that it can take turns with fermiq."""
+
+    row: Row
+    repeat: Callable[[], None]
+
+
+def rates(job: str, name: str, modes: int, effort: Effort) -> list[Limit]:
+    """The job in C, and at 32 modes the cores' peak. There are none without a compiler."""
     compiling, library = timed(functools.partial(_build, modes))
     if library is None:
-        return None
+        return []
     n, cores = 2 * modes, usable_cores()
     z = np.linalg.svd(chain_covariance(modes), compute_uv=False)[::2].astype(np.float32)
 
@@ -56,22 +65,26 @@ def rate(job: str, name: str, modes: int, effort: Effort) -> Row | None:
 
     pilot = 16 * (10**6 // modes**3)
     draws = 16 * int(1 + pilot / 16 * effort.seconds / timed(lambda: on_one_core(pilot, 0))[0])
-    repeats = [timed(functools.partial(on_every_core, i)) for i in range(effort.repeats)]
-    total, count = repeats[-1][1], draws * cores
-    if name == "rejection":
-        correct = count_agrees(total, count, modes)
-    else:
-        upper, scale = np.triu_indices(n, 1), (2 * n - 1) / count
+    count = draws * cores
+    row = Row(job, "vectorised C, float32", [], "draws/s", compiling)
+
+    def repeat() -> None:
+        seconds, total = timed(functools.partial(on_every_core, len(row.values)))
+        row.values.append(count / seconds)
+        if name == "rejection":
+            row.correct = count_agrees(total, count, modes)
+            return
+        upper = np.triu_indices(n, 1)
+        scale = (2 * n - 1) / count
         exact = np.kron(np.diag(z), [[0, 1], [-1, 0]])[upper]
-        correct = agrees(scale * total[0][upper], scale * total[1][upper] ** 0.5, exact, count)
-    rates = [count / seconds for seconds, _ in repeats]
-    return Row(job, "vectorised C, float32", rates, "draws/s", compiling, correct)
+        row.correct = agrees(scale * total[0][upper], scale * total[1][upper] ** 0.5, exact, count)
+
+    return [Limit(row, repeat), *[_peak(library, effort)] * (modes == 32)]
 
 
-def peak(effort: Effort) -> Row | None:
+def _peak(library: ctypes.CDLL, effort: Effort) -> Limit:
     """float32 multiply-adds a second, on every core, with nothing to load."""
-    if (library := _build(1)) is None:
-        return None
+
     library.multiply_adds.restype, turns = ctypes.c_int64, ctypes.c_int64(int(3e8 * effort.seconds))
 
     def on_every_core() -> int:
@@ -79,5 +92,9 @@ def peak(effort: Effort) -> Row | None:
         with ThreadPoolExecutor(len(sinks)) as pool:
             return sum(pool.map(functools.partial(library.multiply_adds, turns), sinks))
 
-    repeats = [timed(on_every_core) for _ in range(effort.repeats)]
-    return Row("multiply-adds", "peak", [done / seconds for seconds, done in repeats], "/s")
+    def repeat() -> None:
+        seconds, done = timed(on_every_core)
+        row.values.append(done / seconds)
+
+    row = Row("multiply-adds", "peak", [], "/s")
+    return Limit(row, repeat)

@@ -170,6 +170,19 @@ def verify(
 
 
 @app.command()
+@process.with_exit_status
+def bench(
+    seconds: Annotated[float, typer.Option(min=1, help="The time that it may take.")] = 150,
+) -> None:
+    """Time the headline jobs on the device at hand, check their answers, and tune the batch."""
+    process.start_jax()
+    from fermiq_jax.cli.verdicts import print_bench_report
+
+    if not print_bench_report(seconds):
+        raise typer.Exit(1)
+
+
+@app.command()
 def schema() -> None:
     """Print the JSON Schema of a config, for editors."""
     from fermiq_jax.config.schema import json_schema

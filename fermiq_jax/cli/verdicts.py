@@ -1,11 +1,14 @@
-"""What `fermiq verify` prints."""
+"""What `fermiq verify` and `fermiq bench` print."""
 
+import time
 from collections.abc import Sequence
 
 import jax
 
+from fermiq_jax.bench.jobs import HEADLINE
+from fermiq_jax.bench.timing import time_job
 from fermiq_jax.common.text import columns, printable
-from fermiq_jax.runs.hardware.devices import choose_hardware, environment
+from fermiq_jax.runs.hardware.devices import Hardware, choose_hardware, environment
 from fermiq_jax.verify import devices
 from fermiq_jax.verify.claim import Claim
 
@@ -27,8 +30,7 @@ def print_verdicts(claims: Sequence[Claim]) -> bool:
 
 def print_device_report() -> bool:
     """Plain text, to paste into a bug report. Returns whether every kernel agrees."""
-    facts = environment(choose_hardware(count=1, precision="float32"))
-    print(columns([[name.replace("_", " "), str(value)] for name, value in facts.items()]))
+    _print_machine(choose_hardware(count=1, precision="float32"))
     print(f"\n{'kernel':22}{'distance':10}{'draws/s':10}{'compile, s':12}verdict")
     agreeing = 0
     for kind in devices.KINDS:
@@ -46,3 +48,41 @@ def print_device_report() -> bool:
         f"same draws.\nDistances are in standard errors, and may reach {devices.ALLOWED}."
     )
     return agreeing == len(devices.KINDS)
+
+
+def print_bench_report(seconds: float) -> bool:
+    """Plain text, to paste into a bug report. Returns whether every answer is right."""
+    end = time.monotonic() + seconds
+    hardware = choose_hardware(precision="float32")
+    _print_machine(hardware)
+    print(f"\n{'job':23}{'draws/s':10}{'best batch':20}{'compile, s':12}{'distance':10}verdict")
+    wrong = 0
+    longest = 0.0
+    for place, (name, (config, pilot)) in enumerate(HEADLINE.items()):
+        left = end - time.monotonic()
+        if left < longest:
+            print(f"{name:23}not run: give it more --seconds")
+            continue
+        share = left / (len(HEADLINE) - place)
+        try:
+            job = config | {"precision": hardware.precision}
+            found = time_job(job, pilot, min(share / 10, 1), time.monotonic() + share)
+        except jax.errors.JaxRuntimeError as error:
+            print(printable(f"{name:23}FAIL: {str(error)[:300]}"), flush=True)
+            wrong += 1
+            continue
+        longest = max(longest, 2 * found.compile_seconds)
+        wrong += not found.right
+        batch = f"{found.batch}" + f" ({found.gain:.2f} x)" * (found.batch != "auto")
+        numbers = f"{found.draws_per_second:<10.3g}{batch:20}{found.compile_seconds:<12.1f}"
+        print(
+            f"{name:23}{numbers}{found.distance:<10.1f}{'pass' if found.right else 'FAIL'}",
+            flush=True,
+        )
+    print("\nDistances are those of the worst entry from its exact value, in standard errors.")
+    return not wrong
+
+
+def _print_machine(hardware: Hardware) -> None:
+    facts = environment(hardware)
+    print(columns([[name.replace("_", " "), str(value)] for name, value in facts.items()]))

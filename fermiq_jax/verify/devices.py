@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Device
 
+from fermiq_jax.bench.jobs import HEADLINE, greens_function, hubbard
 from fermiq_jax.common.arrays import on_host
 from fermiq_jax.common.foreign import Json
 from fermiq_jax.config.plan import make_plan
@@ -15,29 +16,17 @@ from fermiq_jax.engine.loop import Job, fold
 from fermiq_jax.engine.moments import Totals
 from fermiq_jax.kernels.tiling import kernels_for, using_kernels
 
-
-def _chain(modes: int, **keys: object) -> Json:
-    state = {"type": "kitaev", "sites": modes, "pairing": 0.7, "mu": 0.4, "beta": 1.5}
-    return {"state": state, "estimate": "greens_function", "method": "importance"} | keys
-
-
-_HUBBARD = {"type": "hubbard", "shape": 4, "interaction": 4, "electrons": [2, 2]}
 KINDS: dict[str, Json] = {
-    "rejection, M = 3": {"modes": 3, "estimate": "volume", "method": "rejection"},
-    "Green's, M = 3": _chain(3),
-    "Green's, M = 4": _chain(4),
-    "Green's, M = 8": _chain(8),
-    "Green's, M = 32": _chain(32),
+    "rejection, M = 3": HEADLINE["rejection, M = 3"][0],
+    "Green's, M = 3": greens_function(3),
+    "Green's, M = 4": greens_function(4),
+    "Green's, M = 8": greens_function(8),
+    "Green's, M = 32": greens_function(32),
     "telescoping, M = 8": {"modes": 8, "estimate": "volume"},
-    "Hubbard, M = 8": {"state": _HUBBARD, "estimate": "greens_function", "method": "direct"},
-    "s = 5, M = 8": _chain(8, s=5),
-    "direct 2-RDM, M = 4": _chain(4, k="pure", estimate="rdm2", method="direct"),
-    "Slater, M = 8": {
-        "space": "slater",
-        "state": _HUBBARD,
-        "estimate": "greens_function",
-        "method": "importance",
-    },
+    "Hubbard, M = 8": hubbard(4),
+    "s = 5, M = 8": greens_function(8, s=5),
+    "direct 2-RDM, M = 4": greens_function(4, k="pure", estimate="rdm2", method="direct"),
+    "Slater, M = 8": HEADLINE["Slater, M = 8"][0],
 }
 # Rounding may tip a few random choices, and each moves a mean by about 1/√draws of its error.
 ALLOWED = 0.5

@@ -9,13 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from fermiq_jax.common.arrays import total
+from fermiq_jax.common.arrays import Numbers, namespace, total
 from fermiq_jax.kernels.tile import Tile, plain_tile
 
 
-def bit_sign(bits: Int[Array, "*shape"], dtype: np.dtype) -> Inexact[Array, "*shape"]:
+def bit_sign(bits: Int[Numbers, "*shape"], dtype: np.dtype) -> Inexact[Array, "*shape"]:
     """−1 where an odd number of bits is set, and 1 elsewhere."""
-    return (1 - 2 * (lax.population_count(bits) & 1)).astype(dtype)
+    xp = namespace(bits)
+    return xp.where(xp.bitwise_count(bits) & 1, -1, 1).astype(dtype)
 
 
 def toggle(a: Array, member: int) -> Array:

@@ -23,7 +23,10 @@ BUILDS = {
     "avx2": [*_FUSING, "-mavx2"],
     "avx512": [*_FUSING, *(f"-mavx512{part}" for part in ("f", "bw", "dq", "vl"))],
 }
-_FLAGS = "-std=c++17 -O3 -fno-math-errno -ffp-contract=fast -fPIC -shared -fvisibility=hidden"
+_FLAGS = (
+    "-std=c++17 -O3 -funroll-loops -fno-math-errno -ffp-contract=fast -fPIC -shared "
+    "-fvisibility=hidden"
+)
 # A compiler newer than ours may warn of more, which must not cost a user the kernels.
 STRICT = ("-Wall", "-Wextra", "-Wshadow", "-Werror")
 

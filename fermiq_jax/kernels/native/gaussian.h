@@ -30,6 +30,8 @@ class Rotator {
     if (x.n == 4) return draw_small<4>(x, orient, coupling, normal);
     if (x.n == 6) return draw_small<6>(x, orient, coupling, normal);
     if (x.n == 8) return draw_small<8>(x, orient, coupling, normal);
+    if (x.n == 12) return draw_small<12>(x, orient, coupling, normal);
+    if (x.n == 16) return draw_small<16>(x, orient, coupling, normal);
     for (int m = 2; m <= largest_; m++) {
       V squared{};
       for (int offset = 0; offset < m; offset++) squared += normal(m, offset) * normal(m, offset);
@@ -52,38 +54,38 @@ class Rotator {
   template <int N, class Coupling, class Normal>
   void draw_small(Triangle<V>& out, bool orient, Coupling coupling, Normal normal) const {
     V x[N][N] = {};
-#pragma GCC unroll 8
+#pragma GCC unroll 16
     for (int i = 1; i < N; i++) {
       const V t = coupling(N - 1 - i);
       x[i][i - 1] = orient ? with_sign(t, normal(i, 0)) : t;
     }
-#pragma GCC unroll 8
+#pragma GCC unroll 16
     for (int m = 2; m <= N; m++) {
       if (m == N && largest_ < N) break;
       V v[N], image[N] = {}, squared{};
-#pragma GCC unroll 8
+#pragma GCC unroll 16
       for (int j = 0; j < m; j++) v[j] = normal(m, m - 1 - j), squared += v[j] * v[j];
       const V shift = with_sign(root(squared), v[m - 1]);
       v[m - 1] += shift;
       const V scale = 1 / (shift * v[m - 1]);
-#pragma GCC unroll 8
+#pragma GCC unroll 16
       for (int i = 1; i < m; i++)
-#pragma GCC unroll 8
+#pragma GCC unroll 16
         for (int j = 0; j < i; j++) image[j] += x[i][j] * v[i], image[i] -= x[i][j] * v[j];
-#pragma GCC unroll 8
+#pragma GCC unroll 16
       for (int i = 0; i < m; i++) {
         image[i] *= scale;
-#pragma GCC unroll 8
+#pragma GCC unroll 16
         for (int j = 0; j < i; j++) x[i][j] = x[i][j] + image[i] * v[j] - v[i] * image[j];
       }
       if (m == N) break;
       const V along = x[m][m - 1] * v[m - 1] * scale;
-#pragma GCC unroll 8
+#pragma GCC unroll 16
       for (int j = 0; j < m; j++) x[m][j] -= along * v[j];
     }
-#pragma GCC unroll 8
+#pragma GCC unroll 16
     for (int i = 1; i < N; i++)
-#pragma GCC unroll 8
+#pragma GCC unroll 16
       for (int j = 0; j < i; j++) out.row(i)[j] = x[i][j];
   }
 

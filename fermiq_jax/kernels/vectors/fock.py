@@ -15,6 +15,7 @@ from fermiq_jax.kernels.matrices.subsets import bit_sign, toggle
 from fermiq_jax.kernels.tile import Tile
 
 Vectors = Float[Array, "2 states lanes"]
+_LARGEST_TABLED = 12
 
 
 class Pauli(NamedTuple):
@@ -80,7 +81,9 @@ def apply_linear(tile: Tile, v: Float[Array, "n lanes"], psi: Vectors) -> Vector
     modes = len(v) // 2
 
     def apply(v: Array, psi: Array) -> Array:
-        state = lax.iota(jnp.int32, 2**modes)[:, None]
+        # A GPU would spend a launch on each table of signs, unless it is a constant.
+        tabled = tile.tiling.platform == "gpu" and modes <= _LARGEST_TABLED
+        state = (np if tabled else jnp).arange(2**modes, dtype=np.int32)[:, None]
         turn = np.array([-1, 1], psi.dtype)[:, None, None]
         terms = []
         for j in range(modes):

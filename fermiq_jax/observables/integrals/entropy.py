@@ -149,8 +149,8 @@ class Entropies(Observable):
         return {"wehrl_entropy": wehrl, "relative_entropy": relative}
 
     def relative_variance(self, space: Space, state: State) -> float:
-        # The controls take more from weights than from direct draws, and most in the pure space.
-        return 0.25
+        # Direct draws need their weights too, and the controls take far less from them.
+        return 0.0
 
     def informed(self, state: State, method: str) -> Observable:
         assert self.space is not None

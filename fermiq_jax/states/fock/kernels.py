@@ -114,7 +114,10 @@ def _measure(
     for j in range(modes):
         active = 2 * j + np.argsort(pair_order(modes - j))
         pair = vectors[2 * j : 2 * j + 2, active] * 0.5**0.5
-        psi, _ = lax.scan(lambda psi, v: (apply_linear(tile, v, psi), None), psi, pair)
+        unroll = tile.tiling.platform == "gpu"
+        psi, _ = lax.scan(
+            lambda psi, v: (apply_linear(tile, v, psi), None), psi, pair, unroll=unroll
+        )
         empty, full = jnp.split(psi, 2, axis=1)
         low, high = tile.stage(lambda a, b: (inner(a, a), inner(b, b)), empty, full)
         bits.append(thresholds[j] * (low + high) < high)

@@ -1,0 +1,1 @@
+"""The headline jobs, and how fast the device at hand runs them."""

@@ -1,0 +1,64 @@
+"""One job's rate at its best batch size, with its answer checked against the exact value."""
+
+import tempfile
+import time
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from fermiq_jax.common.foreign import Json
+from fermiq_jax.engine.estimate import in_errors
+from fermiq_jax.errors import collect_warnings
+from fermiq_jax.runs.runner import run
+from fermiq_jax.store.result_file import Record
+
+# A right answer is called wrong about once in 10⁵ jobs.
+_FALSE_ALARM = 1e-5
+# A batch size must win by more than the noise of a shared machine.
+_CLEAR_GAIN = 1.1
+
+
+class Timing(NamedTuple):
+    """`distance` is that of the worst entry from its exact value, in standard errors."""
+
+    draws_per_second: float
+    batch: int | str
+    gain: float
+    compile_seconds: float
+    distance: float
+    right: bool
+
+
+def run_once(config: Json, samples: int) -> Record:
+    """One run in a scratch folder. A pilot's few draws are no cause for a warning."""
+    with tempfile.TemporaryDirectory() as folder, collect_warnings([]):
+        return run(config | {"samples": samples}, folder).runs[0]
+
+
+def time_job(config: Json, pilot: int, seconds: float, deadline: float) -> Timing:
+    """Each trial samples for about `seconds`. Tuning stops at the `deadline` of the clock."""
+    compiling = run_once(config, pilot).seconds.compile
+    samples = pilot
+    for _ in range(3):
+        done = run_once(config, samples)
+        compiling = max(compiling, done.seconds.compile)
+        rate = samples / done.seconds.sample
+        if done.seconds.sample > seconds / 2 or time.monotonic() + compiling > deadline:
+            break
+        samples = max(pilot, int(seconds * rate))
+    rates: dict[int | str, float] = {"auto": rate}
+    for share in (2, 16, 128):
+        if time.monotonic() + compiling + 2 * seconds < deadline:
+            batch = 1 << max(samples // share, 256).bit_length() - 1
+            rates[batch] = samples / run_once(config | {"batch": batch}, samples).seconds.sample
+    best = max(rates, key=lambda batch: rates[batch] * (_CLEAR_GAIN if batch == "auto" else 1))
+    return Timing(rates[best], best, rates[best] / rate, compiling, *_checked(done))
+
+
+def _checked(done: Record) -> tuple[float, bool]:
+    gaps = np.concatenate(
+        [np.ravel(in_errors(e.mean, e.error, e.exact)) for e in done.estimates.values()]
+    )
+    worst = float(np.abs([gaps.real, gaps.imag]).max())
+    return worst, worst < -NormalDist().inv_cdf(_FALSE_ALARM / 4 / gaps.size)
