@@ -12,14 +12,13 @@ from pathlib import Path
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 from packaging.tags import platform_tags
 
-from fermiq_jax.common.foreign import Unchecked
 
 PLACE = "fermiq_jax/kernels/native"
 BUILD = runpy.run_path(str(Path(__file__).resolve().parents[1] / PLACE / "build.py"))
 
 
 class NativeKernels(BuildHookInterface):
-    def initialize(self, version: str, build_data: dict[str, Unchecked]) -> None:
+    def initialize(self, version: str, build_data: dict[str, object]) -> None:
         self.scratch = Path(tempfile.mkdtemp())
         if version == "editable":
             BUILD["compile_all"](BUILD["SOURCES"])
@@ -32,7 +31,7 @@ class NativeKernels(BuildHookInterface):
             system = next(t for t in platform_tags() if not t.startswith(("many", "musl")))
             build_data |= {"pure_python": False, "tag": f"py3-none-{system}"}
 
-    def finalize(self, version: str, build_data: dict[str, Unchecked], artifact_path: str) -> None:
+    def finalize(self, version: str, build_data: dict[str, object], artifact_path: str) -> None:
         shutil.rmtree(self.scratch)
 
 
