@@ -20,8 +20,8 @@ from fermiq_jax.common import limits
 from fermiq_jax.common.arguments import whole_number
 from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.estimate import Estimate, with_error
+from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import FermiqWarning, InputError
-from fermiq_jax.experiment.random.records import Records
 from fermiq_jax.experiment.simulate import simulate_records
 from fermiq_jax.observables.integrals.expectation import expectation
 from fermiq_jax.observables.moments.greens_function import greens_function
@@ -130,7 +130,7 @@ def _moments(state: State, strings: list[np.ndarray]) -> np.ndarray:
 def _sampled(
     key: PRNGKeyArray,
     space: Space,
-    source: State | Records,
+    source: State | Stored,
     strings: list[np.ndarray],
     **options: Unchecked,
 ) -> Estimate:

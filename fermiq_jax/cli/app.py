@@ -132,6 +132,7 @@ def check(
 
 
 app.command()(experiments.design)
+app.command()(experiments.plan)
 app.command()(experiments.collect)
 
 

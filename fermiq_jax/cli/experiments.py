@@ -1,45 +1,146 @@
 """The commands that stand before and after a device."""
 
+import json
 import os
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from fermiq_jax.cli import process
 from fermiq_jax.common import limits
-from fermiq_jax.common.text import printable
+from fermiq_jax.common.text import printable, wrapped
 from fermiq_jax.errors import InputError, warn
+from fermiq_jax.experiment.device.counts import WrongWidth
+
+if TYPE_CHECKING:
+    import jax
+
+    from fermiq_jax.experiment.designs import Design
+
+Out = Annotated[str, typer.Option(metavar="DIR", help="A folder for the design.")]
+SpinOrder = Annotated[
+    str | None,
+    typer.Option(
+        metavar="interleaved|blocked", help="blocked puts all up modes on the first qubits."
+    ),
+]
+Qasm = Annotated[int, typer.Option(min=2, max=3, help="The version of OpenQASM.")]
 
 
 @process.with_exit_status
 def design(
-    modes: Annotated[int, typer.Argument(min=1, help="The number of qubits.")],
-    settings: Annotated[int, typer.Option(min=1, help="How many random rotations.")],
-    out: Annotated[str, typer.Option(metavar="DIR", help="A folder for the design.")],
+    out: Out,
+    modes: Annotated[
+        int | None, typer.Argument(min=1, help="The qubits, for random settings.")
+    ] = None,
+    settings: Annotated[int | None, typer.Option(min=1, help="How many random rotations.")] = None,
     ensemble: Annotated[
         str, typer.Option(help="permutations, haar, orbitals (one species) or spin-orbitals (two).")
     ] = "permutations",
     seed: Annotated[int, typer.Option(min=0, max=2**64 - 1, help="The same gives the same.")] = 0,
+    unitaries: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Your own: (T, L, L) or (T, 2, L, L).")
+    ] = None,
+    rotations: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Your own: (T, 2M, 2M).")
+    ] = None,
+    spin_order: SpinOrder = None,
+    qasm: Qasm = 2,
 ) -> None:
     """Write DIR/design.npz, and a circuit for each setting in DIR/circuits."""
+    chosen = {
+        n: p for n, p in (("unitaries", unitaries), ("rotations", rotations)) if p is not None
+    }
+    if len(chosen) + (settings is not None) != 1 or (settings and not modes):
+        raise InputError("give either MODES and --settings, or --unitaries, or --rotations")
     process.start_jax()
-    import jax
-    import numpy as np
-
     from fermiq_jax import experiment, save_design
+    from fermiq_jax.inputs.arrays import read_stack
 
-    limits.require(settings, limits.CIRCUITS, "--settings")
-    key = jax.numpy.asarray(np.array(divmod(seed, 2**32), np.uint32))
-    save_design(out, experiment.design(key, modes, settings, ensemble.lower()))
-    print(printable(f"Wrote {settings:,} circuits on {modes} qubits to {Path(out, 'circuits')}"))
+    spin_order = spin_order and spin_order.lower()
+    made: Design
+    if modes and settings:
+        limits.require(settings, limits.CIRCUITS, "--settings")
+        made = experiment.design(
+            _key(seed), modes, settings, ensemble.lower(), spin_order or "interleaved"
+        )
+    else:
+        arrays = {name: read_stack(path, name) for name, path in chosen.items()}
+        made = experiment.fixed(**arrays, spin_order=spin_order).for_modes(modes or 0)
+        if modes not in (None, made.modes):
+            raise InputError(f"these settings are for {made.modes} qubits, not {modes}")
+    save_design(out, made, qasm)
+    _say_written(made, out)
+
+
+@process.with_exit_status
+def plan(
+    config: Annotated[str, typer.Argument(metavar="CONFIG", help="Its state is the guess.")],
+    shots: Annotated[int, typer.Option(min=1, metavar="TOTAL", help="Of all the circuits.")],
+    out: Out,
+    settings: Annotated[int | None, typer.Option(min=1, help="The most circuits to use.")] = None,
+    noise: Annotated[
+        float, typer.Option(min=0, max=1, help="The share of kept shots that noise makes uniform.")
+    ] = 0.01,
+    spin_order: SpinOrder = None,
+    qasm: Qasm = 2,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
+) -> None:
+    """Plan the circuits and shots that measure a config's Hamiltonian, and write them to DIR."""
+    from fermiq_jax.config.sweep import load_sweep
+
+    sweep = load_sweep(config, defaults={"estimate": ["energy"]})
+    process.start_jax()
+    from fermiq_jax import experiment
+    from fermiq_jax.cli.reporters import choose_reporter
+    from fermiq_jax.common.arrays import on_host
+    from fermiq_jax.config.plan import subject_of_a_plan
+    from fermiq_jax.experiment.chosen.design import FEWEST_PLANNED_SHOTS
+    from fermiq_jax.store.design_file import require_no_design, save_design
+
+    require_no_design(out)
+    if settings and shots < FEWEST_PLANNED_SHOTS * settings:
+        fix = f"take {FEWEST_PLANNED_SHOTS * settings:,} shots or more, or fewer settings"
+        raise InputError(f"each setting needs {FEWEST_PLANNED_SHOTS} shots for its error; {fix}")
+    with on_host(), choose_reporter(quiet) as reporter:
+        hamiltonian, guess, electrons = subject_of_a_plan(sweep)
+        key = _key(sweep.runs[0].config.seed)
+        order = (spin_order or "interleaved").lower()
+        made = experiment.plan(
+            key, hamiltonian, electrons, settings, guess, noise, order, progress=reporter.planning
+        )
+        split = made.shots(shots).tolist()
+        error = made.error(guess, shots, noise)
+    save_design(out, made, qasm)
+    Path(out, "shots.json").expanduser().write_text(json.dumps(split) + "\n")
+    _say_written(made, out)
+    assert made.plan is not None
+    print(
+        wrapped(
+            f"Here {made.plan.method}. shots.json gives each circuit "
+            f"{min(split):,} to {max(split):,} shots."
+        )
+    )
+    print(
+        wrapped(
+            f"Expect an error of {error:.3g} from {shots:,} kept shots, if the guess is right "
+            f"and the noise is {noise:g}. Shots that lose a particle are not kept."
+        )
+    )
 
 
 @process.with_exit_status
 def collect(
     folder: Annotated[str, typer.Argument(metavar="DIR", help="The folder of the design.")],
-    counts: Annotated[str, typer.Argument(metavar="COUNTS.json", help="A list, in order.")],
+    data: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="DATA...",
+            help="JSON, .npy, .npz, text or CSV: one file, or one for each setting.",
+        ),
+    ],
     first_qubit: Annotated[
         str,
         typer.Option(metavar="left|right", help="Qiskit's is right; Cirq's and Braket's, left."),
@@ -47,29 +148,74 @@ def collect(
     out: Annotated[str, typer.Option(metavar="FILE", help="The records to write, as .npz.")],
     electrons: Annotated[
         str | None,
-        typer.Option(metavar="N|UP,DOWN", help="For orbital rotations. By default the commonest."),
+        typer.Option(metavar="N|UP,DOWN", help="By default those of the plan, or the commonest."),
+    ] = None,
+    readout: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE", help="Each qubit's two errors, or the runs of zeros and ones."
+        ),
     ] = None,
 ) -> None:
-    """Join a design with the counts of its circuits."""
+    """Join a design with the shots of its circuits."""
     if os.path.lexists(path := Path(out).expanduser()):
         raise InputError(f"{out} exists; name another file")
     numbers = None if electrons is None else re.findall(r"[^\s,\[\]()]+", electrons)
     if not all(re.fullmatch("[0-9]{1,4}", number) for number in numbers or ()):
         raise InputError("--electrons takes one number, or two such as 3,2")
+    _judge_order(data)
     process.start_jax()
     from fermiq_jax import open_design, save_records
     from fermiq_jax.common.arrays import on_host
-    from fermiq_jax.experiment.device.counts import read_counts
+    from fermiq_jax.engine.stored import Stored
+    from fermiq_jax.experiment.device.shot_files import read_readout, read_shots
 
-    planned = open_design(folder)
-    found = read_counts(counts)
+    made = open_design(folder)
+    first_qubit = first_qubit.lower()
+    try:
+        found = read_shots(data, len(made), made.modes)
+    except WrongWidth:
+        if (both := made.for_modes(2 * made.modes)) is made:
+            raise
+        found = read_shots(data, len(made), both.modes)
     try:
         with on_host():
-            records = planned.records(found, first_qubit.lower(), numbers and [*map(int, numbers)])
+            records = made.records(found, first_qubit, numbers and [*map(int, numbers)])
     except InputError as error:
-        raise InputError(f"{counts}: {error}" if error.key == ("counts",) else str(error)) from None
-    if idle := sum(not any((entry or {}).values()) for entry in found if len(planned) > 1):
-        warn(f"{idle:,} of the {len(planned):,} circuits have no shots, and are left out")
+        named = data[0] if len(data) == 1 else "the data"
+        raise InputError(f"{named}: {error}" if error.key == ("counts",) else str(error)) from None
+    if idle := sum(
+        item is None or (isinstance(item, dict) and not any(item.values())) for item in found
+    ):
+        warn(f"{idle:,} of the {len(made):,} circuits have no shots, and are left out")
+    whole: Stored = records
+    if readout is not None:
+        whole = records.corrected(read_readout(readout, records.modes, first_qubit))
     path.parent.mkdir(parents=True, exist_ok=True)
-    save_records(path, records)
+    save_records(path, whole)
     print(printable(f"Wrote {len(records):,} shots of {records.settings:,} settings to {out}"))
+
+
+def _judge_order(paths: list[str]) -> None:
+    """A shell lists shots10 before shots2."""
+    stems = {re.sub(r"\d+", "", path) for path in paths}
+    numbers = [[int(digits) for digits in re.findall(r"\d+", path)] for path in paths]
+    if len(stems) == 1 and paths == sorted(paths) and numbers != sorted(numbers):
+        place = next(i for i in range(len(paths)) if numbers[i] > numbers[i + 1])
+        early, late = paths[place : place + 2]
+        raise InputError(
+            f"{early} stands before {late}; list the files in the order of the settings"
+        )
+
+
+def _key(seed: int) -> "jax.Array":
+    import jax.numpy as jnp
+    import numpy as np
+
+    return jnp.asarray(np.array(divmod(seed, 2**32), np.uint32))
+
+
+def _say_written(made: "Design", out: str) -> None:
+    print(
+        printable(f"Wrote {len(made):,} circuits on {made.modes} qubits to {Path(out, 'circuits')}")
+    )

@@ -55,6 +55,9 @@ class Lines(Timed):
     def prepare(self, step: str) -> None:
         self._print("solving", step)
 
+    def planning(self, done: int, steps: int) -> None:
+        self._print("planning", f"step {done} of {steps}")
+
     def _print(self, label: str, text: str) -> None:
         if (now := time.monotonic()) - self.printed >= self.wait:
             complain(label, text)
@@ -85,6 +88,12 @@ class Bar(Timed):
 
     def prepare(self, step: str) -> None:
         self.display.update(self.row, description="solving", completed=0, pace=step)
+
+    def planning(self, done: int, steps: int) -> None:
+        pace = f"step {done} of {steps}"
+        self.display.update(
+            self.row, description="planning", completed=done, total=steps, pace=pace
+        )
 
     def advance(self, done: int) -> None:
         self.display.update(self.row, completed=done, pace=self.pace(done))

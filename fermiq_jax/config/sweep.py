@@ -12,7 +12,7 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from fermiq_jax.common import limits
-from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.config import values as v
 from fermiq_jax.config.document import (
     Document,
@@ -55,14 +55,16 @@ class Sweep:
     runs: list[Run]
 
 
-def load_sweep(source: ConfigSource, overrides: Overrides = ()) -> Sweep:
+def load_sweep(
+    source: ConfigSource, overrides: Overrides = (), defaults: Json | None = None
+) -> Sweep:
     """Read a config, apply its overrides, and check each combination of its sweep."""
     document = Document({}) if isinstance(source, Mapping) else read_document(source)
     try:
         tree = from_python(source) if isinstance(source, Mapping) else document.tree
         if not isinstance(tree, dict):
             raise InputError("a config is a set of keys, such as 'modes: 3' and 'estimate: volume'")
-        document.tree = tree | {"sweep": _axes(tree.get("sweep"))}
+        document.tree = (defaults or {}) | tree | {"sweep": _axes(tree.get("sweep"))}
         for name, value in _parsed(overrides):
             _override(document, name, value)
         axes = document.tree["sweep"]

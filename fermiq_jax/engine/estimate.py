@@ -4,6 +4,7 @@ import dataclasses
 import math
 import re
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -13,6 +14,9 @@ from jaxtyping import PyTree
 from fermiq_jax.common.arrays import Scalar, is_traced
 from fermiq_jax.common.foreign import Json
 from fermiq_jax.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from fermiq_jax.experiment.chosen.consistency import Consistency
 
 TRUSTED_DRAWS = 100
 FEWEST_DRAWS = 50
@@ -33,6 +37,7 @@ class Estimate(eqx.Module):
         method: How they were drawn.
         samples: The draws, or for records the shots.
         settings: For records, the number of settings.
+        consistency: For chosen settings that overlap, their `.chi2`, `.dof` and `.p_value`.
 
     >>> found = fq.Estimate(1.00182, 0.00391)
     >>> str(found), f"{found:.3f}", float(found)
@@ -46,6 +51,7 @@ class Estimate(eqx.Module):
     method: str = eqx.field(static=True, default="")
     samples: int = eqx.field(static=True, default=0)
     settings: int | None = eqx.field(static=True, default=None)
+    consistency: "Consistency | None" = eqx.field(static=True, default=None)
 
     def with_values(self, mean: PyTree, error: PyTree) -> "Estimate":
         return dataclasses.replace(self, mean=mean, error=error)
@@ -70,6 +76,7 @@ class Estimate(eqx.Module):
             if self.settings
             else [f"by {self.method}"] * bool(self.method)
         )
+        facts += [str(self.consistency)] * bool(self.consistency)
         text = self._text(with_error, _SHOWN)
         source = ", ".join(facts)
         if "\n" in text or len(text) > 30:
@@ -98,7 +105,7 @@ class Estimate(eqx.Module):
             if not mean.ndim:
                 return cell(mean[()], error[()])
             if mean.ndim > 2 and mean.size > most:
-                where = np.unravel_index(abs(mean).argmax(), mean.shape)
+                where = np.unravel_index(np.nan_to_num(abs(mean)).argmax(), mean.shape)
                 return f"the largest is {cell(mean[where], error[where])}, at {[*map(int, where)]}"
             return _aligned(mean.shape, lambda i: cell(mean.flat[i], error.flat[i]), most)
 
@@ -133,6 +140,8 @@ def with_error(mean: PyTree, error: PyTree) -> str:
         return f"{with_error(mean.real, error.real)}{'-' if mean.imag < 0 else '+'}{imaginary}i"
     value = float(mean.real) + 0.0
     width = float(error.real)
+    if math.isnan(value):
+        return "nan"
     if not (0 < width < math.inf and math.isfinite(value)):
         return f"{value:.7g}" if width == 0 else f"{value:.7g}({width:g})"
     power = math.floor(math.log10(max(abs(value), width)))

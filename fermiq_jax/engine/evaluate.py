@@ -69,8 +69,10 @@ def observe(
     (task,) = plan_tasks(space, state, named, method, sample_count(samples), differentiable=True)
     if samples not in (None, task.samples, task.shots):
         raise InputError(f"all {task.samples} stored draws are used; leave samples out", "samples")
-    observables, totals = task.totals(key, state, mesh)
     used = "stored" if task.method == RECORDS else task.method
+    if found := task.outright(state, used):
+        return found
+    observables, totals = task.totals(key, state, mesh)
     return finish(observables, totals, used, task.samples, real_dtype() == np.float32, task.shots)
 
 

@@ -10,18 +10,22 @@ from jaxtyping import PyTree
 from fermiq_jax.common import registry
 from fermiq_jax.common.arrays import Numbers
 from fermiq_jax.engine.summation import Entries, ErrorBars, Summation
+from fermiq_jax.errors import InputError
 from fermiq_jax.operators.hamiltonians import Hamiltonian
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.covariance.gaussian import GaussianState
 from fermiq_jax.states.state import State
 
 if TYPE_CHECKING:
+    from fermiq_jax.engine.inverted import Inquiry
     from fermiq_jax.engine.tasks import Task
     from fermiq_jax.experiment.random.calibration import Calibration
 
 # The first of each is the library's default.
 WEIGHTED_METHODS = ("importance", "rejection")
 STATE_METHODS = ("importance", "rejection", "direct")
+
+NO_POINTS = "points that follow Q, which chosen settings and corrected readout do not give"
 
 
 class Parts(NamedTuple):
@@ -122,6 +126,10 @@ class Observable(Summation, ErrorBars):
     def own_task(self, method: str, samples: int) -> "Task | None":
         """For an integral that needs no state: its own draws, by that method."""
         return None
+
+    def from_means(self, records: "Inquiry") -> Entries:
+        """Its entries from the means of operators, which is all that chosen settings give."""
+        raise InputError(f"{self.name} needs {NO_POINTS}; leave it out")
 
 
 Kind = TypeVar("Kind", bound=Observable)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.engine.inverted import Inverted, InvertedTask
 from fermiq_jax.engine.samplers import Sampler
 from fermiq_jax.engine.stored import Stored
 from fermiq_jax.engine.tasks import Observables, StateTask, StoredTask, Task
@@ -71,4 +72,4 @@ def _admitted(space: Space, source: Unchecked, rules: type[StateTask]) -> tuple[
         return rules, admit(space, source)
     if space != source.space:
         raise InputError(f"these draws belong to {source.space}, not {space}; pass their .space")
-    return StoredTask, source
+    return InvertedTask if isinstance(source, Inverted) else StoredTask, source

@@ -13,6 +13,7 @@ from fermiq_jax.common import limits
 from fermiq_jax.common.arrays import is_traced
 from fermiq_jax.common.foreign import Json
 from fermiq_jax.engine.accumulate import accumulate
+from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.loop import Job
 from fermiq_jax.engine.moments import Totals
 from fermiq_jax.engine.observable import Observable, Origin, Request
@@ -95,6 +96,10 @@ class Task:
     def label(self) -> str:
         """It names the task in a checkpoint too."""
         return f"{', '.join(self.observables)} by {self.method}"
+
+    def outright(self, source: Given, method: str) -> dict[str, Estimate] | None:
+        """The estimates, marked with that method, if they need no draws."""
+        return None
 
     def job(self, source: Given, tiling: Tiling) -> Job:
         """All that the loop needs. A batch run calls this once its state is solved."""

@@ -76,7 +76,9 @@ def closest_gaussian(
     if not isinstance(state, Stored | str | os.PathLike):
         modes_of(state)
         return _search(key, state, starts, climb)
-    search, test = _halves(key, as_stored(state))
+    records = as_stored(state)
+    require_gaussian(records.space, "closest_gaussian")
+    search, test = halves(key, records)
     with collect_warnings([]):
         x = greens_function(key, search.space, search).covariance.mean
         best = _search(key, _Estimated(search, x), starts, climb)
@@ -106,9 +108,9 @@ class _Estimated(eqx.Module):
         return jnp.arcsinh(self.weight(x) / 2)
 
 
-def _halves(key: PRNGKeyArray, records: Stored) -> Iterator[Held]:
+def halves(key: PRNGKeyArray, records: Stored) -> Iterator[Held]:
+    """The settings in two: one half to search, and one to judge without bias."""
     origin = records.origin
-    require_gaussian(origin.space, "closest_gaussian")
     if origin.shots is None or origin.draws < 4:
         raise InputError("this takes a state, or records of four settings or more", "state")
     size = 8 * origin.draws * max(origin.space.point.size, origin.floats)

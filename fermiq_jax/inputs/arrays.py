@@ -45,6 +45,15 @@ def read_array(
     return _finite(array, path).reshape(shape)
 
 
+def read_stack(path: str | Path, name: str) -> Inexact[np.ndarray, "..."]:
+    """Square matrices, as `read_array` gives them, or pairs of them from a binary file."""
+    array = read_container(path := existing_file(path), name)
+    if array is None or isinstance(array, list) or array.ndim != 4:
+        return read_array(path, 3, 2 * limits.MODES, name)
+    limits.require(16 * array.size, limits.ARRAY_BYTES, f"the size of {path} in bytes")
+    return _finite(_numbers(path, name, square=True), path)
+
+
 def read_shaped(path: str | Path, shape: tuple[int, ...], name: str) -> Inexact[np.ndarray, "..."]:
     """A matrix that should have this shape, or be flat. The caller checks which."""
     array = _numbers(path := existing_file(path), name, square=False)

@@ -18,7 +18,6 @@ from fermiq_jax.common import foreign, limits
 from fermiq_jax.common.arguments import as_numpy, flag
 from fermiq_jax.common.arrays import Numbers, namespace
 from fermiq_jax.common.foreign import Unchecked
-from fermiq_jax.config.values import operators
 from fermiq_jax.errors import InputError
 from fermiq_jax.inputs.text import parse_number
 
@@ -140,7 +139,9 @@ def spread_rdm(
         sign[where] = (-1) ** (swaps * signed)
     full = values.reshape(len(subsets), -1)[place.ravel()][:, place.ravel()]
     signs = np.outer(sign, sign)
-    return cast(Array, full * signs.astype(values.dtype)).reshape((modes,) * 2 * order)
+    # An entry that is 0 by antisymmetry stays so, even where the others are unknown.
+    full = namespace(full).where(signs != 0, full * signs.astype(values.dtype), 0)
+    return cast(Array, full).reshape((modes,) * 2 * order)
 
 
 def _is_factor(factor: Unchecked) -> bool:

@@ -163,17 +163,26 @@ def heat_maps(result: Result | str | Path, run: int = -1) -> Figure:
     record = chosen_run(result, run)
     shown: list[tuple[str, Callable[[np.ndarray], np.ndarray], Record]] = []
     for name in (name for name in _MATRICES if name in record.estimates):
-        if not np.any((entry := record.estimates[name]).error) and name == "anomalous":
+        if (
+            not np.any(np.nan_to_num((entry := record.estimates[name]).error))
+            and name == "anomalous"
+        ):
             continue
         shown.append((f"Re {name}", np.real, entry))
-        if np.abs(np.imag(entry.mean if entry.exact is None else entry.exact)).max() > 1e-9:
+        if (np.abs(np.imag(entry.mean if entry.exact is None else entry.exact)) > 1e-9).any():
             shown.append((f"Im {name}", np.imag, entry))
     if not shown:
         raise Unsuited("this run estimated no Green's function; add greens_function to estimate")
     known = shown[0][2].exact is not None
     figure, axes = panels(len(shown) * (1 + known), len(shown), (3.8, 3.1))
     for column, (title, part, entry) in enumerate(shown):
-        _heat_map(axes[column], part(entry.mean), title, "RdBu_r", np.abs(entry.mean).max() or 1)
+        _heat_map(
+            axes[column],
+            part(entry.mean),
+            title,
+            "RdBu_r",
+            np.abs(np.nan_to_num(entry.mean)).max() or 1,
+        )
         if known:
             distance = part(in_errors(entry.mean, entry.error, entry.exact))
             _heat_map(axes[len(shown) + column], distance, "residual / standard error", "PuOr", 4)
@@ -193,7 +202,9 @@ def _short_names(names: list[str]) -> tuple[list[str], str]:
 
 
 def _heat_map(ax: Axes, values: np.ndarray, title: str, colours: str, reach: float) -> None:
-    ax.figure.colorbar(ax.imshow(values, cmap=colours, vmin=-reach, vmax=reach), ax=ax)
+    # An entry that the settings do not cover is grey, so that it is not taken for 0.
+    shades = colormaps[colours].with_extremes(bad="0.6")
+    ax.figure.colorbar(ax.imshow(values, cmap=shades, vmin=-reach, vmax=reach), ax=ax)
     ax.set(title=title, xlabel="j", ylabel="i")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))

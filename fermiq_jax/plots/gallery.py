@@ -4,6 +4,7 @@ from pathlib import Path
 
 from fermiq_jax.errors import InputError, suggest, warn
 from fermiq_jax.plots.estimates import convergence, heat_maps, profile, sweep
+from fermiq_jax.plots.experiment import settings
 from fermiq_jax.plots.layout import Unsuited
 from fermiq_jax.plots.phase_space import eigenvalues, q_function
 from fermiq_jax.store.result_file import Result, as_result
@@ -38,7 +39,15 @@ def save_all(
     written = []
     folder.mkdir(parents=True, exist_ok=True)
     has_state = not set(result.config.estimate) <= {"volume", "normalization"}
-    for draw in (convergence, sweep, profile, heat_maps, eigenvalues, *[q_function] * has_state):
+    for draw in (
+        convergence,
+        sweep,
+        profile,
+        heat_maps,
+        settings,
+        eigenvalues,
+        *[q_function] * has_state,
+    ):
         try:
             figure = draw(result)
         except Unsuited:

@@ -38,5 +38,8 @@ class Reporter:
     def prepare(self, step: str) -> None:
         """A state is being solved, and has come to this step."""
 
+    def planning(self, done: int, steps: int) -> None:
+        """A plan of measurements has made so many of its steps."""
+
     def warn(self, message: str) -> None:
         warn(message)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import cast
@@ -24,7 +25,7 @@ from fermiq_jax.runs.hardware.signals import interruptible
 from fermiq_jax.runs.preflight import Placement, prepare, require_disk
 from fermiq_jax.runs.progress import Reporter, forwarding_progress
 from fermiq_jax.runs.second_pass import save_draws
-from fermiq_jax.runs.summary import estimates_of, history_of
+from fermiq_jax.runs.summary import entry_of, estimates_of, history_of
 from fermiq_jax.states.state import State
 from fermiq_jax.store.checkpoint_file import mark_name
 from fermiq_jax.store.result_file import RESULT_FILE, Result, parse_result, to_json
@@ -177,6 +178,13 @@ def _run_one(number: int, source: Source | None, warnings: list[str], place: Wor
     seconds = {"compile": 0.0, "sample": 0.0}
     with collect_warnings(warnings):
         for task in run.tasks:
+            clock = time.perf_counter()
+            with forwarding_progress(place.reporter.prepare), under_key("estimate"):
+                found = task.outright(source, task.method)
+            if found:
+                estimates |= {name: entry_of(estimate, None) for name, estimate in found.items()}
+                seconds["sample"] += time.perf_counter() - clock
+                continue
             make_room_for_code()
             task, totals, mark = drive(task, source, place, mark_name(number, task))
             estimates |= estimates_of(task, totals, mark.done, run, source, single)

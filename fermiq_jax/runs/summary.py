@@ -35,7 +35,7 @@ def estimates_of(
         if not (np.isfinite(estimate.mean).all() and np.isfinite(estimate.error).all()):
             fix = "use more samples" if samples < 2 else "use float64, or smaller values"
             warn(f"{name} or its error is not finite, and is written as null; {fix}")
-    return {name: _entry(estimate, exact.get(name)) for name, estimate in found.items()}
+    return {name: entry_of(estimate, exact.get(name)) for name, estimate in found.items()}
 
 
 def _with_exponentials(logs: dict[str, Estimate]) -> dict[str, Estimate]:
@@ -48,7 +48,8 @@ def _with_exponentials(logs: dict[str, Estimate]) -> dict[str, Estimate]:
     return found
 
 
-def _entry(estimate: Estimate, exact: PyTree) -> Json:
+def entry_of(estimate: Estimate, exact: PyTree) -> Json:
+    """One estimate, as result.json holds it."""
     if exact is not None and np.iscomplexobj(estimate.mean):
         exact = np.asarray(exact, complex)
     numbers = {"mean": estimate.mean, "error": estimate.error, "exact": exact}
@@ -56,6 +57,10 @@ def _entry(estimate: Estimate, exact: PyTree) -> Json:
     entry |= {"method": estimate.method, "samples": estimate.samples}
     if estimate.settings is not None:
         entry["settings"] = estimate.settings
+    if estimate.consistency:
+        entry["consistency"] = estimate.consistency._asdict()
+    elif estimate.effective is None:
+        entry["consistency"] = None
     if estimate.accepted is not None:
         entry["accepted"] = int(estimate.accepted)
     return entry | {"effective_samples": json_numbers(estimate.effective)}

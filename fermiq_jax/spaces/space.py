@@ -137,6 +137,12 @@ class Space(abc.ABC):
         """λ_r itself."""
         return math.exp(self.log_moment_factor(r))
 
+    def of_a_part(self, modes: int) -> "Space":
+        """Where some modes of a measured state lie. They have no fixed number of particles."""
+        from fermiq_jax.spaces.phase_space import PhaseSpace
+
+        return PhaseSpace.pure(modes)
+
     def subspace(self, modes: int) -> "Space":
         """Where the points lie once only so many modes are kept."""
         raise InputError(f"a subsystem has no meaning in {self}; use the Gaussian space", "space")

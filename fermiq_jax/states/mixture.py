@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int, PyTree
 
 from fermiq_jax.common.arrays import ArrayLike, Scalar, changed, total
 from fermiq_jax.errors import InputError, under_key
@@ -124,6 +124,10 @@ class Mixture(State):
     def in_slater_space(self, space: SlaterSpace) -> State | None:
         inside = self._each(lambda state: state.in_slater_space(space))
         return None if any(state is None for state in inside.states) else inside
+
+    def ci_vectors(self) -> Inexact[np.ndarray, "count up down"]:
+        roots = np.sqrt(np.asarray(self.weights, float))
+        return np.concatenate([r * s.ci_vectors() for r, s in zip(roots, self.states, strict=True)])
 
     def reduced_to(self, kept: Int[np.ndarray, "kept"]) -> State:
         return self._each(lambda state: state.reduced_to(kept))

@@ -204,6 +204,10 @@ class State(eqx.Module):
         require_ci_size(space)
         return self.in_fock_space().in_slater_space(space)
 
+    def ci_vectors(self) -> Inexact[np.ndarray, "count up down"]:
+        """Of a state that `in_slater_space` gave: the ψ_k of ρ = Σ |ψ_k⟩⟨ψ_k|, on the host."""
+        raise InputError("this needs a state that fermiq can write as CI vectors", "state")
+
     def in_fock_space(self) -> "State":
         """The same state as a vector, a density matrix, or a mixture of those."""
         from fermiq_jax.states.fock.density import DensityMatrix

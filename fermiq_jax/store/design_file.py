@@ -4,6 +4,8 @@ import os
 import shutil
 import tempfile
 import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -11,22 +13,26 @@ import numpy as np
 from fermiq_jax.common import limits
 from fermiq_jax.common.foreign import Json
 from fermiq_jax.errors import InputError
+from fermiq_jax.experiment.chosen.design import ChosenDesign, Plan
 from fermiq_jax.experiment.designs import Design
 from fermiq_jax.experiment.ensembles.ensemble import ensemble_named
+from fermiq_jax.experiment.ensembles.majorana import require_rotations
 from fermiq_jax.inputs.containers import NPZ_ERRORS
 from fermiq_jax.inputs.text import existing_file
+from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.store.atomic import replacing
 from fermiq_jax.store.versions import FORMATS, require_known
 
 DESIGN_FILE = "design.npz"
 
 
-def save_design(folder: str | Path, design: Design) -> None:
+def save_design(folder: str | Path, design: Design, version: int = 2) -> None:
     """Write design.npz and circuits/NUMBER.qasm, as `fermiq design` does.
 
     Args:
         folder: Where to write.
         design: The design.
+        version: Of OpenQASM, 2 or 3.
 
     Raises:
         InputError: If the folder holds a design already, or the disk has no room.
@@ -37,9 +43,7 @@ def save_design(folder: str | Path, design: Design) -> None:
     """
     folder = Path(folder).expanduser()
     digits = len(str(len(design) - 1))
-    for path in (folder / DESIGN_FILE, folder / "circuits"):
-        if os.path.lexists(path):
-            raise InputError(f"{path} exists, and may belong to counts; name another folder")
+    require_no_design(folder)
     limits.require(len(design), limits.CIRCUITS, "the number of circuits to write", "settings")
     folder.mkdir(parents=True, exist_ok=True)
     # Each circuit takes a block of the disk, or about 80 bytes for each pair of modes.
@@ -48,11 +52,17 @@ def save_design(folder: str | Path, design: Design) -> None:
     with tempfile.TemporaryDirectory(prefix=".circuits-", dir=folder) as scratch:
         (draft := Path(scratch, "circuits")).mkdir()
         for index in range(len(design)):
-            (draft / f"{index:0{digits}}.qasm").write_bytes(design.qasm(index).encode())
+            (draft / f"{index:0{digits}}.qasm").write_bytes(design.qasm(index, version).encode())
         draft.rename(folder / "circuits")
     with replacing(folder / DESIGN_FILE) as file:
-        arrays: Json = {design.kind.array: design.rotations}
-        np.savez(file, format=FORMATS["design"], ensemble=design.ensemble, **arrays)
+        np.savez(file, format=FORMATS["design"], **design_arrays(design))
+
+
+def require_no_design(folder: str | Path) -> None:
+    """A design is never written over."""
+    for path in (Path(folder, name).expanduser() for name in (DESIGN_FILE, "circuits")):
+        if os.path.lexists(path):
+            raise InputError(f"{path} exists, and may belong to counts; name another folder")
 
 
 def open_design(folder: str | Path) -> Design:
@@ -72,19 +82,58 @@ def open_design(folder: str | Path) -> Design:
     12
     """
     path = Path(folder).expanduser()
-    path = existing_file(path / DESIGN_FILE if path.is_dir() else path)
+    with whole_archive(path / DESIGN_FILE if path.is_dir() else path, "design") as arrays:
+        return design_from(arrays)
+
+
+@contextmanager
+def whole_archive(path: Path, kind: str) -> Iterator[Mapping[str, np.ndarray]]:
+    """The arrays of a file of that format. One that is missing or misshapen is bad input."""
+    path = existing_file(path)
     try:
         with zipfile.ZipFile(path) as archive:
             size = sum(entry.file_size for entry in archive.infolist())
         limits.require(size, limits.ARRAY_BYTES, f"the size of {path} in bytes")
         with np.load(path, allow_pickle=False) as arrays:
-            require_known(arrays["format"][()], "design", path)
-            ensemble = str(arrays["ensemble"])
-            rotations = arrays[ensemble_named(ensemble).array]
-        if rotations.ndim < 2:
-            raise ValueError(ensemble)
+            require_known(arrays["format"][()], kind, path)
+            yield arrays
     except InputError:
         raise
     except NPZ_ERRORS:
-        raise InputError(f"{path} is damaged, or not a fermiq design; restore a copy") from None
-    return Design(ensemble, rotations)
+        raise InputError(
+            f"{path} is damaged, or not a fermiq {kind} file; restore a copy"
+        ) from None
+
+
+def design_arrays(design: Design) -> Json:
+    """All that makes a design."""
+    arrays = {
+        "ensemble": design.ensemble,
+        design.kind.array: design.rotations,
+        "spin_order": design.spin_order,
+    }
+    if not isinstance(design, ChosenDesign):
+        return arrays
+    if plan := design.plan:
+        arrays |= {"weights": plan.weights, "shares": plan.shares, "method": plan.method}
+        arrays["planned_electrons"] = plan.space.counts
+    return arrays | {"chosen": True}
+
+
+def design_from(arrays: Mapping[str, np.ndarray]) -> Design:
+    """The inverse of `design_arrays`. Format 1 had only the ensemble and its settings."""
+    ensemble = str(arrays["ensemble"])
+    rotations = arrays[ensemble_named(ensemble).array]
+    if rotations.ndim < 2:
+        raise ValueError(ensemble)
+    spin_order = str(arrays.get("spin_order", "interleaved"))
+    if "chosen" not in arrays:
+        return Design(ensemble, rotations, spin_order)
+    require_rotations(rotations, 0)
+    plan = None
+    if "weights" in arrays:
+        space = SlaterSpace(rotations.shape[-1], arrays["planned_electrons"].tolist())
+        plan = Plan(space, arrays["weights"], arrays["shares"], str(arrays["method"]))
+        if not len(plan.weights) == len(plan.shares) == len(rotations):
+            raise ValueError(ensemble)
+    return ChosenDesign(ensemble, rotations, spin_order, plan)

@@ -4,17 +4,20 @@ import functools
 import math
 import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Int
 
 from fermiq_jax.common import foreign
 from fermiq_jax.common.arrays import changed, concrete
-from fermiq_jax.common.foreign import Json
+from fermiq_jax.common.foreign import Json, Unchecked
+from fermiq_jax.engine.inverted import Inverted
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.stored import Stored, padded, rows_in_a_batch
 from fermiq_jax.errors import InputError
+from fermiq_jax.experiment.chosen.records import ChosenRecords
 from fermiq_jax.experiment.ensembles.ensemble import ensemble_of
 from fermiq_jax.experiment.ensembles.majorana import (
     check_bits,
@@ -24,6 +27,7 @@ from fermiq_jax.experiment.ensembles.majorana import (
 )
 from fermiq_jax.experiment.ensembles.orbital import as_given, unitary_shape
 from fermiq_jax.experiment.random.calibration import Calibration, calibrate
+from fermiq_jax.experiment.random.corrected import CorrectedRecords
 from fermiq_jax.experiment.random.records import Facts, Records
 from fermiq_jax.experiment.random.shots import Layout, Shots
 from fermiq_jax.experiment.random.survey import Survey, most_in_a_window
@@ -33,6 +37,7 @@ from fermiq_jax.inputs.text import existing_file
 from fermiq_jax.spaces.ci_layout import Electrons
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.store.atomic import replacing
+from fermiq_jax.store.chosen_file import chosen_arrays, open_chosen, readout_arrays, readout_from
 from fermiq_jax.store.versions import FORMATS, require_known
 
 _INDEXES = ("setting", "counts")
@@ -97,6 +102,9 @@ class RecordFile(Stored):
             if "format" in arrays:
                 require_known(arrays["format"].reshape(1)[0:1][0], "records", "it")
             self.electrons = electrons
+            self.spin_order = "interleaved"
+            if "spin_order" in names:
+                self.spin_order = Member(self.path, names["spin_order"]).whole().tobytes().decode()
             self.setting, self.counts = map(arrays.get, _INDEXES)
             self.rotations = _rotations(arrays, list(names))
             self.bits = arrays["bits"]
@@ -121,6 +129,17 @@ class RecordFile(Stored):
 
     def calibrated(self, vacuum_records: Stored) -> "RecordFile":
         return changed(self, calibration=calibrate(self, vacuum_records))
+
+    def corrected(self, readout: Unchecked) -> CorrectedRecords:
+        """As `Records.corrected`. It reads the file whole."""
+        return self.whole().corrected(readout)
+
+    def reduced_to(self, kept: Int[np.ndarray, "kept"]) -> Stored:
+        return self.whole().reduced_to(kept) if self.has_unitaries else super().reduced_to(kept)
+
+    def whole(self) -> Records:
+        """All the records, in memory."""
+        return changed(self.read(0, len(self.rotations)), spin_order=self.spin_order)
 
     @functools.cached_property
     def survey(self) -> Survey:
@@ -253,8 +272,8 @@ def _rotations(arrays: dict[str, Member], names: list[str]) -> Member | _Signed 
 
 def open_records(
     path: str | Path, order: str = "block", electrons: int | Sequence[int] | None = None
-) -> RecordFile:
-    """Records in an .npz file, for any estimator to stream.
+) -> RecordFile | Inverted:
+    """Records in an .npz file, for any estimator. Those of random settings are streamed.
 
     Args:
         path: A file of `bits` beside `rotations`, or `permutations` and `signs`, or `unitaries`,
@@ -273,10 +292,20 @@ def open_records(
     >>> len(records), records.space
     (1, PhaseSpace(modes=1, k='pure', s=0.0))
     """
-    return RecordFile(path, order, None, electrons)
+    path = existing_file(path)
+    names: list[str] = []
+    with suppress(*NPZ_ERRORS), zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+    if "chosen.npy" in names:
+        return open_chosen(path, electrons)
+    records = RecordFile(path, order, None, electrons)
+    if "readout.npy" not in names:
+        return records
+    own = {name[:-4]: Member(path, name).whole() for name in names if name.startswith("readout")}
+    return records.corrected(readout_from(own))
 
 
-def save_records(path: str | Path, records: Records) -> None:
+def save_records(path: str | Path, records: Stored) -> None:
     """Write records whole, for `fq.open_records`.
 
     Args:
@@ -290,8 +319,18 @@ def save_records(path: str | Path, records: Records) -> None:
     >>> len(fq.open_records("two.npz"))
     2
     """
+    arrays = _arrays_of(records)
+    with replacing(Path(path).expanduser()) as file:
+        np.savez(file, format=FORMATS["records"], **arrays)
+
+
+def _arrays_of(records: Stored) -> Json:
+    if isinstance(records, ChosenRecords):
+        return chosen_arrays(records)
+    if isinstance(records, CorrectedRecords):
+        return _arrays_of(records.records) | readout_arrays(records.readout)
     if isinstance(records, RecordFile):
-        records = records.read(0, len(records.rotations))
+        records = records.whole()
     if not isinstance(records, Records):
         raise foreign.refusal(records, "fq.Records", "records")
     arrays: Json = {"rotations": concrete(records.rotations)}
@@ -303,5 +342,4 @@ def save_records(path: str | Path, records: Records) -> None:
     arrays |= {n: concrete(a) for n in _INDEXES if (a := getattr(records, n)) is not None}
     if records.calibration:
         arrays |= records.calibration.arrays()
-    with replacing(Path(path).expanduser()) as file:
-        np.savez(file, format=FORMATS["records"], **arrays)
+    return arrays | {"spin_order": np.frombuffer(records.spin_order.encode(), np.uint8)}

@@ -26,6 +26,8 @@ def estimates_table(result: "Record", most_rows: int | None = None) -> str:
     runs = result.runs
     shots = any("settings" in entry for run in runs for entry in run.estimates.values())
     asides = ["method", "shots" if shots else "draws", "settings" if shots else "accepted"]
+    overlap = any(_chi2(entry) for run in runs for entry in run.estimates.values())
+    asides += ["chi2/dof"] * overlap
     rows = []
     seen = set()
     for run in runs:
@@ -40,7 +42,7 @@ def estimates_table(result: "Record", most_rows: int | None = None) -> str:
             seen.add((name, values))
             lead = ["" if key in idle else parameter_text(run.parameters[key]) for key in swept]
             last = f"{entry[asides[2]]:,}" if asides[2] in entry else ""
-            tail = [entry.method, f"{entry.samples:,}", last]
+            tail = [entry.method, f"{entry.samples:,}", last, *[_chi2(entry)] * overlap]
             rows += [[*lead, *cells, *tail] for cells in entry_rows(name, entry)]
     left = (
         f"\n… and {len(rows) - most_rows:,} more rows"
@@ -53,6 +55,11 @@ def estimates_table(result: "Record", most_rows: int | None = None) -> str:
         + left
         + _remark(rows, len(swept))
     )
+
+
+def _chi2(entry: "Record") -> str:
+    found = entry.get("consistency")
+    return f"{found.chi2:.1f}/{found.dof}" if found else ""
 
 
 def entries_table(entries: Json) -> str:
@@ -100,7 +107,7 @@ def entry_rows(name: str, entry: "Record") -> Iterator[list[str]]:
     if mean.size == 1:
         indices = [(0,) * mean.ndim]
     elif mean.ndim > 1 or mean.size > _LONGEST_LISTED:
-        chosen = np.argmax(abs(distance if known else mean))
+        chosen = np.argmax(np.nan_to_num(abs(distance if known else mean.real), nan=-1))
         indices = [tuple(map(int, np.unravel_index(chosen, mean.shape)))]
         note = f" of {mean.size}"
     for index in indices:

@@ -31,6 +31,9 @@ _DEFINITIONS = {
     "cz": "gate cz a, b { ctrl @ U(0, 0, pi) a, b; }",
 }
 
+# A gate of a smaller angle is left out.
+_IDLE = 1e-13
+
 
 def program(gates: list[str], qubits: int, version: int) -> str:
     """Gates of qelib1.inc, and then a measurement of every qubit."""
@@ -68,18 +71,30 @@ def majorana_gates(rotation: np.ndarray) -> Iterator[str]:
             yield from (f"cx {a},{b}", f"rx({angle:.16f}) {a}", f"cx {a},{b}")
 
 
-def orbital_gates(u: np.ndarray) -> Iterator[str]:
-    """For a unitary u: phases, then a brick wall of Givens rotations."""
-    phases, turns = wall(u)
-    yield from (f"u1({angle:.16f}) q[{j}]" for j, angle in enumerate(np.angle(phases)))
+def orbital_gates(u: np.ndarray, first_qubit: int = 0) -> Iterator[str]:
+    """For a unitary u: a brick wall of Givens rotations, with phases where they are needed."""
+    diagonal, turns = wall(u)
+    phases = np.angle(diagonal)
+
+    def settled(*qubits: int) -> Iterator[str]:
+        for j in qubits:
+            if abs(phase := math.remainder(phases[j], 2 * math.pi)) > _IDLE:
+                yield f"u1({phase:.16f}) q[{first_qubit + j}]"
+            phases[j] = 0
+
     for p, g in _in_layers(turns, len(u)):
-        first, second = np.angle(g[:, 0])
-        a = f"q[{p}]"
-        b = f"q[{p + 1}]"
-        angle = math.atan2(abs(g[1, 0]), abs(g[0, 0]))
-        yield f"u1({first + second:.16f}) {a}"
+        # Signs go into the angle, so that a real rotation needs no phase.
+        first, second = (math.remainder(phase, math.pi) for phase in np.angle(g[:, 0]))
+        cosine, sine = (g[:, 0] * np.exp([-1j * first, -1j * second])).real
+        angle = math.atan2(sine, cosine)
+        a = f"q[{first_qubit + p}]"
+        b = f"q[{first_qubit + p + 1}]"
+        phases[p] += first + second
+        yield from settled(p, p + 1)
         yield from (f"h {a}", f"cx {a},{b}", f"ry({angle:.16f}) {a}", f"ry({angle:.16f}) {b}")
-        yield from (f"cx {a},{b}", f"h {a}", f"u1({-second:.16f}) {a}", f"u1({-first:.16f}) {b}")
+        yield from (f"cx {a},{b}", f"h {a}")
+        phases[p : p + 2] -= second, first
+    yield from settled(*range(len(u)))
 
 
 def _paulis(flipped: Bool[np.ndarray, "n"]) -> Iterator[str]:
@@ -111,7 +126,7 @@ def _in_layers(turns: list[Turn], size: int) -> list[Turn]:
     free = [0] * size
     keyed = []
     for p, g in turns:
-        if np.abs(g - np.eye(2)).max() > 1e-15:
+        if np.abs(g - np.eye(2)).max() > _IDLE:
             free[p] = free[p + 1] = max(free[p], free[p + 1]) + 1
             keyed.append(((free[p], p % 4), (p, g)))
     return [turn for _, turn in sorted(keyed, key=lambda entry: entry[0])]

@@ -1,78 +1,135 @@
-"""Counts of outcomes, as Qiskit, Cirq and Braket give them."""
+"""The shots of each circuit, in any of the forms that devices and their libraries give."""
 
 import collections
 import functools
 import json
 import numbers
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
-from fermiq_jax.common import limits
+from fermiq_jax.common import foreign, limits
+from fermiq_jax.common.arguments import as_numpy
 from fermiq_jax.common.foreign import Unchecked
-from fermiq_jax.errors import InputError
+from fermiq_jax.errors import InputError, warn
+from fermiq_jax.experiment.device.results import PROBABILITIES, items_of, shots_of
+from fermiq_jax.experiment.device.tally import Tally
 from fermiq_jax.inputs.text import at_line, parse_number, read_text
 
-
-def read_counts(path: str | Path) -> Unchecked:
-    """The contents of a JSON file of counts."""
-
-    def unique(pairs: list[tuple[str, Unchecked]]) -> dict[str, Unchecked]:
-        keys = collections.Counter(key for key, _ in pairs)
-        if len(keys) < len(pairs):
-            twice = f"{keys.most_common(1)[0][0]!r:.60}"
-            raise InputError(f"{path}: one circuit has the outcome {twice} twice; add them up")
-        return dict(pairs)
-
-    try:
-        return json.loads(read_text(path, limits.TEXT_BYTES), object_pairs_hook=unique)
-    except json.JSONDecodeError as error:
-        problem = f"this is not JSON ({error.msg}); write the list of counts with json.dump"
-        raise at_line(path, error.lineno, problem) from None
-    except (RecursionError, ValueError) as error:
-        raise error if isinstance(error, InputError) else InputError(f"{path} {_FORM}") from None
+_FORM = 'must be a list with one item for each circuit, such as {"0101": count} or an array of bits'
 
 
-_FORM = 'must be a list with one {"0101": count} for each circuit'
+class WrongWidth(InputError):
+    """The outcomes have another number of bits than the design has qubits."""
 
 
-def outcomes_of(
-    counts: Unchecked, circuits: int, modes: int, first_qubit: str
-) -> dict[str, np.ndarray]:
-    """`bits`, `setting` and `counts`, as records hold them."""
+def tallies_of(data: Unchecked, circuits: int, qubits: int | None, first_qubit: str) -> list[Tally]:
+    """One for each circuit, with qubit 0 first. Without `qubits`, the outcomes show them."""
     if first_qubit not in ("left", "right"):
         fix = "Qiskit's is right, and Cirq's and Braket's left"
         raise InputError(f"first_qubit must be left or right: {fix}", "first_qubit")
-    counts = [counts] if isinstance(counts, Mapping) and circuits == 1 else counts
-    if isinstance(counts, Mapping | str | bytes) or not isinstance(counts, Iterable):
-        raise InputError(f"the counts {_FORM}, in order", "counts")
-    counts = [{} if entry is None else entry for entry in counts]
-    if len(counts) != circuits:
-        problem = f"there are counts of {len(counts):,} circuits, and the design has {circuits:,}"
-        raise InputError(f"{problem}; give {{}} for one that was not run", "counts")
-    for circuit, entry in enumerate(counts):
-        if not isinstance(entry, Mapping):
-            raise InputError(
-                f"circuit {circuit} has {entry!r:.40}, but the counts {_FORM}", "counts"
-            )
-    decimal = _are_decimal({key for entry in counts for key in entry})
-    rows = []
-    read = functools.cache(functools.partial(_bits, modes=modes, decimal=decimal))
-    for circuit, entry in enumerate(counts):
-        for key, count in entry.items():
-            try:
-                rows.append((read(key), circuit, _count(count)))
-            except InputError as error:
-                place = f"circuit {circuit} (from 0), outcome {key!r:.80}"
-                raise InputError(f"{place}: {error}", "counts") from None
-    if not (rows := [row for row in rows if row[2]]):
+    items = _items(items_of(data), circuits)
+    for circuit, item in enumerate(items):
+        with _in_circuit(circuit):
+            items[circuit], usual = shots_of(item, qubits)
+        if usual not in (None, first_qubit):
+            warn(f"in this library's results qubit 0 is {usual}, but first_qubit is {first_qubit}")
+    decimal = _are_decimal({key for item in items if isinstance(item, Mapping) for key in item})
+    read = functools.cache(functools.partial(_bits, decimal=decimal))
+    qubits = qubits or _width(items)
+    tallies = []
+    for circuit, item in enumerate(items):
+        with _in_circuit(circuit):
+            bits, counts = _rows(item, qubits, read)
+        tallies.append(Tally.of(bits if first_qubit == "left" else bits[:, ::-1], counts))
+    if not any(len(tally.counts) for tally in tallies):
         raise InputError("no circuit has any shots", "counts")
-    texts, setting, shots = zip(*rows, strict=True)
-    bits = np.frombuffer("".join(texts).encode(), np.uint8).reshape(-1, modes) - ord("0")
-    bits = bits if first_qubit == "left" else bits[:, ::-1]
-    return {"bits": bits, "setting": np.array(setting), "counts": np.array(shots)}
+    return tallies
+
+
+def _items(data: Unchecked, circuits: int) -> list[Unchecked]:
+    alone = isinstance(data, Mapping) or not isinstance(data, Iterable)
+    if circuits == 1 and not alone and not isinstance(data, str | bytes):
+        data = data if isinstance(data, np.ndarray) else list(data)
+        alone = len(data) > 1 or any(isinstance(item, str) for item in data)
+    if alone and circuits == 1:
+        return [data]
+    if alone or isinstance(data, str | bytes):
+        raise InputError(f"the counts {_FORM}, in order", "counts")
+    items: list[Unchecked] = [{} if item is None else item for item in data]
+    if len(items) != circuits:
+        problem = f"there are counts of {len(items):,} circuits, and the design has {circuits:,}"
+        raise InputError(f"{problem}; give {{}} for one that was not run", "counts")
+    return items
+
+
+@contextmanager
+def _in_circuit(circuit: int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        joint = ", " if str(error).startswith("outcome") else ": "
+        raise type(error)(f"circuit {circuit} (from 0){joint}{error}", "counts") from None
+
+
+def _width(items: list[Unchecked]) -> int:
+    for item in items:
+        first: Unchecked = next(iter(item), None) if isinstance(item, Iterable) else None
+        if isinstance(first, str) and re.fullmatch("[01 ]+", first):
+            return len(first.replace(" ", ""))
+        if not isinstance(first, str) and np.ndim(first) == 1:
+            return len(first)
+    raise InputError("these outcomes do not show the number of qubits; give it", "counts")
+
+
+def _rows(
+    item: Unchecked, qubits: int, read: Callable[..., str]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Rows of bits, and how often each came if that is not once."""
+    if foreign.is_a(item, "pandas.DataFrame", "pandas.Series"):
+        item = item.to_numpy() if item.ndim == 2 or item.dtype.kind == "O" else item.to_dict()
+    if isinstance(item, str | bytes) or not isinstance(item, Iterable):
+        raise InputError(f"it has {item!r:.40}, but the counts {_FORM}")
+    if not isinstance(item, Mapping):
+        item = item if hasattr(item, "shape") else list(item)
+        if len(item) and not isinstance(item[0], str):
+            return _of_an_array(as_numpy(item, "the shots"), qubits)
+        item = collections.Counter(map(str, item))
+    values = list(item.values())
+    if all(isinstance(v, float | np.floating) for v in values) and abs(sum(values) - 1) < 1e-3:
+        raise InputError(PROBABILITIES)
+    texts = []
+    counts = []
+    for key, count in item.items():
+        try:
+            texts.append(read(key, qubits))
+            counts.append(_count(count))
+        except InputError as error:
+            raise type(error)(f"outcome {key!r:.80}: {error}") from None
+    bits = np.frombuffer("".join(texts).encode(), np.uint8).reshape(-1, qubits) - ord("0")
+    return bits, np.array(counts, np.int64)
+
+
+def _of_an_array(array: np.ndarray, qubits: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """Shots by qubits, or a count for each outcome in order."""
+    if array.shape == (2**qubits,):
+        if array.dtype.kind == "f" and abs(array.sum() - 1) < 1e-3:
+            raise InputError(PROBABILITIES)
+        seen = np.flatnonzero(array)
+        return seen[:, None] >> np.arange(qubits)[::-1] & 1, np.array(
+            [*map(_count, array[seen])], int
+        )
+    if array.ndim != 2 or array.shape[1] != qubits:
+        forms = f"(shots, {qubits}) for bits, or (2^{qubits},) for counts"
+        raise WrongWidth(f"its array has shape {array.shape}, and must have {forms}")
+    if array.dtype != bool and not (valid := (array == 0) | (array == 1)).all():
+        shot = int(np.argmin(valid.all(axis=1)))
+        problem = f"shot {shot} (from 0) holds {array[shot][~valid[shot]][0]}"
+        raise InputError(f"{problem}; give bits, with 0 for an empty mode and 1 for a filled one")
+    return array != 0, None
 
 
 def _are_decimal(keys: set[Unchecked]) -> bool:
@@ -83,6 +140,8 @@ def _are_decimal(keys: set[Unchecked]) -> bool:
 
 def _bits(key: Unchecked, modes: int, decimal: bool) -> str:
     """An outcome of any form as a string of 0 and 1."""
+    if not decimal and isinstance(key, str) and len(key) == modes and not key.strip("01"):
+        return key
     text = re.sub(r"np\.\w+|\s+$|^\s+", "", str(key)).lower()
     text = text.replace("true", "1").replace("false", "0")
     # Cirq's tuples hold one integer for each measurement key.
@@ -103,7 +162,7 @@ def _bits(key: Unchecked, modes: int, decimal: bool) -> str:
             "this is no string of 0 and 1; write it as one, or as 0x and its hex digits"
         )
     if len(bits) != modes:
-        raise InputError(
+        raise WrongWidth(
             f"it has {len(bits)} bits, and the design {modes}; measure each qubit once"
         )
     return bits
@@ -118,3 +177,24 @@ def _count(value: Unchecked) -> int:
         fix = "give numbers of shots, not probabilities or mitigated counts"
         raise InputError(f"the count {value!r:.30} is negative or not a whole number; {fix}")
     return int(number)
+
+
+def read_counts(path: str | Path) -> Unchecked:
+    """The contents of a JSON file of counts."""
+
+    def unique(pairs: list[tuple[str, Unchecked]]) -> dict[str, Unchecked]:
+        keys = collections.Counter(key for key, _ in pairs)
+        if len(keys) < len(pairs):
+            twice = f"{keys.most_common(1)[0][0]!r:.60}"
+            raise InputError(f"{path}: one circuit has the outcome {twice} twice; add them up")
+        return dict(pairs)
+
+    try:
+        return json.loads(read_text(path, limits.TEXT_BYTES), object_pairs_hook=unique)
+    except json.JSONDecodeError as error:
+        problem = f"this is not JSON ({error.msg}); write the list of counts with json.dump"
+        raise at_line(path, error.lineno, problem) from None
+    except InputError:
+        raise
+    except (RecursionError, ValueError):
+        raise InputError(f"{path} must hold a list with the counts of each circuit") from None

@@ -7,14 +7,17 @@ from typing import cast
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from fermiq_jax.common.arrays import Numbers, lanes_first, lanes_last, real_dtype
 from fermiq_jax.errors import InputError
 from fermiq_jax.experiment.device.circuits import orbital_gates
-from fermiq_jax.experiment.ensembles.ensemble import Ensemble, Settings, haar
+from fermiq_jax.experiment.ensembles.ensemble import Ensemble, Settings
 from fermiq_jax.experiment.ensembles.orbital import as_given, filled_orbitals, on_all_modes
 from fermiq_jax.experiment.ensembles.orbital_faults import fault_of_unitaries
+from fermiq_jax.experiment.features.features import Features
+from fermiq_jax.experiment.features.orbital import OrbitalFeatures
+from fermiq_jax.kernels.matrices.haar import haar
 from fermiq_jax.kernels.tile import Stream, Tile, Words, map_tiles
 from fermiq_jax.kernels.tiling import Tiling
 from fermiq_jax.kernels.vectors.determinants import complex_normals, joined
@@ -96,6 +99,26 @@ class Orbitals(_OnDevice):
 
     def gates(self, setting: np.ndarray) -> list[str]:
         return list(orbital_gates(on_all_modes(setting.reshape(self.species, *setting.shape[-2:]))))
+
+    def on_qubits(self, setting: np.ndarray, modes: Int[np.ndarray, "m"]) -> list[str]:
+        blocks = setting.reshape(self.species, *setting.shape[-2:])
+        if (modes == np.arange(len(modes))).all():
+            return self.gates(setting)
+        if self.species == 1:
+            return self.gates(blocks[0][np.ix_(modes, modes)])
+        return [*orbital_gates(blocks[0]), *orbital_gates(blocks[1], len(modes) // 2)]
+
+    def features(self, space: Space) -> Features:
+        return OrbitalFeatures(cast(SlaterSpace, space), ())
+
+    def in_sector(
+        self, bits: Bool[np.ndarray, "count m"], space: Space
+    ) -> Bool[np.ndarray, "count"]:
+        counts = enumerate(cast(SlaterSpace, space).counts)
+        return np.all([bits[:, s :: self.species].sum(axis=1) == n for s, n in counts], axis=0)
+
+    def matrices_on_host(self, settings: np.ndarray) -> np.ndarray:
+        return np.asarray(settings, complex)
 
     def space(self, modes: int, electrons: int | Sequence[int] | None = None) -> SlaterSpace:
         if electrons is None:

@@ -4,18 +4,19 @@ import abc
 from collections.abc import Sequence
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from fermiq_jax.common import registry
-from fermiq_jax.common.arrays import Numbers, namespace
+from fermiq_jax.common.arrays import Numbers
 from fermiq_jax.errors import InputError, suggest
 from fermiq_jax.experiment.device.circuits import majorana_gates
+from fermiq_jax.experiment.device.tally import Tally
 from fermiq_jax.experiment.ensembles.majorana import dense_rotations, record_points
 from fermiq_jax.experiment.ensembles.majorana_faults import fault_of
-from fermiq_jax.kernels.matrices.library_calls import each_matrix
+from fermiq_jax.experiment.features.features import Features
+from fermiq_jax.experiment.features.majorana import MajoranaFeatures
 from fermiq_jax.kernels.tile import Words
 from fermiq_jax.kernels.tiling import Tiling
 from fermiq_jax.spaces.phase_space import PhaseSpace
@@ -71,6 +72,34 @@ class Ensemble(abc.ABC):
         """One setting as gates of qelib1.inc, on a line of qubits in which qubit j is mode j."""
         return list(majorana_gates(setting))
 
+    def on_qubits(self, setting: np.ndarray, modes: Int[np.ndarray, "m"]) -> list[str]:
+        """Its gates, where qubit j holds the mode `modes[j]`."""
+        order = np.r_[modes, modes + len(modes)]
+        if setting.ndim == 2:
+            return self.gates(setting[np.ix_(order, order)])
+        return self.gates(
+            np.sign(setting[order]) * (np.argsort(order)[abs(setting[order]) - 1] + 1)
+        )
+
+    def features(self, space: Space) -> Features:
+        """What one setting measures, for the inverse of chosen settings or corrected readout."""
+        return MajoranaFeatures(space.modes, ())
+
+    def in_sector(
+        self, bits: Bool[np.ndarray, "count m"], space: Space
+    ) -> Bool[np.ndarray, "count"]:
+        """Which shots post-selection keeps."""
+        return np.ones(len(bits), bool)
+
+    def kept(self, tally: Tally, space: Space) -> Tally:
+        """The shots of one setting that post-selection keeps."""
+        inside = self.in_sector(tally.bits(dtype=np.uint8), space)
+        return tally._replace(outcomes=tally.outcomes[inside], counts=tally.counts[inside])
+
+    def matrices_on_host(self, settings: np.ndarray) -> np.ndarray:
+        """As `features` takes them, in double precision."""
+        return np.asarray(dense_rotations(settings), float)
+
     def space(self, modes: int, electrons: int | Sequence[int] | None = None) -> Space:
         """The space that the shots lie in. Its moment formula inverts the measurement."""
         if electrons is not None:
@@ -123,14 +152,3 @@ def ensemble_of(shape: tuple[int, ...], name: str | None = None) -> Ensemble:
         shape[1] - 1
     ]
     return ensemble_named(name or usual)
-
-
-def haar(normals: Inexact[Numbers, "*batch n n"]) -> Inexact[Numbers, "*batch n n"]:
-    """Haar's law on the orthogonal or the unitary matrices, from normal entries."""
-    xp = namespace(normals)
-    q, r = (
-        each_matrix(jnp.linalg.qr, normals)
-        if isinstance(normals, jax.Array)
-        else np.linalg.qr(normals)
-    )
-    return q * xp.sign(r.diagonal(0, -2, -1))[..., None, :]

@@ -18,7 +18,8 @@ from fermiq_jax.experiment.ensembles.repeats import (
 
 _ADVICE = (
     "the moment formula needs Haar rotations or uniform signed permutations of all 2M Majoranas, "
-    "such as fermiq design writes"
+    "such as fermiq design writes. For settings that you chose, use "
+    "fq.experiment.fixed, or fermiq design --rotations"
 )
 
 

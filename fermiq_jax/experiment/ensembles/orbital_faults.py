@@ -9,7 +9,7 @@ from fermiq_jax.experiment.ensembles.orbital import Unitaries
 
 _ADVICE = (
     "the moment formula needs Haar unitaries, drawn apart for each spin, such as fermiq design "
-    "writes"
+    "writes. For settings that you chose, use fq.experiment.fixed, or fermiq design --unitaries"
 )
 
 

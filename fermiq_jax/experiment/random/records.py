@@ -23,6 +23,7 @@ from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError
+from fermiq_jax.experiment.device.readout import Readout
 from fermiq_jax.experiment.ensembles.ensemble import Ensemble, ensemble_of
 from fermiq_jax.experiment.ensembles.majorana import (
     check_bits,
@@ -32,6 +33,7 @@ from fermiq_jax.experiment.ensembles.majorana import (
 )
 from fermiq_jax.experiment.ensembles.orbital import as_given, unitary_shape
 from fermiq_jax.experiment.random.calibration import Calibration, calibrate
+from fermiq_jax.experiment.random.corrected import CorrectedRecords
 from fermiq_jax.experiment.random.shots import Layout, Shots
 from fermiq_jax.experiment.random.survey import Survey
 from fermiq_jax.spaces.ci_layout import Electrons
@@ -107,6 +109,7 @@ class Records(eqx.Module, Stored):
     grouped: tuple[Bool[Array, "distinct m"], Layout] | None
     facts: Facts = eqx.field(static=True)
     calibration: Calibration | None = eqx.field(static=True, default=None)
+    spin_order: str = eqx.field(static=True, default="interleaved")
 
     def __init__(
         self,
@@ -220,6 +223,26 @@ class Records(eqx.Module, Stored):
         """
         return changed(self, calibration=calibrate(self, vacuum_records))
 
+    def corrected(self, readout: Unchecked) -> CorrectedRecords:
+        """The same records, whose estimates undo the readout errors. They use every shot.
+
+        Args:
+            readout: For each qubit, the chances that a 0 is read as 1 and a 1 as 0: (qubits, 2).
+                Or what `fq.experiment.readout_errors` gives.
+
+        Returns:
+            Records that keep them in `.readout`.
+
+        Raises:
+            InputError: If the shape is wrong, or the errors leave no signal.
+        """
+        return CorrectedRecords(self, Readout.checked(readout, self.modes))
+
+    def reduced_to(self, kept: Int[np.ndarray, "kept"]) -> Stored:
+        if self.facts.ensemble.species:
+            return CorrectedRecords(self, None).reduced_to(kept)
+        return super().reduced_to(kept)
+
     @property
     def space(self) -> Space:
         """The pure space of M modes, or the `SlaterSpace` of orbital rotations."""
@@ -326,6 +349,7 @@ def _fields(
         "grouped": grouped,
         "facts": facts,
         "calibration": None,
+        "spin_order": "interleaved",
     }
 
 

@@ -180,6 +180,12 @@ class Survey:
         own = slice(None) if self.twins is None else self.twins[rows] == rows
         self.distinct = np.bincount(labels[own])
 
+    def setting_of_rows(self) -> Labels:
+        """The setting of each rotation that has shots, unless the records are plain."""
+        labels = np.zeros(len(self.rotations), int)
+        labels[self.row_order] = np.repeat(np.arange(self.settings), np.diff(self.row_starts))
+        return labels
+
     def _permutations(self, rows: np.ndarray) -> np.ndarray:
         return cast(np.ndarray, as_permutations(self.rotations[rows]))
 

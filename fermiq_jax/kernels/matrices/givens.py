@@ -31,8 +31,10 @@ def wall(o: np.ndarray) -> tuple[np.ndarray, list[Turn]]:
 
 
 def _with_first_column(top: np.inexact, bottom: np.inexact) -> np.ndarray:
+    if abs(bottom) < 1e-14:
+        return np.eye(2)
     size = math.hypot(abs(top), abs(bottom))
-    return np.array([[top, -bottom.conj()], [bottom, top.conj()]]) / size if size else np.eye(2)
+    return np.array([[top, -bottom.conj()], [bottom, top.conj()]]) / size
 
 
 def on_a_line(o: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:

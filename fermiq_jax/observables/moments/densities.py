@@ -8,11 +8,13 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from fermiq_jax.common.arrays import Numbers
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
+from fermiq_jax.engine.inverted import Inquiry
 from fermiq_jax.engine.observable import Request
 from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries
 from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.moments.from_means import densities_from
 from fermiq_jax.observables.moments.linear import Linear, inverse_factors
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.state import State, modes_of
@@ -80,6 +82,9 @@ class DensityCorrelations(Linear):
     @staticmethod
     def exact(request: Request, state: State) -> dict[str, PyTree]:
         return {"density_correlations": exact_density_correlations(state)}
+
+    def from_means(self, records: Inquiry) -> Entries:
+        return {self.name: densities_from(records)}
 
     @property
     def numbers(self) -> int:

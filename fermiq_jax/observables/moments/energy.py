@@ -1,10 +1,12 @@
 """The energy. Each draw is reduced to one number, so the error bar is the energy's own."""
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
+from fermiq_jax.common import limits
 from fermiq_jax.common.arrays import (
     Numbers,
     Scalar,
@@ -17,7 +19,8 @@ from fermiq_jax.common.arrays import (
 )
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
-from fermiq_jax.engine.observable import Observable, Request, form_in
+from fermiq_jax.engine.inverted import Inquiry
+from fermiq_jax.engine.observable import Observable, Origin, Request, form_in
 from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries
@@ -25,6 +28,7 @@ from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.moments.linear import Linear, inverse_factors
 from fermiq_jax.operators.hamiltonians import Hamiltonian, known_majorana_matrix, split_hamiltonian
+from fermiq_jax.operators.products import Products
 from fermiq_jax.spaces.coordinates import correlation_parts, majorana_form
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.state import State, modes_of
@@ -124,7 +128,7 @@ class Energy(Linear):
         if request.hamiltonian is None:
             problem = "energy needs a Hamiltonian, and this state or subsystem has none"
             raise InputError(f"{problem}; add the key hamiltonian")
-        return form_in(request.space, cls)(request.space, request.hamiltonian)
+        return _Unexpanded(request.space, request.hamiltonian)
 
     @staticmethod
     def exact(request: Request, state: State) -> dict[str, PyTree]:
@@ -146,6 +150,28 @@ class Energy(Linear):
 
     def finish(self, mean: Numbers, error: Numbers) -> Entries:
         return {"energy": (mean + self.constant.astype(mean.dtype), error)}
+
+
+class _Unexpanded(Observable):
+    """The energy before its source is known. Only draws need the costly quadratic form."""
+
+    name = Energy.name
+    exact = staticmethod(Energy.exact)
+    space: Space = eqx.field(static=True)
+    hamiltonian: Hamiltonian
+
+    def adapted(self, origin: Origin) -> Observable:
+        if split_hamiltonian(self.hamiltonian, self.space.modes)[1] is not None:
+            what = "for a sampled energy with interactions, the number of modes"
+            limits.require(self.space.modes, limits.SAMPLED_TWO_BODY_MODES, what, "hamiltonian")
+        return form_in(self.space, Energy)(self.space, self.hamiltonian).adapted(origin)
+
+    def measure(self, sample: Sample, tile: Tile) -> PyTree:
+        raise NotImplementedError("the planner puts the adapted form in its place")
+
+    def from_means(self, records: Inquiry) -> Entries:
+        found = records.every(Products.of_hamiltonian(self.hamiltonian))
+        return {self.name: (found.mean.real[0], found.error.real[0])}
 
 
 def _expand_two_body(v: Inexact[Numbers, "m m m m"]) -> tuple[Array, Array, Array]:

@@ -11,11 +11,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from fermiq_jax.common.arrays import Numbers
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
+from fermiq_jax.engine.inverted import Inquiry
 from fermiq_jax.engine.observable import Parts, Request, join_parts
 from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Direct, Importance, Sample, Sampler
 from fermiq_jax.engine.summation import Entries, FusedKernel
 from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.moments.from_means import two_point_from
 from fermiq_jax.observables.moments.linear import Linear, inverse_factors
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.covariance.gaussian import GaussianState
@@ -90,6 +92,9 @@ class TwoPoint(Linear):
         # The covariance of a large vector is costly, so it is found once.
         gaussian = GaussianState.unchecked(state.covariance)
         return {name: getattr(gaussian, name) for name in GreensFunction._fields}
+
+    def from_means(self, records: Inquiry) -> Entries:
+        return two_point_from(records)
 
     @property
     def numbers(self) -> int:

@@ -6,6 +6,7 @@ from jaxtyping import PyTree
 
 from fermiq_jax.common import registry
 from fermiq_jax.common.arrays import changed
+from fermiq_jax.engine.inverted import Inquiry
 from fermiq_jax.engine.moments import Moments
 from fermiq_jax.engine.observable import Observable, Origin, Request
 from fermiq_jax.engine.samplers import Sample
@@ -74,6 +75,11 @@ class NamedOperators(Observable):
 
     def finish(self, mean: PyTree, error: PyTree) -> Entries:
         means, errors = self.listed.finish(mean, error)[self.name]
+        return dict(zip(self.names, zip(means, errors, strict=True), strict=True))
+
+    def from_means(self, records: Inquiry) -> Entries:
+        records.needs_every = True
+        means, errors = self.listed.from_means(records)[self.name]
         return dict(zip(self.names, zip(means, errors, strict=True), strict=True))
 
 

@@ -13,11 +13,13 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray, PyTree
 from fermiq_jax.common.arrays import Module, Numbers, changed, einsum, namespace, total
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
+from fermiq_jax.engine.inverted import Inquiry
 from fermiq_jax.engine.observable import Observable, Origin, Parts, Request, form_in, join_parts
 from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries, group_sizes
 from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.moments.from_means import rdm2_from, spread_estimate
 from fermiq_jax.observables.moments.greens_function import greens_function
 from fermiq_jax.observables.moments.linear import Linear, inverse_factors
 from fermiq_jax.observables.moments.sparse_rdm import (
@@ -27,7 +29,7 @@ from fermiq_jax.observables.moments.sparse_rdm import (
     string_sums,
 )
 from fermiq_jax.observables.moments.strings import Operators
-from fermiq_jax.operators.strings import check_rdm_size, spread_rdm
+from fermiq_jax.operators.strings import check_rdm_size
 from fermiq_jax.spaces.coordinates import correlation_parts
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.state import State, modes_of
@@ -113,6 +115,9 @@ class Rdm2(Linear):
     @staticmethod
     def exact(request: Request, state: State) -> dict[str, PyTree]:
         return {"rdm2": exact_rdm(state)}
+
+    def from_means(self, records: Inquiry) -> Entries:
+        return {"rdm2": rdm2_from(records)}
 
     def adapted(self, origin: Origin) -> Observable:
         if group := sparse_group(origin):
@@ -220,11 +225,3 @@ def group_shares(sample: Sample, tile: Tile, group: int) -> Float[Array, "groups
     """Each draw's weight, over the size of its group."""
     sizes = jnp.maximum(group_sizes(tile, group), 1)[:, None]
     return sample.weights(tile).reshape(-1, group) / sizes
-
-
-def spread_estimate(
-    mean: Numbers, error: Numbers, modes: int, order: int
-) -> tuple[Numbers, Numbers]:
-    """The whole antisymmetric tensor and its errors, from the entries whose indices ascend."""
-    parts = (spread_rdm(e.ravel(), modes, order, signed=False) for e in (error.real, error.imag))
-    return spread_rdm(mean.ravel(), modes, order), join_parts(Parts(*parts))

@@ -15,12 +15,15 @@ from fermiq_jax.common.arrays import Numbers
 from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
+from fermiq_jax.engine.inverted import Inquiry
 from fermiq_jax.engine.observable import Observable, Parts, form_in, join_parts
 from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries
 from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.moments.from_means import strings_of
 from fermiq_jax.observables.moments.linear import Factors, Linear, log_factors
+from fermiq_jax.operators.products import Products
 from fermiq_jax.operators.strings import (
     Polynomial,
     as_list,
@@ -187,6 +190,10 @@ class MajoranaStrings(_Strings):
     def finish(self, mean: Numbers, error: Numbers) -> Entries:
         return {self.name: (mean.reshape(self.shape), error.reshape(self.shape))}
 
+    def from_means(self, records: Inquiry) -> Entries:
+        found = records.some(strings_of(np.array(self.indices), records.modes))
+        return self.finish(found.mean.real, found.error.real)
+
 
 class Operators(_Strings):
     """Sums of strings, each summed within the draw."""
@@ -229,3 +236,7 @@ class Operators(_Strings):
         value = join_parts(mean)
         constants = self.polynomial.constants.astype(value.dtype)
         return {self.name: (value + constants, join_parts(error))}
+
+    def from_means(self, records: Inquiry) -> Entries:
+        found = records.some(Products.of_polynomial(self.polynomial, records.modes))
+        return {self.name: (found.mean, found.error)}

@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Complex, Inexact, PRNGKeyArray
 
+from fermiq_jax.common import limits
 from fermiq_jax.common.arrays import (
     ArrayLike,
     Scalar,
@@ -22,17 +23,20 @@ from fermiq_jax.common.arrays import (
 )
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
+from fermiq_jax.engine.inverted import Inquiry
 from fermiq_jax.engine.moments import Moments
 from fermiq_jax.engine.observable import Observable, Origin, Parts, join_parts
 from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries, widened, with_unseen
 from fermiq_jax.errors import InputError
+from fermiq_jax.experiment.features.subsets import subsets
 from fermiq_jax.experiment.random.pairings import pairings_of, prepare_amplitudes
 from fermiq_jax.inputs import checks
 from fermiq_jax.kernels.matrices.library_calls import each_matrix
 from fermiq_jax.kernels.matrices.pfaffian import pfaffian, pfaffian_expander
 from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.operators.products import LOWER, RAISE, Products, known
 from fermiq_jax.spaces.phase_space import require_gaussian
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.fock.vector import StateVector
@@ -209,6 +213,22 @@ class Amplitudes(Observable):
             join_parts(a).reshape(self.shape) * float(self.scale) for a in (mean, error)
         )
         return {self.name: (first, second)}
+
+    def from_means(self, records: Inquiry) -> Entries:
+        """2 |0⟩⟨φ| = 2 Σ_P conj(det φ_P) ∏ a_j a†_j · a_PN … a_P1, over the j outside P."""
+        phi = known(self.conjugates)
+        count, modes, particles = phi.shape
+        filled = subsets(modes, particles)
+        what = "for these records, the number of terms of the amplitudes"
+        limits.require(count * len(filled) * 2 ** (2 * modes - particles), 2**23, what)
+        empty = subsets(modes, modes - particles)[::-1]
+        vacant = (4 * empty[..., None] + [LOWER, RAISE]).reshape(len(empty), -1)
+        codes = np.tile(np.hstack([vacant, 4 * filled[:, ::-1] + LOWER]), (count, 1))
+        coefficients = 2 * np.linalg.det(phi[:, filled]).ravel()
+        found = records.some(
+            Products(count).plus(codes, coefficients, np.arange(count).repeat(len(filled)))
+        )
+        return {self.name: (found.mean.reshape(self.shape), found.error.reshape(self.shape))}
 
 
 @dataclass

@@ -8,16 +8,20 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from fermiq_jax.common import foreign
-from fermiq_jax.common.arrays import Numbers, matmul, namespace, on_host_if_known
+from fermiq_jax.common.arrays import Numbers, matmul, namespace, on_host, on_host_if_known
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
+from fermiq_jax.engine.inverted import Inquiry
 from fermiq_jax.engine.observable import Observable, Request
 from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries
 from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.matrices.pfaffian import pfaffian
 from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.moments.from_means import strings_up_to, sum_of_strings
 from fermiq_jax.observables.moments.linear import Linear, log_factors, warn_if_useless
+from fermiq_jax.operators.products import known
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.covariance.gaussian import GaussianState
 from fermiq_jax.states.covariance.kernels import overlap_orders
@@ -122,6 +126,15 @@ class Fidelity(Linear):
 
     def finish(self, mean: Numbers, error: Numbers) -> Entries:
         return {self.name: (mean + 0.5 ** (len(self.factors) - 1), error)}
+
+    def from_means(self, records: Inquiry) -> Entries:
+        modes = records.modes
+        x = known(self.covariance)
+        strings = strings_up_to(modes, modes)
+        with on_host():
+            moments = np.concatenate([pfaffian(x[s[:, :, None], s[:, None]]) for s in strings])
+        found = records.every(sum_of_strings(strings, moments / 2**modes, modes))
+        return self.finish(found.mean.real[0], found.error.real[0])
 
     def judge(self, entries: Entries, count: int, unit: str) -> None:
         warn_if_useless(self.name, entries[self.name][1], 1, count, unit)

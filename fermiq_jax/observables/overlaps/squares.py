@@ -6,6 +6,7 @@ are summed, and the error comes from a jackknife over the blocks.
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -15,13 +16,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from fermiq_jax.common.arrays import Numbers, Scalar, changed, einsum, namespace, total
+from fermiq_jax.engine.inverted import Inquiry
 from fermiq_jax.engine.moments import Moments
 from fermiq_jax.engine.observable import Observable, Origin, Request
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries, group_sizes
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.tile import Tile
+from fermiq_jax.observables.moments.from_means import strings_of, strings_up_to, sum_of_strings
 from fermiq_jax.observables.moments.linear import inverse_factors, scarcity, warn_if_useless
+from fermiq_jax.operators.products import Products
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.state import State
 
@@ -105,6 +109,18 @@ class Squares(Observable):
     def entries(self, moments: Moments, single: bool) -> Entries:
         value, variance, _ = self._statistic(moments)
         return {self.name: (value, variance**0.5)}
+
+    def from_means(self, records: Inquiry) -> Entries:
+        """The square of an estimate is too large by its variance."""
+        modes = records.modes
+        strings = strings_up_to(modes, len(self.factors))
+        found = records.every(Products.joined([strings_of(own, modes) for own in strings]))
+        means = found.mean.real
+        variances = found.error.real**2
+        linear = records.every(sum_of_strings(strings, 2 * means, modes)).error.real[0]
+        error = max(linear, math.sqrt(2 * variances @ variances))
+        value = self.offset + self.scale * (means**2 - variances).sum()
+        return {self.name: (value, np.abs(self.scale) * error)}
 
     def doubts(self, moments: Moments) -> list[str]:
         _, variance, fast = self._statistic(moments)

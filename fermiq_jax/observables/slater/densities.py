@@ -16,6 +16,7 @@ class SlaterDensities(OnProjectors):
 
     name = DensityCorrelations.name
     exact = staticmethod(DensityCorrelations.exact)
+    from_means = DensityCorrelations.from_means
     numbers = floats = property(lambda self: 2 * self.space.modes**2)
 
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "m m lanes"]:

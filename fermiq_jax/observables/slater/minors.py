@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex, Int, PyTree
 
 from fermiq_jax.common.arrays import Numbers, total
 from fermiq_jax.common.foreign import Unchecked
-from fermiq_jax.config.values import operators
+from fermiq_jax.engine.inverted import Inquiry
 from fermiq_jax.engine.observable import Parts, join_parts
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries
@@ -22,6 +22,7 @@ from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.slater.projectors import OnProjectors, hot_diagonal, minor_factors
 from fermiq_jax.operators.normal_order import Terms, normal_ordered, rdm_terms
+from fermiq_jax.operators.products import Products
 from fermiq_jax.operators.strings import members
 from fermiq_jax.spaces.slater import SlaterSpace
 
@@ -86,6 +87,10 @@ class SlaterOperators(OnProjectors):
         value = join_parts(mean)
         constants = _recipe(self.space, self.terms).constants.astype(value.dtype)
         return {self.name: (value + constants, join_parts(error))}
+
+    def from_means(self, records: Inquiry) -> Entries:
+        found = records.some(Products.of_terms(self.terms))
+        return {self.name: (found.mean, found.error)}
 
 
 def conserving(operator: Unchecked, space: SlaterSpace) -> Terms:

@@ -24,6 +24,7 @@ class SlaterRdm2(OnProjectors):
 
     name = Rdm2.name
     exact = staticmethod(Rdm2.exact)
+    from_means = Rdm2.from_means
     group: int = eqx.field(static=True, default=1)
 
     def __check_init__(self) -> None:

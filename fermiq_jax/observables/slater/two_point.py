@@ -18,6 +18,7 @@ class SlaterTwoPoint(OnProjectors):
 
     name = TwoPoint.name
     exact = staticmethod(TwoPoint.exact)
+    from_means = TwoPoint.from_means
     numbers = property(lambda self: 9 * self.space.modes**2)
 
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "entries lanes"]:

@@ -1,5 +1,6 @@
 """Weights and direct draws in the Slater space, for CI vectors, matrices and determinants."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from fermiq_jax.common.arrays import (
+    Numbers,
     Scalar,
     einsum,
     is_traced,
@@ -28,7 +30,7 @@ from fermiq_jax.kernels.vectors.determinants import (
     split,
     widest,
 )
-from fermiq_jax.spaces.ci_layout import both_counts, ci_shape
+from fermiq_jax.spaces.ci_layout import both_counts, ci_shape, require_ci_size
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Law, Points, Space
 from fermiq_jax.states.fock.kernels import choose_component
@@ -229,6 +231,9 @@ class VectorsOnSlater(OnSlater):
     def make_sampler(self) -> QSampler:
         return _sampler(self.values, self.space)
 
+    def ci_vectors(self) -> Inexact[np.ndarray, "count up down"]:
+        return np.asarray(self.values, complex)
+
     def weight_variance(self, space: Space) -> Scalar | None:
         if singlet_cost(self.space, len(self.values)) > _MOST_GRAM_WORK:
             return None
@@ -255,10 +260,16 @@ class MatrixOnSlater(VectorsOnSlater):
         return _MatrixWeigher(Conjugate.of(self.values.T), self.space)
 
     def make_sampler(self) -> QSampler:
+        return _sampler(jnp.asarray(self._vectors()), self.space)
+
+    def ci_vectors(self) -> Inexact[np.ndarray, "count up down"]:
+        return np.asarray(self._vectors(), complex)
+
+    def _vectors(self) -> Numbers:
         rho = on_host_if_known(self.values)
         levels, vectors = namespace(rho).linalg.eigh(rho)
         scaled = vectors.T * levels.clip(0)[:, None] ** 0.5
-        return _sampler(jnp.asarray(scaled).reshape(-1, *ci_shape(self.space)), self.space)
+        return scaled.reshape(-1, *ci_shape(self.space))
 
     def weight_variance(self, space: Space) -> None:
         return None
@@ -275,6 +286,9 @@ class DeterminantOnSlater(OnSlater):
 
     def make_sampler(self) -> QSampler:
         return _DeterminantSampler(self.space, self.values)
+
+    def ci_vectors(self) -> Inexact[np.ndarray, "count up down"]:
+        return determinant_vector(self.space, np.asarray(self.given.normal, complex))
 
     def weight_variance(self, space: Space) -> Scalar:
         return np.array(np.expm1(self.space.log_determinant_moment(2)))
@@ -312,3 +326,19 @@ def _sampler(psi: Array, space: SlaterSpace) -> QSampler:
 def _floats(shape: tuple[int, ...], space: SlaterSpace) -> int:
     held = math.prod(shape[:2]) if _few(shape) else shape[0] + space.states
     return 2 * max(held, *(widest(space.orbitals, count) for count in space.counts))
+
+
+def determinant_vector(
+    space: SlaterSpace, normal: Inexact[np.ndarray, "m m"]
+) -> Inexact[np.ndarray, "1 up down"]:
+    """The CI vector of the determinant with this ⟨a_i† a_j⟩: the minors of its orbitals."""
+    require_ci_size(space)
+    sides = [np.ones(1)]
+    for spin, count in enumerate(space.counts):
+        own = slice(spin, None, len(space.counts))
+        orbitals = np.linalg.eigh(-normal[own, own].T)[1][:, :count]
+        strings = sorted(
+            itertools.combinations(range(space.orbitals), count), key=lambda s: s[::-1]
+        )
+        sides.append(np.linalg.det(orbitals[np.array(strings, int).reshape(len(strings), count)]))
+    return np.outer(*sides[-2:])[None]

@@ -1,0 +1,182 @@
+"""Records whose estimates come from inverting the measurement for each operator, in NumPy.
+
+Their shots do not follow Q: the settings were chosen, or the readout is corrected. So they give no
+draws, only the means of operators, and an observable asks for those that it needs.
+"""
+
+import abc
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from jaxtyping import Complex, Float, Int
+
+from fermiq_jax.common.foreign import Json
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.engine.observable import NO_POINTS, Observable, Origin, Parts, join_parts
+from fermiq_jax.engine.samplers import Sampler
+from fermiq_jax.engine.stored import Stored
+from fermiq_jax.engine.summation import Entries
+from fermiq_jax.engine.tasks import RECORDS, Cost, Observables, StoredTask
+from fermiq_jax.errors import InputError, warn
+from fermiq_jax.operators.products import Products
+from fermiq_jax.spaces.space import Space
+
+if TYPE_CHECKING:
+    from fermiq_jax.dynamics.motion import Motion
+    from fermiq_jax.experiment.chosen.consistency import Consistency
+
+
+@dataclass(frozen=True)
+class Means:
+    """Of several operators. Each part of a mean has its own error, and is NaN if it is unknown."""
+
+    mean: Complex[np.ndarray, "count"]
+    error: Complex[np.ndarray, "count"]
+
+    @classmethod
+    def of_parts(
+        cls, means: Float[np.ndarray, "2 count"], errors: Float[np.ndarray, "2 count"]
+    ) -> Self:
+        """From the real parts and the imaginary ones."""
+        return cls(join_parts(Parts(*means)), join_parts(Parts(*errors)))
+
+
+class Inverted(Stored):
+    """`len` counts the shots that were kept, and `held` the settings."""
+
+    @abc.abstractmethod
+    def means(self, products: Products) -> Means:
+        """The estimate of each operator."""
+
+    def missing_term(self, products: Products, owner: int, part: int) -> tuple[int, int]:
+        """A product that leaves the real (0) or the imaginary (1) part of an operator unknown."""
+        raise NotImplementedError
+
+    @property
+    def consistency(self) -> "Consistency | None":
+        """The χ² of settings that overlap, or None."""
+        return None
+
+    def doubts(self) -> list[str]:
+        """What the error bars do not hold."""
+        return []
+
+    @property
+    def settings(self) -> int:
+        """The number of settings."""
+        return self.held
+
+    @property
+    def origin(self) -> Origin:
+        return Origin(self.space, self.held, shots=len(self))
+
+    def sampler(self, start: int, stop: int) -> Sampler:
+        raise InputError(f"this needs {NO_POINTS}; use a moment, such as the energy or an RDM")
+
+    def calibrated(self, vacuum_records: Stored) -> Stored:
+        """Refused: the vacuum calibrates only random rotations of the Majoranas, uncorrected."""
+        raise InputError("the vacuum cannot calibrate these records; correct their readout alone")
+
+    def evolved_by(self, motion: "Motion") -> Stored:
+        problem = "records of chosen settings, or with corrected readout, cannot evolve"
+        raise InputError(f"{problem}; evolve the operator that you estimate")
+
+    def reduced_to(self, kept: Int[np.ndarray, "kept"]) -> "Part":
+        return Part(self, kept)
+
+    def __repr__(self) -> str:
+        counts = f"{len(self):,} shots of {self.held:,} settings"
+        return f"{type(self).__name__}({counts}, in {self.space})"
+
+
+class Part(Inverted):
+    """Some modes of the `whole`. They have no fixed number, so they lie in the pure space."""
+
+    def __init__(self, whole: Inverted, kept: Int[np.ndarray, "kept"]) -> None:
+        self.whole = whole
+        self.kept = kept
+
+    space = property(lambda self: self.whole.space.of_a_part(len(self.kept)))
+    held = property(lambda self: self.whole.held)
+    consistency = property(lambda self: self.whole.consistency)
+
+    def __len__(self) -> int:
+        return len(self.whole)
+
+    def means(self, products: Products) -> Means:
+        return self.whole.means(products.on_modes(self.kept))
+
+    def missing_term(self, products: Products, owner: int, part: int) -> tuple[int, int]:
+        return self.whole.missing_term(products.on_modes(self.kept), owner, part)
+
+    def doubts(self) -> list[str]:
+        return self.whole.doubts()
+
+    def remarks(self) -> Json:
+        return self.whole.remarks()
+
+
+class Inquiry:
+    """What an observable asks of records. It keeps count of what they could not say."""
+
+    def __init__(self, records: Inverted, name: str) -> None:
+        self.records = records
+        self.name = name
+        self.modes = records.modes
+        self.needs_every = False
+        self.has_gaps = False
+
+    def some(self, products: Products) -> Means:
+        """The means, with NaN where the settings do not cover an entry of an array."""
+        if self.needs_every or products.count == 1:
+            return self.every(products)
+        found = self.records.means(products)
+        self.has_gaps |= bool(np.isnan(found.mean).any())
+        return found
+
+    def every(self, products: Products) -> Means:
+        """The means, or an error that names a missing term."""
+        found = self.records.means(products)
+        for part, owner in np.argwhere(np.isnan([found.mean.real, found.mean.imag]))[:1]:
+            term = products.text(self.records.missing_term(products, owner, part), self.modes)
+            if part:
+                missing = f"the imaginary part that comes from the term [{term}]"
+                fix = "add the Hermitian conjugate to the operator, or a setting that measures it"
+            else:
+                missing = f"the term [{term}]"
+                fix = "add a setting that measures it, or let fq.experiment.plan choose them"
+            raise InputError(f"the settings do not cover {self.name}: they miss {missing}; {fix}")
+        return found
+
+
+class InvertedTask(StoredTask):
+    """It draws nothing."""
+
+    @classmethod
+    def prepare(
+        cls,
+        space: Space,
+        source: Stored,
+        observable: Observable,
+        samples: int,
+        differentiable: bool,
+    ) -> tuple[Observable, list[str]]:
+        return observable, [RECORDS]
+
+    @classmethod
+    def of(
+        cls, space: Space, source: Stored, observables: Observables, method: str, samples: int
+    ) -> Self:
+        return cls(space, observables, method, source.held, Cost(1, 1), None, len(source))
+
+    def outright(self, source: Inverted, method: str) -> dict[str, Estimate]:
+        entries: Entries = {}
+        for name, observable in self.observables.items():
+            entries |= observable.from_means(inquiry := Inquiry(source, name))
+            if inquiry.has_gaps:
+                warn(f"the settings do not cover all of {name}, and its other entries are NaN")
+        for doubt in source.doubts():
+            warn(doubt)
+        blank = Estimate(0, 0, None, None, method, len(source), source.held, source.consistency)
+        return {name: blank.with_values(*pair) for name, pair in entries.items()}

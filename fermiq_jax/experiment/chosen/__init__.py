@@ -1,0 +1,1 @@
+"""Settings that were chosen: what they cover, and the estimate of least variance."""

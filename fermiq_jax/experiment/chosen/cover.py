@@ -1,0 +1,210 @@
+"""Whether settings cover an operator h, and weights c with Σ_t A_tᵀ c_t = h where they do.
+
+Each block is solved by itself, from K c = A h with K = A Aᵀ. A few random settings then show what
+is left of h, since an operator that vanishes in those vanishes everywhere.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import linalg
+from scipy.sparse.linalg import LinearOperator, cg
+
+from fermiq_jax.common import limits
+from fermiq_jax.errors import report_progress
+from fermiq_jax.experiment.features.features import Block, Expansion, Features
+
+# Of an operator's norm. It lets pass the rounding of couplings that were given in float32.
+COVER_TOLERANCE = 1e-6
+_RANK_TOLERANCE = 1e-11
+_PROBES = 3
+_MOST_PEELED = 12
+_MOST_ITERATIONS = 3000
+
+# One column for each Hermitian operator.
+Weights = Float[np.ndarray, "settings features operators"]
+
+
+class Target(NamedTuple):
+    """Operators as the cover sees them: their real parts, and then their imaginary parts."""
+
+    constants: Float[np.ndarray, "operators"]
+    diagonals: Weights
+    probed: Weights
+    rounding: Float[np.ndarray, "operators"]
+
+
+class Span:
+    """One block of a few settings, whose K is held whole."""
+
+    def __init__(
+        self, features: Features, block: Block, settings: np.ndarray, probes: np.ndarray
+    ) -> None:
+        self.features = features
+        self.block = block
+        self.settings = settings
+        self.probes = probes
+
+    def _kernel(self, left: np.ndarray) -> Float[np.ndarray, "left all"]:
+        size = self.features.size_of(self.block)
+        found = np.empty((len(left), size, len(self.settings), size))
+        for rows, setting in zip(found, left, strict=True):
+            rows[:] = self.features.kernel(self.block, setting, self.settings).swapaxes(0, 1)
+        return found.reshape(len(left) * size, -1)
+
+    @functools.cached_property
+    def gram(self) -> Float[np.ndarray, "all all"]:
+        return self._kernel(self.settings)
+
+    @functools.cached_property
+    def _probe_kernel(self) -> Float[np.ndarray, "probed all"]:
+        return self._kernel(self.probes)
+
+    @functools.cached_property
+    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """K = Q R Rᵀ Qᵀ, by way of Cholesky's factor with pivoting."""
+        lower, pivots, rank, _ = linalg.lapack.dpstrf(self.gram, _RANK_TOLERANCE, lower=True)
+        return linalg.qr(np.tril(lower[:, :rank])[np.argsort(pivots)], mode="economic")
+
+    @property
+    def basis(self) -> Float[np.ndarray, "settings features rank"]:
+        """Q. The means of the features lie in its range, and c is free outside that."""
+        return self._factors[0].reshape(len(self.settings), -1, self._factors[0].shape[1])
+
+    def apply(self, c: Weights, at_probes: bool = False) -> Weights:
+        """The diagonals of Σ A_tᵀ c_t."""
+        kernel = self._probe_kernel if at_probes else self.gram
+        return (kernel @ c.reshape(-1, c.shape[-1])).reshape(-1, *c.shape[1:])
+
+    def solve(self, diagonals: Weights, shots: np.ndarray) -> Weights:
+        """Each term in its own setting if there is one, and else the best for the uniform law."""
+        c, left = self._peeled(diagonals, shots)
+        if left.any():
+            q, r = self._factors
+            along = q.T @ diagonals[..., left].reshape(len(q), -1)
+            along = linalg.solve_triangular(r, linalg.solve_triangular(r, along), trans="T")
+            if np.ptp(shots):
+                weighted = q * np.repeat(shots / shots.max(), c.shape[1])[:, None]
+                along = linalg.solve(q.T @ weighted, along, assume_a="pos")
+                q = weighted
+            c[..., left] = (q @ along).reshape(*c.shape[:2], -1)
+        return c
+
+    def _peeled(self, diagonals: Weights, shots: np.ndarray) -> tuple[Weights, np.ndarray]:
+        """The setting that sees most of an operator takes all that it sees, and so on.
+
+        Beside the weights stands which operators this did not finish.
+        """
+        c = np.zeros_like(diagonals)
+        rest = diagonals
+        squares = first = (rest**2).sum(axis=1)
+        small = 1e-4 * COVER_TOLERANCE**2 * first.max(axis=0)
+        preference = 1 + 1e-6 * shots[:, None] / shots.max()
+        for _ in range(len(c) * (len(c) <= _MOST_PEELED)):
+            if (squares <= small).all():
+                break
+            step = (
+                rest
+                * (np.arange(len(c))[:, None] == (squares * preference).argmax(axis=0))[:, None]
+            )
+            c += step
+            rest = rest - self.apply(step)
+            squares = (rest**2).sum(axis=1)
+        return c, (squares > small).any(axis=0)
+
+
+class IteratedSpan(Span):
+    """One block of many settings. K is only applied, as a rotation of a two-body tensor."""
+
+    def __init__(
+        self, features: Features, block: Block, settings: np.ndarray, probes: np.ndarray
+    ) -> None:
+        super().__init__(features, block, settings, probes)
+        self.join, self.part = features.as_tensors(block, settings)
+        self.probe = features.as_tensors(block, probes)[1]
+
+    def apply(self, c: Weights, at_probes: bool = False) -> Weights:
+        part = self.probe if at_probes else self.part
+        return np.stack([part(self.join(own)) for own in np.moveaxis(c, -1, 0)], axis=-1)
+
+    def solve(self, diagonals: Weights, shots: np.ndarray) -> Weights:
+        what = "with so many settings and modes, the number of operators of one estimate"
+        limits.require(diagonals.shape[-1], limits.ITERATED_OPERATORS, what)
+        # Very unequal shots would slow the iteration more than they lower the variance.
+        roots = np.sqrt(np.maximum(shots / shots.max(), 0.03))[:, None]
+        shape = diagonals.shape[:2]
+
+        def product(flat: np.ndarray) -> np.ndarray:
+            return (roots * self.part(self.join(roots * flat.reshape(shape)))).ravel()
+
+        operator = LinearOperator((shape[0] * shape[1],) * 2, product, dtype=float)
+        c = np.zeros_like(diagonals)
+        for column, own in enumerate(np.moveaxis(diagonals, -1, 0)):
+            report_progress(f"solving for the weights of {own.size:,} features")
+            found, _ = cg(operator, (roots * own).ravel(), rtol=1e-10, maxiter=_MOST_ITERATIONS)
+            c[..., column] = roots * found.reshape(shape)
+        return c
+
+
+class Cover:
+    """The spans of some settings. Each is made when it is first needed."""
+
+    def __init__(self, space_features: Features, settings: np.ndarray) -> None:
+        self.settings = settings
+        self.probes = space_features.random_settings(np.random.default_rng(0), _PROBES)
+        self._spans: dict[Block, Span] = {}
+
+    def span(self, features: Features, block: Block) -> Span:
+        if block not in self._spans:
+            dense = len(self.settings) * features.size_of(block) <= limits.DENSE_FEATURES
+            kind = Span if dense else IteratedSpan
+            self._spans[block] = kind(features, block, self.settings, self.probes)
+        return self._spans[block]
+
+    def target(self, features: Features, parts: list[Expansion], count: int) -> Target:
+        """Of `count` operators."""
+        constants, seen = features.diagonal(self.settings, parts, count)
+        probed = features.diagonal(self.probes, parts, count)[1]
+        sizes = sum(
+            (abs(part.coefficients).sum(axis=0) for part in parts if any(part.block)),
+            np.zeros(count),
+        )
+        split = (np.concatenate([a.real, a.imag], axis=-1) for a in (constants, seen, probed))
+        found = Target(next(split), next(split), next(split), np.tile(1e-13 * sizes, 2))
+        for place in features.places.values():
+            own = found.diagonals[:, place]
+            own *= abs(own).max(axis=(0, 1)) > found.rounding
+        return found
+
+    def apply(self, features: Features, c: Weights, at_probes: bool = False) -> Weights:
+        """The diagonals of Σ A_tᵀ c_t, in the settings or in the probes."""
+        found = np.zeros((len(self.probes if at_probes else c), *c.shape[1:]))
+        for block, place in features.places.items():
+            if (used := c[:, place].any(axis=(0, 1))).any():
+                found[:, place, used] = self.span(features, block).apply(
+                    c[:, place, used], at_probes
+                )
+        return found
+
+    def solve(self, features: Features, diagonals: Weights, shots: np.ndarray) -> Weights:
+        """Weights for the part of each operator that is covered."""
+        c = np.zeros_like(diagonals)
+        for block, place in features.places.items():
+            if (used := diagonals[:, place].any(axis=(0, 1))).any():
+                c[:, place, used] = self.span(features, block).solve(
+                    diagonals[:, place, used], shots
+                )
+        return c
+
+    def covers(
+        self, features: Features, target: Target, c: Weights
+    ) -> Bool[np.ndarray, "operators"]:
+        """Whether these weights give each operator."""
+        scale = features.dilutions() / _PROBES
+        left = target.probed - self.apply(features, c, at_probes=True)
+        missing, whole = (np.sqrt(scale @ (a**2).sum(axis=0)) for a in (left, target.probed))
+        # The two parts of a complex operator share one norm.
+        whole = np.tile(np.hypot(*np.split(whole, 2)), 2)
+        return missing <= COVER_TOLERANCE * whole + 10 * target.rounding

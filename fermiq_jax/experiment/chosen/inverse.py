@@ -1,0 +1,230 @@
+"""The unbiased estimate Σ_t c_tᵀ f̄_t of least variance, and its error from the shots' own scatter.
+
+The weights start from a plan, or from each term in its own setting. Then one third of the shots
+suggests better ones, a second says how far to trust them, and they weigh the last. Each third takes
+each part, and no shot helps to choose its own weight.
+"""
+
+import functools
+
+import numpy as np
+
+from fermiq_jax.common import limits
+from fermiq_jax.engine.inverted import Means
+from fermiq_jax.engine.summation import with_unseen
+from fermiq_jax.experiment.chosen.consistency import Consistency, consistency_of
+from fermiq_jax.experiment.chosen.cover import COVER_TOLERANCE, Cover, Target, Weights
+from fermiq_jax.experiment.chosen.least_squares import LeastSquares, joint_basis
+from fermiq_jax.experiment.chosen.summaries import FEWEST_FOLDED, Summary, summarise
+from fermiq_jax.experiment.device.readout import Readout
+from fermiq_jax.experiment.device.tally import Tally
+from fermiq_jax.experiment.features.features import Block, Expansion, Features
+from fermiq_jax.operators.products import Products
+
+# Up to so many features in all, the shots refine every weight. Beyond, those of one body.
+_MOST_REFINED = 4500
+_FEWEST_TRUSTED = 10
+_SHOTS_FOR_A_DEGREE = 4
+_CHUNK_NUMBERS = 2**23
+_FEW_OPERATORS = 4
+
+
+class Inverse:
+    """For the settings that have shots. `planned` holds weights for the two-body features."""
+
+    def __init__(
+        self,
+        features: Features,
+        settings: np.ndarray,
+        tallies: list[Tally],
+        readout: Readout | None,
+        planned: Weights | None,
+    ) -> None:
+        self.count = len(settings)
+        self.live = np.flatnonzero([len(tally.counts) for tally in tallies])
+        self.tallies = [tallies[t] for t in self.live]
+        self.shots = np.array([tally.counts.sum() for tally in self.tallies], float)
+        self.cover = Cover(features, settings[self.live])
+        self.readout = readout
+        self.planned = None if planned is None else planned[self.live]
+        self.blank = features
+        orders = (features.blocks_up_to(order) for order in (2, 1, 0))
+        sizes = (_MOST_REFINED, 2 * limits.DENSE_FEATURES, 0)
+        self.free = features.with_blocks(
+            next(
+                blocks
+                for blocks, most in zip(orders, sizes, strict=True)
+                if len(self.live) * sum(map(features.size_of, blocks)) <= most
+                and all(
+                    len(self.live) * features.size_of(b) <= limits.DENSE_FEATURES for b in blocks
+                )
+            )
+        )
+        self._summaries: dict[tuple[Block, ...], tuple[Summary, list[Summary]]] = {}
+
+    def means(self, products: Products) -> Means:
+        """Each part of each operator. One that is not covered is NaN."""
+        features, parts = self._expanded(products)
+        step = max(_CHUNK_NUMBERS // (len(self.live) * features.size + 1), 1)
+        found = []
+        for start in range(0, products.count, step):
+            count = min(step, products.count - start)
+            some = [part.columns(slice(start, start + count)) for part in parts]
+            found.append(self._estimate(features, some, count).reshape(2, 2, count))
+        return Means.of_parts(*np.concatenate(found, axis=-1))
+
+    def missing_term(self, products: Products, owner: int, part: int) -> tuple[int, int]:
+        """If a sum is not covered, then one of its halves is not."""
+        terms = products.terms_of(owner)
+        half = 1
+        while len(terms) > 1:
+            features, parts = self._expanded(products.only(terms[:half]))
+            target = self.cover.target(features, parts, 1)
+            c = self.cover.solve(features, target.diagonals, self.shots)
+            terms = terms[half:] if self.cover.covers(features, target, c)[part] else terms[:half]
+            half = len(terms) // 2
+        return terms[0]
+
+    def doubts(self) -> list[str]:
+        """What the error bars do not hold."""
+        said = self.consistency.doubts() if self.consistency else []
+        if (few := self.live[self.shots < _FEWEST_TRUSTED]).size:
+            said.append(
+                f"setting {few[0]} (from 0)"
+                + f" and {len(few) - 1:,} more" * (len(few) > 1)
+                + f" kept fewer than {_FEWEST_TRUSTED} shots, too few to trust its error; take more"
+            )
+        return said
+
+    @functools.cached_property
+    def consistency(self) -> Consistency | None:
+        """Of the features that are refined, or of one body if the shots are too few for those."""
+        if not self.free.size:
+            return None
+        seen = next(iter(self._summaries.values()), None) or self._summary(self.free)
+        basis = self._basis
+        if self.shots.sum() < _SHOTS_FOR_A_DEGREE * (basis[..., 0].size - basis.shape[-1]):
+            basis = joint_basis(self.cover, self.free.restricted(1))
+        return consistency_of(basis, seen[0], self.live, self.count)
+
+    @functools.cached_property
+    def _basis(self) -> np.ndarray:
+        return joint_basis(self.cover, self.free)
+
+    def _expanded(self, products: Products) -> tuple[Features, list[Expansion]]:
+        parts, blocks = self.blank.expanded(products)
+        return self.blank.with_blocks([*self.free.blocks, *blocks]), parts
+
+    def _estimate(self, features: Features, parts: list[Expansion], count: int) -> np.ndarray:
+        """The means and the errors, of the real parts and then the imaginary ones."""
+        target = self.cover.target(features, parts, count)
+        c = self._start(features, target)
+        covered = self.cover.covers(features, target, c)
+        found = np.where(covered, [target.constants, 0 * target.constants], np.nan)
+        if (noisy := covered & c.any(axis=(0, 1))).any():
+            mean, error = self._weigh(features, c[..., noisy])
+            found[0, noisy] += mean
+            found[1, noisy] = error
+        return found
+
+    def _start(self, features: Features, target: Target) -> Weights:
+        """The planned weights, for as much of an operator as they were planned for."""
+        if self.planned is None or features.blocks != features.blocks_up_to(2):
+            return self.cover.solve(features, target.diagonals, self.shots)
+        seen = self.cover.apply(features, self.planned)
+        flat = target.diagonals.reshape(-1, target.diagonals.shape[-1])
+        amounts = np.linalg.lstsq(seen.reshape(len(flat), -1), flat)[0]
+        left, whole = (
+            np.linalg.norm(a, axis=(0, 1))
+            for a in (target.diagonals - seen @ amounts, target.diagonals)
+        )
+        amounts *= left < whole / 2
+        rest = (target.diagonals - seen @ amounts) * (left > COVER_TOLERANCE / 10 * whole)
+        return self.planned @ amounts + self.cover.solve(features, rest, self.shots)
+
+    def _read(self, features: Features, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.readout is None:
+            return features.of_shots(bits, False)
+        return features.of_shots(self.readout.corrected(bits), True)
+
+    def _summary(self, features: Features) -> tuple[Summary, list[Summary]]:
+        if (key := tuple(features.blocks)) not in self._summaries:
+            self._summaries[key] = summarise(
+                self.tallies, lambda _, bits: self._read(features, bits), features.size
+            )
+        return self._summaries[key]
+
+    def _condensed(self, features: Features, c: Weights) -> tuple[Summary, list[Summary], Weights]:
+        """For a few operators, all the features that are not refined count as one for each."""
+        free = self.free.size
+        count = c.shape[-1]
+        if free == features.size or count > _FEW_OPERATORS:
+            return *self._summary(features), c
+        rest = features.with_blocks(features.blocks[len(self.free.blocks) :])
+        norms = np.linalg.norm(c[:, free:], axis=1, keepdims=True)
+        units = c[:, free:] / np.where(norms > 0, norms, 1)
+
+        def read(t: int, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            d, x = self._read(self.free, bits)
+            if not units[t].any():
+                return d, np.column_stack([x, np.zeros((len(x), count))])
+            own = (
+                self._read(rest, bits)[1] @ units[t]
+                if self.readout
+                else rest.values(bits, units[t])
+            )
+            return d, np.column_stack([x, own])
+
+        whole, folds = summarise(self.tallies, read, free + count)
+        leading = [Summary(n, m[:, :free], s[:, :free, :free]) for n, m, s in (whole, *folds)]
+        self._summaries.setdefault(tuple(self.free.blocks), (leading[0], leading[1:]))
+        return whole, folds, np.concatenate([c[:, :free], norms * np.eye(count)], axis=1)
+
+    def _weigh(self, features: Features, start: Weights) -> tuple[np.ndarray, np.ndarray]:
+        whole, folds, c = self._condensed(features, start)
+        free = self.free.size
+        overlap = free and self._basis.shape[-1] < free * len(c)
+        if overlap and self.shots.max() >= FEWEST_FOLDED:
+            pairs = [
+                (c + self._step(c, folds[k - 2], folds[k - 1]), fold)
+                for k, fold in enumerate(folds)
+            ]
+        else:
+            pairs = [(c, whole)]
+        mean = np.mean([np.einsum("tf,tfn->n", seen.means, own) for own, seen in pairs], axis=0)
+        variance = sum(seen.variances(own).sum(axis=0) for own, seen in pairs) / len(pairs) ** 2
+        used = start.copy()
+        used[:, :free] = np.mean([own[:, :free] for own, _ in pairs], axis=0)
+        variance = with_rare_outcomes(np.maximum(variance, 0), used, self.shots)
+        if self.readout is not None:
+            shifts = self.readout.shifts(features, self.tallies)
+            variance += (np.einsum("jtf,tfn->jn", shifts, used) ** 2).sum(axis=0)
+        return mean, np.sqrt(variance)
+
+    def _step(self, c: Weights, learnt: Summary, checked: Summary) -> Weights:
+        """A change of the weights that adds up to no operator, and should lower the variance."""
+        free = self.free.size
+        enough = (self.shots >= FEWEST_FOLDED)[:, None, None]
+        shots = learnt.shots[:, None, None]
+        own = learnt.covariances[:, :free] * enough
+        # The fewer the shots, the more the uniform law holds the weights where they are.
+        ridge = (np.trace(own, axis1=1, axis2=2)[:, None, None] + 2) / shots
+        fit = LeastSquares(
+            self._basis, (own[..., :free] + np.where(enough, ridge, 1e3) * np.eye(free)) / shots
+        )
+        step = np.zeros_like(c)
+        step[:, :free] = fit.descent(own @ c / shots)
+        checked = checked._replace(covariances=checked.covariances * enough)
+        slope = checked.variances(step, c).sum(axis=0)
+        unseen = 2 * (step**2).sum(axis=1) / checked.shots[:, None] ** 2
+        curvature = (checked.variances(step) + unseen).sum(axis=0) + 1e-300
+        # A gain that chance could explain is not taken.
+        chance = 2 * (checked.variances(c) / checked.shots[:, None]).max(axis=0) * curvature
+        trust = np.maximum(1 - chance / (slope**2 + 1e-300), 0)
+        return step * np.clip(-slope / curvature * trust, 0, 1)
+
+
+def with_rare_outcomes(variance: np.ndarray, c: Weights, shots: np.ndarray) -> np.ndarray:
+    """The variance, with room for outcomes that were too rare to be seen."""
+    jump = 2 * (np.linalg.norm(c, axis=1) / shots[:, None]).max(axis=0)
+    return np.asarray(with_unseen(np.sqrt(variance), variance, 1.0, jump)) ** 2

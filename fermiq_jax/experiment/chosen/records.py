@@ -1,0 +1,109 @@
+"""The shots of settings that were chosen."""
+
+import functools
+from typing import TYPE_CHECKING
+
+from fermiq_jax.common.foreign import Json, Unchecked
+from fermiq_jax.engine.inverted import Inverted, Means
+from fermiq_jax.experiment.chosen.consistency import Consistency
+from fermiq_jax.experiment.chosen.inverse import Inverse
+from fermiq_jax.experiment.device.readout import Readout
+from fermiq_jax.experiment.device.tally import Tally, qubits_of
+from fermiq_jax.operators.products import Products
+from fermiq_jax.spaces.space import Space
+
+if TYPE_CHECKING:
+    from fermiq_jax.experiment.chosen.design import ChosenDesign
+
+
+class ChosenRecords(Inverted):
+    """Records of chosen settings, as `Design.records` and `fq.simulate_records` give them.
+
+    Estimators take them in place of a state. Each mean is Σ_t c_tᵀ f̄_t, with the weights of least
+    variance, and its error is shot noise alone. `len` counts the shots that were kept.
+
+    Args:
+        design: The settings.
+        tallies: The shots of each, in the order of the modes.
+        space: Its sector decides which shots are kept.
+        readout: The readout errors, in the order of the qubits.
+    """
+
+    def __init__(
+        self,
+        design: "ChosenDesign",
+        tallies: list[Tally],
+        space: Space,
+        readout: Readout | None = None,
+    ) -> None:
+        self.design = design
+        self.tallies = tallies
+        self._space = space
+        self.readout = readout
+        self._kept = [design.kind.kept(tally, space) for tally in tallies]
+
+    @property
+    def space(self) -> Space:
+        """The pure space of M modes, or the `SlaterSpace` of orbital rotations."""
+        return self._space
+
+    def __len__(self) -> int:
+        return sum(_shots(self._kept))
+
+    @property
+    def held(self) -> int:
+        return sum(map(bool, _shots(self._kept)))
+
+    @property
+    def dropped(self) -> int:
+        """The shots that were read with the wrong number of particles."""
+        return sum(_shots(self.tallies)) - len(self)
+
+    def corrected(self, readout: Unchecked) -> "ChosenRecords":
+        """The same records, whose estimates undo the readout errors. They use every shot.
+
+        Args:
+            readout: For each qubit, the chances that a 0 is read as 1 and a 1 as 0: (qubits, 2).
+                Or what `fq.experiment.readout_errors` gives.
+
+        Returns:
+            Records that keep them in `.readout`.
+
+        Raises:
+            InputError: If the shape is wrong, or the errors leave no signal.
+        """
+        checked = Readout.checked(readout, self.modes)
+        return ChosenRecords(self.design, self.tallies, self.space, checked)
+
+    @functools.cached_property
+    def _inverse(self) -> Inverse:
+        design = self.design
+        features = design.kind.features(self.space)
+        plan = design.plan
+        planned = plan.weights if plan and plan.space == self.space else None
+        if self.readout is None:
+            return Inverse(features, design.rotations, self._kept, None, planned)
+        readout = self.readout.reordered(qubits_of(self.modes, design.spin_order))
+        return Inverse(features, design.rotations, self.tallies, readout, planned)
+
+    def means(self, products: Products) -> Means:
+        return self._inverse.means(products)
+
+    def missing_term(self, products: Products, owner: int, part: int) -> tuple[int, int]:
+        return self._inverse.missing_term(products, owner, part)
+
+    @property
+    def consistency(self) -> Consistency | None:
+        """The χ² of the settings, or None if none overlap."""
+        return self._inverse.consistency
+
+    def doubts(self) -> list[str]:
+        return self._inverse.doubts()
+
+    def remarks(self) -> Json:
+        shots = {"taken": _shots(self.tallies), "kept": _shots(self._kept)}
+        return {"dropped": self.dropped, "shots_by_setting": shots}
+
+
+def _shots(tallies: list[Tally]) -> list[int]:
+    return [int(tally.counts.sum()) for tally in tallies]

@@ -1,0 +1,162 @@
+"""What the inverse of a measurement asks of the features in any space.
+
+They are orthonormal under the uniform law on the outcomes. They fall into blocks, one for each
+irreducible representation, so no rotation carries a feature out of its block. In setting t they are
+operators, and A_t gives an operator's components along those. The methods page has the rest, under
+Chosen settings.
+"""
+
+import abc
+import itertools
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float, Int
+from scipy import sparse
+
+from fermiq_jax.common import limits
+from fermiq_jax.experiment.ensembles.repeats import hashed
+from fermiq_jax.operators.products import Group, Products
+
+# The order of a block in each species. The Majoranas count as one species.
+Block = tuple[int, ...]
+_CHUNK_NUMBERS = 2**22
+
+
+class Expansion(NamedTuple):
+    """Distinct products of one kind, and each one's coefficient in each operator."""
+
+    block: Block
+    indices: Int[np.ndarray, "terms length"]
+    coefficients: sparse.csc_array
+
+    def columns(self, which: slice) -> "Expansion":
+        """For some of the operators, without the products that they lack."""
+        some = self.coefficients[:, which]
+        used = np.unique(some.indices)
+        return Expansion(self.block, self.indices[used], some[used].tocsc())
+
+
+class Features(abc.ABC):
+    """Those of the given `blocks`, end to end, with the one-body blocks first."""
+
+    def __init__(self, modes: int, blocks: Iterable[Block]) -> None:
+        self.modes = modes
+        self.blocks = sorted(set(blocks), key=lambda block: (sum(block), block))
+        edges = itertools.accumulate(map(self.size_of, self.blocks), initial=0)
+        pairs = itertools.starmap(slice, itertools.pairwise(edges))
+        self.places = dict(zip(self.blocks, pairs, strict=True))
+        self.size = sum(map(self.size_of, self.blocks))
+        limits.require(self.size, limits.FEATURES, "the number of features of a setting")
+
+    @property
+    def one_body(self) -> int:
+        """How many features are of first order."""
+        return sum(self.size_of(block) for block in self.blocks if sum(block) == 1)
+
+    @abc.abstractmethod
+    def size_of(self, block: Block) -> int:
+        """The features of one setting."""
+
+    @abc.abstractmethod
+    def dimension_of(self, block: Block) -> int:
+        """The operators that all settings together could measure."""
+
+    def dilutions(self) -> Float[np.ndarray, "features"]:
+        """1 / λ: one random setting sees this small a share of each feature's block."""
+        ratios = [self.dimension_of(block) / self.size_of(block) for block in self.blocks]
+        return np.repeat(ratios, [self.size_of(block) for block in self.blocks])
+
+    @abc.abstractmethod
+    def random_settings(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Haar rotations."""
+
+    @abc.abstractmethod
+    def kernel(self, block: Block, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """A_s A_tᵀ for one setting s and several t: (settings, features, features)."""
+
+    @abc.abstractmethod
+    def of_shots(
+        self, bits: Float[np.ndarray, "shots m"], corrected: bool
+    ) -> tuple[Float[np.ndarray, "shots"], Float[np.ndarray, "shots features"]]:
+        """The indicator of the sector, and the features times it.
+
+        Both are linear in each bit, so `corrected` bits give the means of the true ones.
+        Uncorrected shots must lie in the sector.
+        """
+
+    @abc.abstractmethod
+    def _add_diagonal(
+        self, settings: np.ndarray, part: Expansion, constants: np.ndarray, out: np.ndarray
+    ) -> None:
+        """Add the mean of these products under the uniform law, and their A_t."""
+
+    def diagonal(
+        self, settings: np.ndarray, parts: list[Expansion], count: int
+    ) -> tuple[Complex[np.ndarray, "count"], Complex[np.ndarray, "settings features count"]]:
+        """The operators' means at infinite temperature, and A_t h for each of them."""
+        constants = np.zeros(count, complex)
+        out = np.zeros((len(settings), self.size, count), complex)
+        for part in (part for part in parts if len(part.indices)):
+            step = max(_CHUNK_NUMBERS // (len(part.indices) * self.modes**2 + count * self.size), 1)
+            for start in range(0, len(settings), step):
+                some = slice(start, start + step)
+                self._add_diagonal(
+                    settings[some], part, 0 * constants if start else constants, out[some]
+                )
+        return constants, out
+
+    def values(
+        self, bits: Float[np.ndarray, "shots m"], weights: Float[np.ndarray, "features count"]
+    ) -> Float[np.ndarray, "shots count"]:
+        """Σ weights · features, for uncorrected shots."""
+        return self.of_shots(bits, False)[1] @ weights
+
+    def restricted(self, order: int) -> "Features":
+        """Those of no higher order, which come first."""
+        return self.with_blocks(block for block in self.blocks if sum(block) <= order)
+
+    @abc.abstractmethod
+    def with_blocks(self, blocks: Iterable[Block]) -> "Features":
+        """The same space, with other blocks."""
+
+    @abc.abstractmethod
+    def blocks_up_to(self, order: int) -> list[Block]:
+        """All that exist."""
+
+    @abc.abstractmethod
+    def expanded(self, products: Products) -> tuple[list[Expansion], set[Block]]:
+        """The operators in the form that `diagonal` takes, and the blocks that they reach."""
+
+    def as_tensors(
+        self, block: Block, settings: np.ndarray
+    ) -> tuple[Callable[[np.ndarray], np.ndarray], Callable[[np.ndarray], np.ndarray]]:
+        """c → Σ A_tᵀ c_t, and h → A_t h, where A Aᵀ would be too large to hold."""
+        size = len(settings) * self.size_of(block)
+        limits.require(
+            size, limits.DENSE_FEATURES, "the settings times their features of one order"
+        )
+        raise NotImplementedError
+
+
+def collected(groups: Iterable[tuple[Block, Group]], count: int) -> list[Expansion]:
+    """Equal products are added up."""
+    by_block: dict[Block, list[Group]] = {}
+    for block, group in groups:
+        by_block.setdefault(block, []).append(group)
+    parts = []
+    for block, alike in by_block.items():
+        indices, coefficients, owners = map(np.concatenate, zip(*alike, strict=True))
+        keys = hashed(np.column_stack([indices, np.ones(len(indices), int)]))
+        _, first, rows = np.unique(keys, return_index=True, return_inverse=True)
+        table = sparse.csc_array((coefficients + 0j, (rows, owners)), (len(first), count))
+        table.eliminate_zeros()
+        parts.append(Expansion(block, indices[first], table).columns(slice(None)))
+    return [part for part in parts if len(part.indices)]
+
+
+def times(values: np.ndarray, coefficients: sparse.csc_array) -> np.ndarray:
+    """(..., terms) by (terms, operators)."""
+    flat = values.reshape(-1, values.shape[-1]) @ coefficients
+    return flat.reshape(*values.shape[:-1], -1)

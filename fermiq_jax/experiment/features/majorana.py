@@ -1,0 +1,67 @@
+"""After a rotation of the Majoranas, the features of order r are the products of r of the 1 − 2b_j.
+
+With γ′ = Oγ, the string i^r γ_R has the component det O[S, R] along the feature whose modes have
+the Majoranas S.
+"""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from fermiq_jax.common import limits
+from fermiq_jax.experiment.features.features import Block, Expansion, Features, collected, times
+from fermiq_jax.experiment.features.subsets import minors_of, subsets
+from fermiq_jax.kernels.matrices.haar import haar
+from fermiq_jax.operators.products import Products
+
+
+class MajoranaFeatures(Features):
+    """Its settings are orthogonal matrices, (T, 2M, 2M)."""
+
+    def size_of(self, block: Block) -> int:
+        return math.comb(self.modes, block[0])
+
+    def dimension_of(self, block: Block) -> int:
+        return math.comb(2 * self.modes, 2 * block[0])
+
+    def with_blocks(self, blocks: Iterable[Block]) -> Features:
+        return MajoranaFeatures(self.modes, blocks)
+
+    def blocks_up_to(self, order: int) -> list[Block]:
+        return [(r,) for r in range(1, min(order, self.modes) + 1)]
+
+    def random_settings(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return np.asarray(haar(rng.normal(size=(count, 2 * self.modes, 2 * self.modes))))
+
+    def kernel(self, block: Block, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return minors_of(left @ right.mT, self._strings(block), self._strings(block))
+
+    def of_shots(
+        self, bits: Float[np.ndarray, "shots m"], corrected: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        z = 1 - 2 * bits
+        found = [z[:, subsets(self.modes, r)].prod(axis=-1) for (r,) in self.blocks]
+        return np.ones(len(z)), np.hstack([z[:, :0], *found])
+
+    def expanded(self, products: Products) -> tuple[list[Expansion], set[Block]]:
+        groups = (((group.codes.shape[1] // 2,), group) for group in products.strings(self.modes))
+        parts = collected(groups, products.count)
+        for part in parts:
+            work = len(part.indices) * self.size_of(part.block) * part.block[0] ** 2
+            limits.require(work, 2**31, "the work of rotating these strings")
+        return parts, {part.block for part in parts} - {(0,)}
+
+    def _add_diagonal(
+        self, settings: np.ndarray, part: Expansion, constants: np.ndarray, out: np.ndarray
+    ) -> None:
+        if part.block == (0,):
+            constants += part.coefficients.sum(axis=0)
+            return
+        components = minors_of(settings, self._strings(part.block), part.indices)
+        out[:, self.places[part.block]] += times(components, part.coefficients)
+
+    def _strings(self, block: Block) -> Int[np.ndarray, "features size"]:
+        own = subsets(self.modes, block[0])
+        return np.stack([own, own + self.modes], axis=-1).reshape(len(own), -1)

@@ -1,0 +1,200 @@
+"""After orbital rotations, a block's features are products of one level of each species.
+
+With a′ = u a, the operator a†_P a_Q has the diagonal Σ_S det u[S, P] conj(det u[S, Q]) n′_S. Since
+the levels leave out all that is constant in the sector, no further relation holds between them.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from fermiq_jax.common.arrays import Numbers
+from fermiq_jax.experiment.features.features import Block, Expansion, Features, collected, times
+from fermiq_jax.experiment.features.harmonics import Species, harmonic_basis
+from fermiq_jax.experiment.features.subsets import compound, place_of, subsets
+from fermiq_jax.kernels.matrices.haar import haar
+from fermiq_jax.operators.products import RAISE, Group, Products
+from fermiq_jax.spaces.ci_layout import both_counts, own_modes
+from fermiq_jax.spaces.slater import SlaterSpace
+
+
+class OrbitalFeatures(Features):
+    """Its settings are unitaries, (T, species, L, L). One species counts as the down one."""
+
+    def __init__(self, space: SlaterSpace, blocks: Iterable[Block]) -> None:
+        self.space = space
+        self.orbitals = space.orbitals
+        self.species = [Species(space.orbitals, count) for count in both_counts(space)]
+        super().__init__(space.modes, blocks)
+
+    def size_of(self, block: Block) -> int:
+        return math.prod(own.size_of(r) for own, r in zip(self.species, block, strict=True))
+
+    def dimension_of(self, block: Block) -> int:
+        return math.prod(own.dimension_of(r) for own, r in zip(self.species, block, strict=True))
+
+    def with_blocks(self, blocks: Iterable[Block]) -> "OrbitalFeatures":
+        return OrbitalFeatures(self.space, blocks)
+
+    def blocks_up_to(self, order: int) -> list[Block]:
+        return [block for block in self._levels((order, order)) if 0 < sum(block) <= order]
+
+    def _levels(self, degrees: Block) -> Iterator[Block]:
+        highest = (min(own.highest, k) for own, k in zip(self.species, degrees, strict=True))
+        return itertools.product(*(range(top + 1) for top in highest))
+
+    def random_settings(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        shape = count, len(self.space.counts), self.orbitals, 2 * self.orbitals
+        return np.asarray(haar(rng.normal(size=shape).view(complex)))
+
+    def kernel(self, block: Block, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        overlaps = left @ right.conj().mT
+        up, down = (
+            (basis := harmonic_basis(self.orbitals, r)).T
+            @ np.abs(compound(overlaps[:, -spin], r)) ** 2
+            @ basis
+            for spin, r in enumerate(block)
+        )
+        return np.einsum("tab,tcd->tacbd", up, down).reshape(len(right), self.size_of(block), -1)
+
+    def by_species(self, bits: np.ndarray, corrected: bool) -> list[list[np.ndarray]]:
+        """Each level's features of the up bits, and of the down bits."""
+        step = len(self.space.counts)
+        own = [bits[:, ::2] if step == 2 else 0 * bits, bits[:, step - 1 :: step]]
+        tops = np.max([(0, 0), *self.blocks], axis=0)
+        return [
+            s.of_shots(b, top, corrected) for s, b, top in zip(self.species, own, tops, strict=True)
+        ]
+
+    def of_shots(
+        self, bits: Float[np.ndarray, "shots m"], corrected: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        up, down = self.by_species(bits, corrected)
+        found = [
+            (up[a][:, :, None] * down[b][:, None]).reshape(len(bits), -1) for a, b in self.blocks
+        ]
+        return (up[0] * down[0])[:, 0], np.hstack([bits[:, :0], *found])
+
+    def values(self, bits: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Up to second order each is a quadratic form in the bits, which needs no features."""
+        if sum(self.blocks[-1]) > 2:
+            return super().values(bits, weights)
+        forms = np.zeros((weights.shape[1], self.modes, self.modes))
+        for block, place in self.places.items():
+            up, down = (own.basis(r) for own, r in zip(self.species, block, strict=True))
+            shaped = weights[place].T.reshape(-1, up.shape[1], down.shape[1])
+            sets = [
+                own_modes(self.space, s)[subsets(self.orbitals, r)] for s, r in enumerate(block)
+            ]
+            modes = np.hstack([sets[0].repeat(len(down), axis=0), np.tile(sets[1], (len(up), 1))])
+            forms[:, modes[:, 0], modes[:, -1]] = (up @ shaped @ down.T).reshape(len(forms), -1)
+        return np.stack([np.einsum("si,si->s", bits @ form, bits) for form in forms], axis=1)
+
+    def as_forms(self, c: Float[np.ndarray, "features sums"]) -> Float[np.ndarray, "sums up down"]:
+        """Each sum of features as a matrix between the species' levels 0 to 2, end to end."""
+        up, down = (
+            np.cumsum([0, *map(own.size_of, range(min(own.highest, 2) + 1))])
+            for own in self.species
+        )
+        forms = np.zeros((c.shape[1], up[-1], down[-1]))
+        for (a, b), place in self.places.items():
+            block = forms[:, up[a] : up[a + 1], down[b] : down[b + 1]]
+            block[:] = c[place].T.reshape(block.shape)
+        return forms
+
+    def expanded(self, products: Products) -> tuple[list[Expansion], set[Block]]:
+        """A product is indexed by the places of its P↑, Q↑, P↓ and Q↓ among the subsets."""
+        groups = itertools.chain(*map(self._conserving, products.ladders(self.modes)))
+        parts = collected(groups, products.count)
+        return parts, {block for part in parts for block in self._levels(part.block)} - {(0, 0)}
+
+    def _conserving(self, group: Group) -> Iterator[tuple[Block, Group]]:
+        """What changes a species' number has no mean in the sector."""
+        order = group.codes.shape[1] // 2
+        raises = group.codes % 4 == RAISE
+        group = group.rows(2 * raises.sum(axis=1) == group.codes.shape[1])
+        if not len(group.codes):
+            return
+        orbital, spin = np.divmod(group.codes // 4, len(self.space.counts))
+        keys = orbital + self.orbitals * (spin + 2 - len(self.space.counts))
+        sides = np.stack([keys[:, :order], keys[:, order:][:, ::-1]])
+        swaps = np.triu(sides[..., :, None] > sides[..., None, :]).sum(axis=(0, 2, 3))
+        sides = np.sort(sides, axis=-1)
+        ups = (sides < self.orbitals).sum(axis=-1)
+        valid = (ups[0] == ups[1]) & (np.diff(sides) > 0).all(axis=(0, 2))
+        for up in np.unique(ups[0, valid]).tolist():
+            if up <= self.species[0].count and order - up <= self.species[1].count:
+                own = valid & (ups[0] == up)
+                halves = sides[:, own, :up], sides[:, own, up:] - self.orbitals
+                indices = np.vstack([place_of(half) for half in halves]).T
+                signed = group.coefficients[own] * (1 - 2 * (swaps[own] % 2))
+                yield (up, order - up), Group(indices, signed, group.owners[own])
+
+    def _add_diagonal(
+        self, settings: np.ndarray, part: Expansion, constants: np.ndarray, out: np.ndarray
+    ) -> None:
+        sides = []
+        for spin, (own, degree) in enumerate(zip(self.species, part.block, strict=True)):
+            turned = compound(settings[:, -spin], degree)
+            pairs, which = np.unique(
+                part.indices[:, 2 * spin : 2 * spin + 2] @ [turned.shape[1], 1], return_inverse=True
+            )
+            raised, lowered = np.divmod(pairs, turned.shape[1])
+            diagonal = turned[..., raised] * turned[..., lowered].conj()
+            levels = range(min(own.highest, degree) + 1)
+            sides.append(([own.components(degree, r) @ diagonal for r in levels], which))
+        (ups, rows), (downs, columns) = sides
+        for a, b in self._levels(part.block):
+            if part.coefficients.shape[1] == 1:
+                # One operator of many terms is a matrix between the two species' products.
+                table = np.zeros((ups[a].shape[-1], downs[b].shape[-1]), complex)
+                table[rows, columns] = part.coefficients.toarray()[:, 0]
+                found = (ups[a] @ table @ downs[b].mT)[..., None]
+            else:
+                both = ups[a][..., rows][:, :, None] * downs[b][..., columns][:, None]
+                found = times(both, part.coefficients)
+            if a or b:
+                out[:, self.places[a, b]] += found.reshape(len(out), -1, found.shape[-1])
+            else:
+                constants += found[0, 0, 0]
+
+    def projectors(self, u: Numbers, level: int) -> Float[np.ndarray, "t harmonics entries"]:
+        """One species' features as Hermitian matrices, each packed as its Re + Im."""
+        turned = compound(u, level)
+        outer = (turned.conj()[..., None] * turned[..., None, :]).reshape(*turned.shape[:2], -1)
+        return harmonic_basis(self.orbitals, level).T @ (outer.real + outer.imag)
+
+    def as_tensors(
+        self, block: Block, settings: np.ndarray
+    ) -> tuple[Callable[[np.ndarray], np.ndarray], Callable[[np.ndarray], np.ndarray]]:
+        if block == (1, 1):
+            up, down = (self.projectors(settings[:, -spin], 1) for spin in (0, 1))
+            return functools.partial(_join_spins, up, down), functools.partial(_across, up, down)
+        if all(block):
+            return super().as_tensors(block, settings)
+        turned = compound(settings[:, -1 if block[1] else 0], sum(block))
+        rows = turned.reshape(-1, turned.shape[-1])
+        conjugates = rows.conj()
+        basis = harmonic_basis(self.orbitals, sum(block))
+
+        def join(c: np.ndarray) -> np.ndarray:
+            return (conjugates * (c @ basis.T).reshape(-1, 1)).T @ rows
+
+        def part(h: np.ndarray) -> np.ndarray:
+            return np.einsum("sp,sp->s", rows @ h, conjugates).real.reshape(len(turned), -1) @ basis
+
+        return join, part
+
+
+def _join_spins(up: np.ndarray, down: np.ndarray, c: np.ndarray) -> np.ndarray:
+    half = c.reshape(len(c), up.shape[1], -1) @ down
+    return up.reshape(-1, up.shape[-1]).T @ half.reshape(-1, down.shape[-1])
+
+
+def _across(up: np.ndarray, down: np.ndarray, h: np.ndarray) -> np.ndarray:
+    half = (up.reshape(-1, len(h)) @ h).reshape(len(up), up.shape[1], -1)
+    return (half @ down.mT).reshape(len(up), -1)

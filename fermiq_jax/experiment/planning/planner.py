@@ -1,0 +1,219 @@
+"""From operators and a guess of the state to a design. The methods page has it under Planning."""
+
+import math
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from scipy import linalg
+
+from fermiq_jax.common import limits
+from fermiq_jax.common.arguments import whole_number
+from fermiq_jax.common.arrays import on_host
+from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.errors import InputError, report_progress, under_key
+from fermiq_jax.experiment.chosen.design import ChosenDesign, Plan
+from fermiq_jax.experiment.device.tally import qubits_of
+from fermiq_jax.experiment.ensembles.ensemble import ensemble_of
+from fermiq_jax.experiment.features.outcomes import (
+    DeterminantOutcomes,
+    Outcomes,
+    VectorOutcomes,
+    checked_noise,
+    is_projector,
+)
+from fermiq_jax.experiment.planning.bases import Bases, factorisations
+from fermiq_jax.experiment.planning.descent import Coordinates, Progress, descend
+from fermiq_jax.experiment.planning.wanted import Wanted, filled_levels, is_hamiltonian, products_of
+from fermiq_jax.experiment.planning.weights import Candidate, best_weights
+from fermiq_jax.kernels.tile import key_words
+from fermiq_jax.operators.products import known
+from fermiq_jax.operators.strings import as_list
+from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.states.slater.kernels import determinant_vector
+from fermiq_jax.states.state import State, admit, modes_of
+
+_MOST_ROTATED_ORBITALS = 8
+# A plan that expects no noise at all leans on cancellations that any error of the guess undoes.
+_LEAST_NOISE = 2e-4
+_MOST_GUESSED_VECTORS = 32
+_STEPS = (20, 300)
+# The operations of a whole descent, for each orbital beyond five.
+_WORK = (1e12, 4e12, 7e12)
+
+
+def plan(
+    key: PRNGKeyArray,
+    hamiltonian: Unchecked,
+    electrons: int | Sequence[int],
+    settings: int | None = None,
+    guess: State | None = None,
+    noise: float = 0.01,
+    spin_order: str = "interleaved",
+    *,
+    modes: int | None = None,
+    progress: Progress | None = None,
+) -> ChosenDesign:
+    """The orbital rotations, weights and shares of the shots that give the least variance.
+
+    Up to 8 orbitals it descends on the rotations. Up to 20, it keeps the bases of the double
+    factorisation or of a lattice's bonds. `design.plan.method` says which. A wrong guess or a wrong
+    noise costs shots, and never biases the estimate.
+
+    Args:
+        key: A JAX random key. The same key gives the same plan.
+        hamiltonian: A Hamiltonian, or an operator of one and two bodies in a form that
+            `fq.estimate.correlation` takes. For a list, the sum of their variances is lowered.
+        electrons: (up, down), or one number if all the modes are one species.
+        settings: The most settings to use. By default it is half again as many as are needed.
+        guess: A state like the one that will be measured. By default it is the Hartree-Fock state
+            of the first Hamiltonian, or infinite temperature if there is none.
+        noise: The share of the kept shots that you expect to be uniform in the sector.
+        spin_order: How the qubits hold the modes: "interleaved", or "blocked" with all up first.
+        modes: M, if neither a Hamiltonian nor a guess shows it.
+        progress: It is called with the steps done and the steps in all.
+
+    Returns:
+        A design. `design.shots(total)` splits the shots, and `design.variance(state)` judges it.
+
+    Raises:
+        InputError: If the settings are too few, with how many would do; or beyond 20 orbitals.
+
+    >>> dimer = fq.models.hubbard(2, interaction=4.0)
+    >>> design = fq.experiment.plan(key, dimer, (1, 1), settings=2)
+    >>> len(design), int(design.shots(1000).sum())
+    (2, 1000)
+    """
+    noise = checked_noise(noise)
+    most = None if settings is None else whole_number(settings, "settings")
+    operators = as_list(hamiltonian)[0]
+    space = SlaterSpace.on_modes(_modes(operators, guess, modes), electrons)
+    qubits_of(space.modes, spin_order)
+    limits.require(space.orbitals, limits.PLANNED_ORBITALS, "the number of orbitals to plan for")
+    limits.require(len(operators), limits.PLANNED_OPERATORS, "the number of operators to plan for")
+    rng = np.random.default_rng(np.asarray(key_words(key)))
+    with on_host():
+        wanted = Wanted(space, products_of(operators, space.modes))
+        outcomes, noise = _guessed(wanted, guess, noise, is_hamiltonian(operators[0]))
+        best, method = _best(wanted, outcomes, noise, most, rng, progress or _log)
+    kind = ensemble_of(best.settings.shape)
+    found = Plan(space, best.weights, best.shares, method)
+    return ChosenDesign(kind.name, best.settings + 0j, spin_order, found)
+
+
+def _modes(operators: Sequence[Unchecked], guess: State | None, modes: int | None) -> int:
+    known = [operator.modes for operator in operators if is_hamiltonian(operator)]
+    known += [] if guess is None else [modes_of(guess)]
+    known += [] if modes is None else [whole_number(modes, "modes")]
+    if not known:
+        raise InputError("these operators do not show the number of modes; give modes, or a guess")
+    if len(set(known)) > 1:
+        raise InputError(
+            f"the operators and the guess have {sorted(set(known))} modes; make them equal"
+        )
+    return known[0]
+
+
+def _guessed(
+    wanted: Wanted, guess: State | None, noise: float, has_energy: bool
+) -> tuple[Outcomes, float]:
+    """The outcomes to plan on, and the noise to plan for."""
+    space = wanted.space
+    first = wanted.tensors[0]
+    noise = max(noise, _LEAST_NOISE)
+    if guess is None:
+        normal = first.mean_field(space)
+        noise = noise if has_energy else 1.0
+    else:
+        with under_key("guess"):
+            inside = admit(space, guess)
+        normal = known(guess.normal).astype(complex)
+        if space.orbitals <= _MOST_ROTATED_ORBITALS and not is_projector(normal):
+            vectors = inside.ci_vectors()
+            weights = (abs(vectors) ** 2).sum(axis=(1, 2))
+            heaviest = np.argsort(-weights)[:_MOST_GUESSED_VECTORS]
+            rest = 1 - weights[heaviest].sum() / weights.sum()
+            kept = vectors[heaviest] / np.linalg.norm(vectors[heaviest])
+            return VectorOutcomes(space, kept), min(noise + rest, 1)
+        normal = filled_levels(-normal.T, space)
+    if has_energy:
+        # A determinant is no eigenstate. It is mixed with as much noise as has its variance.
+        noise = max(noise, min(first.variance_in(normal) / wanted.variances[0], 0.5))
+    if space.orbitals > _MOST_ROTATED_ORBITALS:
+        return DeterminantOutcomes(space, normal), noise
+    return VectorOutcomes(space, determinant_vector(space, normal)), noise
+
+
+def _best(
+    wanted: Wanted,
+    guess: Outcomes,
+    noise: float,
+    most: int | None,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> tuple[Candidate, str]:
+    """Of the bases that cover by construction and of the descent, the one of least variance."""
+    options = factorisations(wanted)
+    needed = min(len(bases.settings) for bases in options)
+    coordinates = None
+    if wanted.space.orbitals <= _MOST_ROTATED_ORBITALS:
+        coordinates = Coordinates(wanted, real=True)
+        coordinates = coordinates if coordinates.suffice else Coordinates(wanted, real=False)
+        needed = min(needed, coordinates.fewest)
+    if most is not None and most < needed:
+        problem = f"{most} settings cannot cover these operators"
+        raise InputError(f"{problem}; {needed} would do, and more lower the variance", "settings")
+    found = []
+    if coordinates and (most or math.inf) >= coordinates.fewest:
+        count = min(most or 3 * coordinates.fewest // 2, _most_rotated(wanted))
+        count = max(count, coordinates.fewest)
+        start = _start(coordinates, options[-1], count, rng)
+        work = _WORK[max(wanted.space.orbitals - 6, 0)]
+        steps = int(np.clip(work / coordinates.work(count), *_STEPS))
+        u, shares = descend(coordinates, start, cast(VectorOutcomes, guess), noise, steps, progress)
+        candidate = best_weights(wanted, u + 0j, guess, noise, None, shares, rounds=3)
+        found.append((candidate, "the rotations, weights and shots were optimised"))
+    usable = [bases for bases in options if len(bases.settings) <= (most or math.inf)]
+    for done, bases in enumerate(usable):
+        u = np.array(bases.settings)
+        small = coordinates and len(u) * wanted.features.size <= limits.DENSE_FEATURES // 3
+        candidate = best_weights(
+            wanted, u, guess, noise, None if small else bases.two_body_weights()
+        )
+        kept = "the bases of the factorisation" if bases is options[0] else "the bases of the bonds"
+        guessed = "" if coordinates else " on a mean field"
+        found.append((candidate, f"{kept} were kept, and the weights and shots optimised{guessed}"))
+        if not coordinates:
+            progress(done + 1, len(usable))
+    covering = [(candidate, method) for candidate, method in found if candidate]
+    if not covering:
+        more = max(len(options[0].settings), (most or needed) + 2)
+        raise InputError(
+            f"no {most} settings were found that cover to rounding; {more} would do", "settings"
+        )
+    return min(covering, key=lambda pair: pair[0].variance)
+
+
+def _most_rotated(wanted: Wanted) -> int:
+    """Beyond so many settings the normal equations would take over a gigabyte."""
+    return 10_000 // wanted.features.size
+
+
+def _start(
+    coordinates: Coordinates, bases: Bases, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The largest bases of the factorisation and then random ones, each turned a little."""
+    u = coordinates.random(rng, count)
+    usable = [
+        own
+        for own in bases.settings[-1:] + bases.settings[:-1]
+        if not (coordinates.real and own.imag.any())
+    ]
+    for index, own in enumerate(usable[:count]):
+        u[index] = own.real if coordinates.real else own
+    return linalg.expm(coordinates.generators(0.03 * rng.normal(size=u.shape))) @ u
+
+
+def _log(done: int, steps: int) -> None:
+    report_progress(f"planning, step {done} of {steps}")

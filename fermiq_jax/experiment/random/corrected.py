@@ -1,0 +1,134 @@
+"""Random settings, inverted for each operator: with corrected readout, or for a subsystem.
+
+Averaged over the ensemble, A_tᵀ A_t is a multiple λ of the identity in each block of features. So
+(A_t h)ᵀ f / λ is unbiased. It is divided by the mean indicator of the sector, over all settings.
+"""
+
+import functools
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fermiq_jax.common.arrays import is_traced
+from fermiq_jax.common.foreign import Json, Unchecked
+from fermiq_jax.engine.estimate import judge_count
+from fermiq_jax.engine.inverted import Inverted, Means
+from fermiq_jax.errors import InputError, collect_warnings
+from fermiq_jax.experiment.device.readout import Readout
+from fermiq_jax.experiment.device.tally import qubits_of
+from fermiq_jax.experiment.features.features import Expansion, Features
+from fermiq_jax.experiment.random.survey import Survey
+from fermiq_jax.operators.products import Products
+
+if TYPE_CHECKING:
+    from fermiq_jax.experiment.random.records import Records
+
+_CHUNK_NUMBERS = 2**22
+_FEWEST_HITS = 10
+
+
+class CorrectedRecords(Inverted):
+    """Records of random settings, as `Records.corrected` gives them. Estimators take them too.
+
+    Args:
+        records: As they were read.
+        readout: The readout errors, in the order of the qubits.
+    """
+
+    def __init__(self, records: "Records", readout: Readout | None) -> None:
+        if is_traced(records):
+            raise InputError("these records are inverted in NumPy; call this outside jit and grad")
+        if records.calibration:
+            raise InputError("the calibration holds the readout errors already; use one of the two")
+        self.discrete = records.origin.discrete
+        self.records = records
+        self.readout = readout
+
+    space = property(lambda self: self.records.space)
+    held = property(lambda self: self.records.held)
+    dropped = property(lambda self: self.records.dropped)
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+    def corrected(self, readout: Unchecked) -> "CorrectedRecords":
+        """With other readout errors."""
+        return self.records.corrected(readout)
+
+    def remarks(self) -> Json:
+        return self.records.remarks()
+
+    def doubts(self) -> list[str]:
+        with collect_warnings(said := list[str]()):
+            judge_count(self.held, "settings")
+        return said
+
+    def means(self, products: Products) -> Means:
+        features = self.records.facts.ensemble.features(self.space)
+        parts, blocks = features.expanded(products)
+        features = features.with_blocks(blocks)
+        rarest = max((features.dimension_of(b) / features.size_of(b) for b in blocks), default=0)
+        if self.discrete and self.held < _FEWEST_HITS * rarest:
+            problem = f"{self.held:,} permutation settings measure these strings too seldom"
+            raise InputError(f"{problem}; use {math.ceil(_FEWEST_HITS * rarest):,} or more")
+        step = max(_CHUNK_NUMBERS // max(self.held, 64 * features.size), 1)
+        found = []
+        for start in range(0, products.count, step):
+            some = [part.columns(slice(start, start + step)) for part in parts]
+            count = min(step, products.count - start)
+            found.append(self._estimate(features, some, count).reshape(2, 2, count))
+        return Means.of_parts(*np.concatenate(found, axis=-1))
+
+    @functools.cached_property
+    def _outcomes(self) -> tuple[np.ndarray, ...]:
+        """For each outcome its bits, its rotation, its setting, and its share of that."""
+        records = self.records
+        bits = np.asarray(records.bits).reshape(-1, self.modes)
+        rows = np.arange(len(bits)) // max(len(bits) // len(records.rotations), 1)
+        rows = rows if records.setting is None else np.asarray(records.setting)
+        counts = np.ones(len(bits), int) if records.counts is None else np.asarray(records.counts)
+        ensemble = records.facts.ensemble
+        inside = ensemble.in_sector(bits, self.space)
+        counts = counts * inside if self.readout is None else counts
+        # The survey would drop the shots outside the sector, so it is shown one that lies inside.
+        alike = np.broadcast_to(bits[inside.argmax()], bits.shape)
+        electrons = self.space.parameters.get("electrons")
+        survey = Survey(
+            ensemble, np.asarray(records.rotations), alike, rows, counts, "block", 0, electrons
+        )
+        used = np.flatnonzero(counts)[np.argsort(rows[counts > 0], kind="stable")]
+        setting = survey.setting_of_rows()[rows[used]]
+        return bits[used], rows[used], setting, counts[used] / survey.sizes[setting]
+
+    def _estimate(self, features: Features, parts: list[Expansion], count: int) -> np.ndarray:
+        """The means and the errors, of the real parts and then the imaginary ones."""
+        bits, rows, setting, shares = self._outcomes
+        rotations = np.asarray(self.records.rotations)
+        readouts: list[Readout | None] = [None]
+        if self.readout is not None:
+            own = self.readout.reordered(qubits_of(self.modes, self.records.spin_order))
+            readouts = [own, *own.moved()]
+        # Column 0 holds the indicator of the sector.
+        sums = np.zeros((setting.max() + 1, 1 + 2 * count))
+        totals = np.zeros((len(readouts), 1 + 2 * count))
+        step = max(_CHUNK_NUMBERS // ((features.size + 1) * count + 4 * self.modes**2), 1)
+        for some in (slice(start, start + step) for start in range(0, len(rows), step)):
+            needed, which = np.unique(rows[some], return_inverse=True)
+            dense = self.records.facts.ensemble.matrices_on_host(rotations[needed])
+            constants, seen = features.diagonal(dense, parts, count)
+            weights = np.concatenate([seen.real, seen.imag], axis=-1)[which]
+            for index, readout in enumerate(readouts):
+                read = 1.0 * bits[some] if readout is None else readout.corrected(bits[some])
+                d, x = features.of_shots(read, readout is not None)
+                values = np.einsum("sf,sfn->sn", x * features.dilutions(), weights)
+                values = np.column_stack([d, values]) * shares[some, None]
+                totals[index] += values.sum(axis=0)
+                if not index:
+                    np.add.at(sums, setting[some], values)
+        mean, *moved = totals[:, 1:] / totals[:, :1]
+        scatter = ((sums[:, 1:] - mean * sums[:, :1]) ** 2).sum(axis=0) / totals[0, 0] ** 2
+        variance = scatter * len(sums) / max(len(sums) - 1, 1) + sum((m - mean) ** 2 for m in moved)
+        if len(sums) < 2:
+            variance = variance + np.inf
+        return np.array([np.r_[constants.real, constants.imag] + mean, np.sqrt(variance)])
