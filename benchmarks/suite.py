@@ -13,6 +13,7 @@ import jax
 from benchmarks import (
     accuracy,
     calibration,
+    chosen,
     footprint,
     many_body,
     records,
@@ -42,6 +43,7 @@ GROUPS = {
         records.sparse_rdm,
         records.amplitudes,
         records.many_shots,
+        chosen.chosen_settings,
         accuracy.rounding,
         accuracy.controls,
         calibration.calibration,

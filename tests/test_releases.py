@@ -94,7 +94,8 @@ def test_a_checkpoint_resumes(precision, folder, recorded, tmp_path):
         assert energy.samples == EXTENDED
         assert_agrees(energy, energy.exact, 0.3)
         if "0.1.0" not in folder.parts:
-            assert_close(energy.mean, unbroken, 1e-10 if "float64" in folder.parts else 1e-4)
+            # Variates are made in float32, and their last place may differ between releases.
+            assert_close(energy.mean, unbroken, 1e-7 if "float64" in folder.parts else 1e-4)
 
 
 def listed(release, name):

@@ -94,6 +94,21 @@ def test_majorana_settings_give_every_moment_and_overlap(key, noisy):
         fq.estimate.expectation(*given, lambda x: x[0, 1])
 
 
+@pytest.mark.parametrize("iterations", [2, 500])
+def test_the_solvers_of_many_settings(key, iterations, monkeypatch):
+    monkeypatch.setattr("fermiq_jax.common.limits.DENSE_FEATURES", 100)
+    monkeypatch.setattr("fermiq_jax.experiment.chosen.cover._ITERATIONS", (iterations, 3000))
+    rho = oracle.projector(oracle.sector_vector(8, (2, 2)))
+    design = fq.experiment.fixed(unitaries=device.unitaries(4, 32, 1)[:, 0], spin_order="blocked")
+    shots = 10**8 * (1 + np.arange(32))
+    records = design.records(
+        device.counts(device.chances(rho, design.unitaries, True), shots), "left"
+    )
+    hamiltonian = fq.InteractingHamiltonian(np.eye(8), oracle.random_two_body(8))
+    found = fq.estimate.energy(key, records.space, records, hamiltonian)
+    assert_agrees(found, oracle.mean(rho, device.dense(hamiltonian)).real, 1e-3)
+
+
 def test_what_is_not_covered_is_never_a_number(key):
     records, rho = chain_records()
     given = key, records.space, records

@@ -179,7 +179,7 @@ def test_target_error_stops_at_a_count_that_ignores_the_batch():
     assert 0.008 < result.estimates.covariance.error.max() <= 0.01
     assert_same(result, fq.run(config | {"batch": 3001}))
     with pytest.warns(fq.FermiqWarning, match="before meeting target_error"):
-        assert fq.run(config | {"samples": SAMPLES}).estimates.normal.samples == SAMPLES
+        assert fq.run(config | {"samples": 4000}).estimates.normal.samples == 4000
 
 
 def test_a_method_that_cannot_serve_falls_back_and_says_so():
@@ -222,7 +222,8 @@ def test_saved_draws_give_the_runs_own_estimate(key, method):
     assert (np.diff(file.index) > 0).all()
     assert "gamma_j" in file.attributes["convention_majoranas"]
     assert_close(np.linalg.slogdet(np.eye(4) + file.points @ file.points)[1], file.log_det, 1e-5)
-    assert_close(7 * np.tensordot(file.weights, file.points, 1) / file.draws, entry.mean, 1e-7)
+    weights = file.weights - (method == "importance")
+    assert_close(7 * np.tensordot(weights, file.points, 1) / file.draws, entry.mean, 1e-7)
     again = fq.estimate.greens_function(key, file.space, file).covariance
     assert_close([again.mean, again.error], [entry.mean, entry.error], 1e-7)
 

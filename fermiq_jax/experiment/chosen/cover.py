@@ -19,9 +19,10 @@ from fermiq_jax.experiment.features.features import Block, Expansion, Features
 # Of an operator's norm. It lets pass the rounding of couplings that were given in float32.
 COVER_TOLERANCE = 1e-6
 _RANK_TOLERANCE = 1e-11
+_RIDGE = 1e-13
 _PROBES = 3
 _MOST_PEELED = 12
-_MOST_ITERATIONS = 3000
+_ITERATIONS = (500, 3000)
 
 # One column for each Hermitian operator.
 Weights = Float[np.ndarray, "settings features operators"]
@@ -38,6 +39,8 @@ class Target(NamedTuple):
 
 class Span:
     """One block of a few settings, whose K is held whole."""
+
+    is_unfinished = False
 
     def __init__(
         self, features: Features, block: Block, settings: np.ndarray, probes: np.ndarray
@@ -140,11 +143,38 @@ class IteratedSpan(Span):
             return (roots * self.part(self.join(roots * flat.reshape(shape)))).ravel()
 
         operator = LinearOperator((shape[0] * shape[1],) * 2, product, dtype=float)
+        sets = self.features.uncoupled(self.block, self.settings)
+        can_factor = len(roots) * max(sums.shape[1] for sums in sets) <= limits.FACTORED_FEATURES
         c = np.zeros_like(diagonals)
         for column, own in enumerate(np.moveaxis(diagonals, -1, 0)):
             report_progress(f"solving for the weights of {own.size:,} features")
-            found, _ = cg(operator, (roots * own).ravel(), rtol=1e-10, maxiter=_MOST_ITERATIONS)
+            most = _ITERATIONS[0] if can_factor else _ITERATIONS[1]
+            found, unfinished = cg(operator, (roots * own).ravel(), rtol=1e-10, maxiter=most)
+            if unfinished and can_factor:
+                return np.sum([self._factored(diagonals, roots, sums) for sums in sets], axis=0)
+            self.is_unfinished |= bool(unfinished)
             c[..., column] = roots * found.reshape(shape)
+        return c
+
+    def _factored(self, diagonals: Weights, roots: np.ndarray, sums: np.ndarray) -> Weights:
+        """For settings so alike that the iteration stalls, as a molecule's own bases are."""
+        wanted = roots[..., None] * (sums.T @ diagonals)
+        if np.linalg.norm(wanted) <= 1e-12 * np.linalg.norm(diagonals):
+            return np.zeros_like(diagonals)
+        report_progress(f"factoring the overlaps of {wanted[..., 0].size:,} features")
+        gram = np.zeros(wanted.shape[:2] * 2)
+        for t, setting in enumerate(self.settings):
+            kernel = self.features.kernel(self.block, setting, self.settings[t:])
+            gram[t, :, t:] = (roots[t] * roots[t:, None] * (sums.T @ kernel @ sums)).swapaxes(0, 1)
+        gram = gram.reshape(wanted[..., 0].size, -1)
+        gram[np.diag_indices(len(gram))] += _RIDGE * len(roots)
+        factor = linalg.cho_factor(gram.T, lower=True, overwrite_a=True, check_finite=False)
+        c = np.zeros_like(diagonals)
+        # Each pass takes out more of what the ridge left.
+        for _ in range(8):
+            left = roots[..., None] * (sums.T @ (diagonals - self.apply(c)))
+            step = linalg.cho_solve(factor, left.reshape(len(gram), -1), check_finite=False)
+            c += roots[..., None] * (sums @ step.reshape(left.shape))
         return c
 
 
@@ -152,7 +182,7 @@ class Cover:
     """The spans of some settings. Each is made when it is first needed."""
 
     def __init__(self, space_features: Features, settings: np.ndarray) -> None:
-        self.settings = settings
+        self.settings = settings if settings.imag.any() else settings.real
         self.probes = space_features.random_settings(np.random.default_rng(0), _PROBES)
         self._spans: dict[Block, Span] = {}
 
@@ -162,6 +192,11 @@ class Cover:
             kind = Span if dense else IteratedSpan
             self._spans[block] = kind(features, block, self.settings, self.probes)
         return self._spans[block]
+
+    @property
+    def is_unfinished(self) -> bool:
+        """Whether an iteration stalled, so that an operator may be covered and not seem so."""
+        return any(span.is_unfinished for span in self._spans.values())
 
     def target(self, features: Features, parts: list[Expansion], count: int) -> Target:
         """Of `count` operators."""

@@ -12,6 +12,7 @@ import numpy as np
 from fermiq_jax.common import limits
 from fermiq_jax.engine.inverted import Means
 from fermiq_jax.engine.summation import with_unseen
+from fermiq_jax.errors import InputError
 from fermiq_jax.experiment.chosen.consistency import Consistency, consistency_of
 from fermiq_jax.experiment.chosen.cover import COVER_TOLERANCE, Cover, Target, Weights
 from fermiq_jax.experiment.chosen.least_squares import LeastSquares, joint_basis
@@ -113,6 +114,8 @@ class Inverse:
 
     def _expanded(self, products: Products) -> tuple[Features, list[Expansion]]:
         parts, blocks = self.blank.expanded(products)
+        if self.planned is not None and any(sum(block) == 2 for block in blocks):
+            blocks |= set(self.blank.blocks_up_to(2))
         return self.blank.with_blocks([*self.free.blocks, *blocks]), parts
 
     def _estimate(self, features: Features, parts: list[Expansion], count: int) -> np.ndarray:
@@ -120,6 +123,12 @@ class Inverse:
         target = self.cover.target(features, parts, count)
         c = self._start(features, target)
         covered = self.cover.covers(features, target, c)
+        if self.cover.is_unfinished and not covered.all():
+            raise InputError(
+                f"no weights were found: these {len(self.live):,} settings are too many to solve "
+                "directly, and too alike to iterate; use fewer, or make them with "
+                "fq.experiment.plan, which keeps its weights"
+            )
         found = np.where(covered, [target.constants, 0 * target.constants], np.nan)
         if (noisy := covered & c.any(axis=(0, 1))).any():
             mean, error = self._weigh(features, c[..., noisy])
@@ -129,7 +138,7 @@ class Inverse:
 
     def _start(self, features: Features, target: Target) -> Weights:
         """The planned weights, for as much of an operator as they were planned for."""
-        if self.planned is None or features.blocks != features.blocks_up_to(2):
+        if self.planned is None or set(features.blocks) != set(features.blocks_up_to(2)):
             return self.cover.solve(features, target.diagonals, self.shots)
         seen = self.cover.apply(features, self.planned)
         flat = target.diagonals.reshape(-1, target.diagonals.shape[-1])

@@ -129,6 +129,12 @@ class Features(abc.ABC):
     def expanded(self, products: Products) -> tuple[list[Expansion], set[Block]]:
         """The operators in the form that `diagonal` takes, and the blocks that they reach."""
 
+    def uncoupled(
+        self, block: Block, settings: np.ndarray
+    ) -> list[Float[np.ndarray, "features some"]]:
+        """Orthonormal sums of a block's features, in sets between which A Aᵀ vanishes."""
+        return [np.eye(self.size_of(block))]
+
     def as_tensors(
         self, block: Block, settings: np.ndarray
     ) -> tuple[Callable[[np.ndarray], np.ndarray], Callable[[np.ndarray], np.ndarray]]:

@@ -144,7 +144,7 @@ class OrbitalFeatures(Features):
                 part.indices[:, 2 * spin : 2 * spin + 2] @ [turned.shape[1], 1], return_inverse=True
             )
             raised, lowered = np.divmod(pairs, turned.shape[1])
-            diagonal = turned[..., raised] * turned[..., lowered].conj()
+            diagonal = turned.take(raised, axis=-1) * turned.take(lowered, axis=-1).conj()
             levels = range(min(own.highest, degree) + 1)
             sides.append(([own.components(degree, r) @ diagonal for r in levels], which))
         (ups, rows), (downs, columns) = sides
@@ -167,6 +167,15 @@ class OrbitalFeatures(Features):
         turned = compound(u, level)
         outer = (turned.conj()[..., None] * turned[..., None, :]).reshape(*turned.shape[:2], -1)
         return harmonic_basis(self.orbitals, level).T @ (outer.real + outer.imag)
+
+    def uncoupled(self, block: Block, settings: np.ndarray) -> list[np.ndarray]:
+        """Where both spins turn alike, those that are even and odd under their exchange."""
+        if block[0] != block[1] or (settings[:, 0] != settings[:, -1]).any():
+            return super().uncoupled(block, settings)
+        side = self.species[0].size_of(block[0])
+        exchange = np.eye(side**2)[np.arange(side**2).reshape(side, side).T.ravel()]
+        signs, vectors = np.linalg.eigh(exchange)
+        return [vectors[:, signs > 0], vectors[:, signs < 0]]
 
     def as_tensors(
         self, block: Block, settings: np.ndarray

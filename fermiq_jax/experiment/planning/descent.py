@@ -105,6 +105,11 @@ class Coordinates:
         """Anti-Hermitian matrices."""
         return angles - angles.mT if self.real else angles - angles.mT + 1j * (angles + angles.mT)
 
+    def turned(self, u: Settings, angles: Float[np.ndarray, "t species l l"]) -> Settings:
+        """By Cayley's rotation."""
+        half = np.asarray(self.generators(angles)) / 2
+        return np.linalg.solve(np.eye(u.shape[-1]) - half, u + half @ u)
+
     def work(self, settings: int) -> float:
         """The operations of one step."""
         size = len(self.operators)
@@ -148,9 +153,8 @@ def descend(
         rows = np.concatenate(coordinates.all_rows(u, whitener * np.sqrt(shares)[:, None, None]))
         normal = rows.T @ rows
         normal[np.diag_indices(len(h))] += _RIDGE * normal.diagonal().mean()
-        dual = linalg.cho_solve(
-            linalg.cho_factor(normal.T, overwrite_a=True, check_finite=False), h, check_finite=False
-        )
+        # SciPy's solvers have threads of their own, which would fight NumPy's at every step.
+        dual = np.linalg.solve(normal, h)
         white = (rows @ dual).reshape(len(u), features.size, -1) / np.sqrt(shares)[:, None, None]
         c = whitener.mT @ white
         gains = (white**2).sum(axis=(1, 2))
@@ -159,7 +163,7 @@ def descend(
         change, memory = update(
             slope(still, u, dual, c * scale[:, None, None], squares * scale[:, None]), memory
         )
-        u = linalg.expm(coordinates.generators(np.asarray(change))) @ u
+        u = coordinates.turned(u, np.asarray(change))
         shares = floored(shares * gains**_SHARE_RATE)
         progress(step + 1, steps)
     return u, shares

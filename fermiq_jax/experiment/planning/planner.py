@@ -6,7 +6,6 @@ from typing import cast
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
-from scipy import linalg
 
 from fermiq_jax.common import limits
 from fermiq_jax.common.arguments import whole_number
@@ -212,7 +211,7 @@ def _start(
     ]
     for index, own in enumerate(usable[:count]):
         u[index] = own.real if coordinates.real else own
-    return linalg.expm(coordinates.generators(0.03 * rng.normal(size=u.shape))) @ u
+    return coordinates.turned(u, 0.03 * rng.normal(size=u.shape))
 
 
 def _log(done: int, steps: int) -> None:

@@ -32,14 +32,19 @@ class Tensors(NamedTuple):
         return self.one + 4 * np.einsum("pqrs,qr->ps", self.two, normal)
 
     def mean_field(self, space: SlaterSpace) -> Complex[np.ndarray, "m m"]:
-        """⟨a† a⟩ by Hartree-Fock, from the one-body levels and from the first orbitals."""
+        """⟨a† a⟩ by Hartree-Fock, from the one-body levels, the first orbitals or Néel order."""
+        step = len(space.counts)
+        # On a bipartite lattice the highest level is the lowest one with alternating signs.
+        levels = np.linalg.eigh(self.one[::step, ::step])[1]
+        signs = np.sign((levels[:, 0].conj() * levels[:, -1]).real)
+        staggered = abs(self.one).max() * np.diag(np.outer(signs, [1, -1][:step]).ravel())
         found = []
-        for start in (self.one, np.diag(np.arange(space.modes) + 0j)):
+        for start in (self.one, np.diag(np.arange(space.modes) + 0j), self.one + staggered):
             normal = filled_levels(start, space)
             for _ in range(_SELF_CONSISTENT_STEPS):
-                step = filled_levels(self.fock_matrix(normal), space) - normal
-                normal = normal + 0.4 * step
-                if abs(step).max() < 1e-8:
+                change = filled_levels(self.fock_matrix(normal), space) - normal
+                normal = normal + 0.4 * change
+                if abs(change).max() < 1e-8:
                     break
             found.append(filled_levels(-normal.T, space))
         return min(found, key=lambda n: ((self.one + self.fock_matrix(n)) * n).sum().real)
