@@ -6,7 +6,9 @@ python3 scripts/bootstrap.py lint                      ruff, mypy and the order 
 python3 scripts/bootstrap.py native                    the C++ kernels, under the sanitizers
 python3 scripts/bootstrap.py offline gpu|tpu           compile for an accelerator that is absent
 python3 scripts/bootstrap.py docs                      build the manual into site/
+python3 scripts/bootstrap.py wheel                     build a portable Linux wheel into dist/
 python3 scripts/bootstrap.py bench                     the benchmarks
+python3 scripts/bootstrap.py peers                     planned measurements beside other schemes
 """
 
 import hashlib
@@ -18,11 +20,13 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-EXTRAS = {"bench": "bench"} | dict.fromkeys(("test", "lint", "native", "docs"), "dev")
+EXTRAS = dict.fromkeys(("test", "lint", "native", "docs", "wheel", "bench", "peers"), "dev")
 TASKS = {
     "test": ["-m", "pytest", "-q", "-n", "auto", "--maxprocesses=4", "-m", "not slow"],
     "native": ["scripts/check_native.py"],
-    "docs": ["-m", "mkdocs", "build", "--strict", "--quiet"],
+    "docs": ["scripts/build_site.py"],
+    "wheel": ["scripts/build_wheel.py"],
+    "peers": ["-m", "benchmarks.planning"],
     "bench": ["-m", "benchmarks"],
     "offline": ["-m", "benchmarks.offline"],
 }
@@ -72,6 +76,8 @@ def main(arguments: list[str]) -> int:
     if command in TASKS:
         os.chdir(ROOT)
         line = [python, *TASKS[command], *rest]
+    if arguments == ["test"]:
+        line += ["--cov", "--cov-report=term:skip-covered"]
     if os.name == "nt":
         return subprocess.call(line)
     # Taking this process's place lets signals reach the run.

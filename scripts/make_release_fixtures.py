@@ -66,6 +66,16 @@ def write_records(folder: Path) -> Iterator[tuple[str, object]]:
                 stored = Path(scratch, "design.npz").read_bytes()
             (folder / f"design-{ensemble}.npz").write_bytes(stored)
             yield f"design-{ensemble}.npz", design.qasm(0)
+    if hasattr(fq, "save_design") and hasattr(fq.experiment, "plan"):
+        made["corrected"] = made["unitaries"].corrected([0.01, 0.02])
+        planned = fq.experiment.plan(
+            key, ["0^ 2", "1^ 3", "0^ 0", "1^ 1"], (1, 1), 4, state, spin_order="blocked"
+        )
+        made["planned"] = fq.simulate_records(key, state, 400, planned).corrected([0.01, 0.02])
+        with tempfile.TemporaryDirectory() as scratch:
+            fq.save_design(scratch, planned)
+            (folder / "design-planned.npz").write_bytes(Path(scratch, "design.npz").read_bytes())
+        yield "design-planned.npz", planned.qasm(0)
     for kind, records in made.items():
         fq.save_records(path := folder / f"records-{kind}.npz", records)
         yield path.name, covariance_of(fq.open_records(path))

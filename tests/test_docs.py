@@ -1,5 +1,7 @@
 """The manual's examples run, and what it says of the code is still so."""
 
+import contextlib
+import io
 import re
 import shlex
 from pathlib import Path
@@ -8,36 +10,57 @@ import pytest
 from support import ROOT
 
 from fermiq_jax.config import schema
+from fermiq_jax.errors import collect_warnings
 from scripts import api_reference
 
-PAGES = {path.name: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+PAGES = {
+    path.relative_to(ROOT).as_posix(): path
+    for path in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))
+    if path.parent.name != "api"
+}
 
 
 def examples(name):
     return re.findall(r"^```(python|yaml|sh)\n(.*?)^```", PAGES[name].read_text(), re.S | re.M)
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if examples(name)])
-def test_the_examples_run(name, fermiq, float32, capsys):
-    names, commands = {}, []
+def shown(name, verb):
+    return re.findall(rf"^This {verb}:\n\n```text\n(.*?)^```", PAGES[name].read_text(), re.S | re.M)
+
+
+def run_examples(name, fermiq):
+    """What each block of Python printed, and how it warned."""
+    names, outputs, unchecked = {}, [], False
     for language, code in examples(name):
         if language == "python":
-            exec(code, names)
+            with contextlib.redirect_stdout(out := io.StringIO()), collect_warnings(said := []):
+                exec(code, names)
+            outputs.append((code, out.getvalue(), "".join(f"FermiqWarning: {s}\n" for s in said)))
         elif language == "yaml":
             Path("chain.yaml").write_text(code)
-            commands = [["check", "chain.yaml"]]
-        else:
-            commands = [shlex.split(line) for line in re.findall(r"^fermiq (.*)", code, re.M)]
-        while commands:
-            words = commands.pop(0)
+            unchecked = True
+        for line in re.findall(r"^fermiq (.*)", code, re.M) * (language == "sh"):
+            words = shlex.split(line)
             shorter = ["--set", "samples=1e4"] * (words[0] == "run" and "configs" in words[1])
-            done = fermiq(*words, *shorter)
+            done = fermiq(*words, *shorter * ("first_run" not in line))
             assert done.exit_code == 0, done.stderr
-    printed = capsys.readouterr().out
-    for shown in re.findall(
-        r"^This prints:\n\n```text\n(.*?)^```", PAGES[name].read_text(), re.S | re.M
-    ):
-        assert shown in printed
+            unchecked = False
+    assert not unchecked or fermiq("check", "chain.yaml").exit_code == 0
+    return outputs
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if examples(name)])
+def test_the_examples_run(name, fermiq, float32):
+    outputs = run_examples(name, fermiq)
+    assert all(text and text in [out for _, out, _ in outputs] for text in shown(name, "prints"))
+    assert shown(name, "warns") == [said for _, _, said in outputs if said]
+
+
+def test_only_the_page_of_changes_names_earlier_releases():
+    pattern = r"release 0\.\d|earlier release|[Ss]ince 0\.\d"
+    assert not [
+        n for n, p in PAGES.items() if n != "docs/changes.md" and re.search(pattern, p.read_text())
+    ]
 
 
 @pytest.mark.parametrize("name", PAGES)
@@ -54,5 +77,5 @@ def test_the_api_reference_is_current():
 def test_every_config_key_is_documented():
     sections = schema.json_schema()
     keys = {key for s in (sections, *sections["$defs"].values()) for key in s["properties"]}
-    named = set(re.findall(r"`(\w+)", PAGES["config.md"].read_text()))
+    named = set(re.findall(r"`(\w+)", PAGES["docs/reference/config.md"].read_text()))
     assert {*keys, *sections["properties"]["estimate"]["anyOf"][0]["enum"]} <= named

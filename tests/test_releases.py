@@ -53,19 +53,12 @@ def test_stored_points_give_their_recorded_estimates(key, precision, path, recor
 
 @pytest.mark.parametrize(("path", "circuit"), fixtures("design.*"))
 def test_a_design_gives_its_circuit(precision, path, circuit):
-    def parsed(text):
-        number = r"-?\d+\.\d+"
-        lines = [line for line in text.splitlines() if not re.match(r"\w+\(-?0\.0{15}", line)]
-        return re.sub(number, "", "".join(lines)), np.array(
-            re.findall(number, "".join(lines)), float
-        )
-
-    (gates, angles), (recorded_gates, recorded) = (
-        parsed(fq.open_design(path).qasm(0)),
-        parsed(circuit),
+    qiskit = pytest.importorskip("qiskit")
+    now, then = (
+        qiskit.quantum_info.Operator(qiskit.qasm2.loads(text).remove_final_measurements(False))
+        for text in (fq.open_design(path).qasm(0), circuit)
     )
-    assert gates == recorded_gates
-    assert_close(angles, recorded)
+    assert_close(now.data, then.data)
 
 
 @pytest.mark.parametrize(("folder", "recorded"), fixtures("gaussian|slater"))

@@ -1,5 +1,6 @@
 """Plain text for a terminal."""
 
+import html
 import sys
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -58,3 +59,19 @@ def fitted(rows: Sequence[Sequence[str]], lead: int, tail: int) -> str:
 def complain(kind: str, message: object) -> None:
     """One line on standard error."""
     print(printable(f"{kind}: {message}"), file=sys.stderr, flush=True)
+
+
+def html_table(rows: Sequence[Sequence[str]], caption: str = "") -> str:
+    """For a notebook. The first row is the header, and all text stays text."""
+
+    def line(cells: Sequence[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{_inert(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    title = f'<caption style="caption-side: bottom">{_inert(caption)}</caption>' * bool(caption)
+    body = "".join(line(row, "td") for row in rows[1:])
+    return f"<table>{title}<thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def _inert(text: str) -> str:
+    """A notebook would read what stands between two dollars as TeX."""
+    return html.escape(printable(text)).replace("$", "<span>$</span>")

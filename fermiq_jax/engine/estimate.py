@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from fermiq_jax.common.arrays import Scalar, is_traced
 from fermiq_jax.common.foreign import Json
+from fermiq_jax.common.text import html_table
 from fermiq_jax.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -70,19 +71,48 @@ class Estimate(eqx.Module):
         return format(text, f"{layout or '>'}{width}")
 
     def __repr__(self) -> str:
-        facts = [f"{self.samples:,} {'shots' if self.settings else 'draws'}"] * bool(self.samples)
-        facts += (
-            [f"{self.settings:,} settings"]
-            if self.settings
-            else [f"by {self.method}"] * bool(self.method)
-        )
-        facts += [str(self.consistency)] * bool(self.consistency)
         text = self._text(with_error, _SHOWN)
-        source = ", ".join(facts)
+        source = self._source()
         if "\n" in text or len(text) > 30:
             shape = f" of shape {self.mean.shape}" if hasattr(self.mean, "shape") else ""
             return f"Estimate{shape}{', ' * bool(source)}{source}:\n{text}"
         return f"Estimate({text}{', ' * bool(source)}{source})"
+
+    def _repr_html_(self) -> str | None:
+        if not jax.tree_util.all_leaves([self.mean]) or is_traced(self):
+            return None
+        mean, error = np.broadcast_arrays(self.mean, self.error)
+        note = ""
+        if mean.ndim == 2:
+            shown = [range(min(size, _SHOWN)) for size in mean.shape]
+            rows = [["", *map(str, shown[1])]]
+            rows += [
+                [str(i), *(with_error(mean[i, j], error[i, j]) for j in shown[1])] for i in shown[0]
+            ]
+            note = f"the first entries of {mean.shape}; " * (max(mean.shape) > _SHOWN)
+        else:
+            flat = np.arange(mean.size)
+            if mean.ndim > 2 or mean.size > _SHOWN:
+                flat = np.argsort(-abs(mean).ravel(), kind="stable")[:_SHOWN]
+                note = f"the largest entries of {mean.shape}; "
+            places = [
+                ", ".join(map(str, np.unravel_index(i, mean.shape))) if mean.ndim else ""
+                for i in flat
+            ]
+            cells = [
+                [at, with_error(mean.flat[i], error.flat[i])]
+                for at, i in zip(places, flat, strict=True)
+            ]
+            rows = [row[not mean.ndim :] for row in (["index", "estimate"], *cells)]
+        return html_table(rows, note + self._source())
+
+    def _source(self) -> str:
+        facts = [f"{self.samples:,} {'shots' if self.settings else 'draws'}"] * bool(self.samples)
+        if self.settings:
+            facts.append(f"{self.settings:,} settings")
+        elif self.method:
+            facts.append(f"by {self.method}")
+        return ", ".join(facts + [str(self.consistency)] * bool(self.consistency))
 
     def __float__(self) -> float:
         if np.iscomplexobj(self._scalar()):

@@ -12,7 +12,14 @@ from fermiq_jax.common.text import wrapped
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.errors import InputError
 from fermiq_jax.inputs.text import read_text
-from fermiq_jax.store.result_views import data_frame, entries_table, estimates_table, parameter_text
+from fermiq_jax.store.result_views import (
+    data_frame,
+    entries_html,
+    entries_table,
+    estimates_html,
+    estimates_table,
+    parameter_text,
+)
 from fermiq_jax.store.versions import require_known
 
 if TYPE_CHECKING:
@@ -42,11 +49,17 @@ class Record(Json):
         if "estimates" in self:
             named = ", ".join(f"{n} {parameter_text(v)}" for n, v in self["parameters"].items())
             return f"{wrapped(f'Run of {named}')}\n{self['estimates']!r}"
-        if self and all(isinstance(e, Record) and "method" in e for e in self.values()):
-            return entries_table(self)
-        if {"mean", "error", "method"} <= self.keys():
-            return entries_table({"mean": self})
-        return super().__repr__()
+        return entries_table(entries) if (entries := self._entries()) else super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        entries = self.get("estimates") or self._entries()
+        return entries_html(entries) if entries else None
+
+    def _entries(self) -> Json:
+        """The estimates that this holds, or is."""
+        if all(isinstance(e, Record) and "method" in e for e in self.values()):
+            return self
+        return {"mean": self} if {"mean", "error", "method"} <= self.keys() else {}
 
     def __float__(self) -> float:
         return float(self._estimate())
@@ -84,6 +97,9 @@ class Result(Record):
         said = dict.fromkeys(text for run in self["runs"] for text in run["warnings"])
         notes = [wrapped(f"warning: {text}", "  ") for text in list(said)[:3]]
         return "\n".join([title, estimates_table(self, _ROWS_SHOWN), *notes])
+
+    def _repr_html_(self) -> str:
+        return estimates_html(self, 4 * _ROWS_SHOWN)
 
     def to_dataframe(self) -> Unchecked:
         """A pandas table with the columns of sweep.csv: one row for each real number estimated.

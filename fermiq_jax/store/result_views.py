@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fermiq_jax.common.foreign import Json, Unchecked
-from fermiq_jax.common.text import fitted
+from fermiq_jax.common.text import fitted, html_table
 from fermiq_jax.engine.estimate import in_errors, with_error
 from fermiq_jax.store.sweep_file import tidy_rows
 
@@ -21,7 +21,34 @@ _LARGEST_RELATIVE_ERROR = 0.5
 
 
 def estimates_table(result: "Record", most_rows: int | None = None) -> str:
-    """A row for each estimate of each run."""
+    """A row for each estimate of each run, as text."""
+    (header, *rows), swept, asides = _estimate_rows(result)
+    left = (
+        f"\n… and {len(rows) - most_rows:,} more rows"
+        if most_rows and len(rows) > most_rows
+        else ""
+    )
+    return fitted([header, *rows[:most_rows]], swept, asides) + left + _remark(rows, swept)
+
+
+def estimates_html(result: "Record", most_rows: int) -> str:
+    """The same for a notebook, with the warnings below."""
+    (header, *rows), swept, _ = _estimate_rows(result)
+    said = dict.fromkeys(f"Warning: {text}." for run in result.runs for text in run.warnings)
+    left = [f"There are {len(rows) - most_rows:,} more rows."] * (len(rows) > most_rows)
+    return html_table(
+        [header, *rows[:most_rows]], " ".join([*left, _remark(rows, swept).strip(), *said])
+    )
+
+
+def entries_html(entries: Json) -> str:
+    """A row for each estimate of one run, for a notebook."""
+    rows = [row for name, entry in entries.items() for row in entry_rows(name, entry)]
+    return html_table([["estimate", "value", "exact", "distance"], *rows], _remark(rows, 0).strip())
+
+
+def _estimate_rows(result: "Record") -> tuple[list[list[str]], int, int]:
+    """The header and the rows, and how many columns hold swept keys and asides."""
     swept = list(result.config.get("sweep", ()))
     runs = result.runs
     shots = any("settings" in entry for run in runs for entry in run.estimates.values())
@@ -44,17 +71,8 @@ def estimates_table(result: "Record", most_rows: int | None = None) -> str:
             last = f"{entry[asides[2]]:,}" if asides[2] in entry else ""
             tail = [entry.method, f"{entry.samples:,}", last, *[_chi2(entry)] * overlap]
             rows += [[*lead, *cells, *tail] for cells in entry_rows(name, entry)]
-    left = (
-        f"\n… and {len(rows) - most_rows:,} more rows"
-        if most_rows and len(rows) > most_rows
-        else ""
-    )
     header = [*swept, "estimate", "value", "exact", "distance", *asides]
-    return (
-        fitted([header, *rows[:most_rows]], len(swept), len(asides))
-        + left
-        + _remark(rows, len(swept))
-    )
+    return [header, *rows], len(swept), len(asides)
 
 
 def _chi2(entry: "Record") -> str:

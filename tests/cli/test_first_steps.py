@@ -16,12 +16,12 @@ from fermiq_jax.config.sweep import load_sweep
 CHAIN = {"type": "kitaev", "sites": 12, "pairing": 1}
 
 
-def test_the_readme_shows_what_its_first_command_prints(fermiq):
+def test_the_tutorial_shows_what_the_readmes_first_command_prints(fermiq):
     readme = (ROOT / "README.md").read_text()
     done = fermiq("run", ROOT / re.search(r"bootstrap.py run (\S+)", readme)[1], "--quiet")
     table = done.stdout.partition("Compiled in")[0]
     assert (done.exit_code, done.stderr) == (0, "")
-    assert table in readme
+    assert table in (ROOT / "docs/tutorials/batch-runs.md").read_text()
     assert len(set(re.findall(r"volume +(\S+)", table))) == table.count("volume")
 
 
@@ -57,6 +57,18 @@ def test_estimates_as_numbers_and_as_text():
         ) * 3
     with pytest.raises(TypeError, match="several"):
         float(many)
+
+
+def test_notebooks_get_tables_in_which_text_stays_text(fermiq):
+    assert "<td>1.0018(39)</td>" in fq.Estimate(1.00182, 0.00391)._repr_html_()
+    for shape, rows in (((3,), 4), ((40, 2), 17), ((4,) * 4, 17)):
+        assert fq.Estimate(np.ones(shape), 0.1)._repr_html_().count("<tr>") == rows
+    result = fq.run(
+        {"modes": 1, "estimate": "operators", "operators": {"n": "0^ 0"}, "samples": 100}
+    )
+    result.estimates["<b>$x$"] = result.estimates.pop("n")
+    for shown in (result, result.runs[0], result.estimates):
+        assert "<td>&lt;b&gt;<span>$</span>x" in shown._repr_html_()
 
 
 def test_a_result_is_short_and_becomes_a_data_frame(fermiq, monkeypatch):

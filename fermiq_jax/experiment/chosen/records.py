@@ -3,6 +3,10 @@
 import functools
 from typing import TYPE_CHECKING
 
+import numpy as np
+from jaxtyping import Bool
+
+from fermiq_jax.common import limits
 from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.engine.inverted import Inverted, Means
 from fermiq_jax.experiment.chosen.consistency import Consistency
@@ -58,6 +62,13 @@ class ChosenRecords(Inverted):
     def dropped(self) -> int:
         """The shots that were read with the wrong number of particles."""
         return sum(_shots(self.tallies)) - len(self)
+
+    def shots(self) -> list[Bool[np.ndarray, "shots qubits"]]:
+        """Each setting's shots as `Design.records` takes them, with qubit 0 on the left, sorted."""
+        total = sum(_shots(self.tallies)) * self.modes
+        limits.require(total, limits.ARRAY_BYTES, "the number of bits")
+        held = np.argsort(qubits_of(self.modes, self.design.spin_order))
+        return [t.bits(dtype=bool)[:, held].repeat(t.counts, axis=0) for t in self.tallies]
 
     def corrected(self, readout: Unchecked) -> "ChosenRecords":
         """The same records, whose estimates undo the readout errors. They use every shot.
