@@ -12,7 +12,6 @@ from pathlib import Path
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 from packaging.tags import platform_tags
 
-
 PLACE = "fermiq_jax/kernels/native"
 BUILD = runpy.run_path(str(Path(__file__).resolve().parents[1] / PLACE / "build.py"))
 

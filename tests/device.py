@@ -68,7 +68,9 @@ def bits(counts, modes):
 
 
 def dense(hamiltonian):
-    whole = oracle.hamiltonian(np.asarray(hamiltonian.quadratic.h), None, np.asarray(hamiltonian.two_body))
+    whole = oracle.hamiltonian(
+        np.asarray(hamiltonian.quadratic.h), None, np.asarray(hamiltonian.two_body)
+    )
     return whole + float(hamiltonian.quadratic.constant) * np.eye(len(whole))
 
 

@@ -24,6 +24,7 @@ def test_a_state_from_the_contributors_page_is_right_by_direct_draws(key, kind):
     assert abs(fq.sample_q(key, fq.PhaseSpace(2), state, 1000)[:, 0, 2].mean() - 0.9 / 7) < 0.05
 
 
+@pytest.mark.slow
 def test_a_right_state_passes():
     fq.testing.check_state(Depolarised(INNER, 0.1))
 
@@ -34,6 +35,7 @@ def test_the_built_in_states_pass(kind, float32):
     fq.testing.check_state(example(kind, 3)[0])
 
 
+@pytest.mark.slow
 def test_a_state_with_fixed_numbers_passes():
     fq.testing.check_state(fq.CIVector([0.6, 0.8], 2, 1))
 
@@ -51,6 +53,7 @@ def test_a_state_with_fixed_numbers_passes():
         ("log_weight", lambda self, x: self.weight(x)),
     ],
 )
+@pytest.mark.slow
 def test_the_wrong_member_is_named(member, wrong):
     state = type("Wrong", (Depolarised,), {member: wrong})(INNER, 0.1)
     with pytest.raises(fq.testing.StateError, match=f"^{member} is wrong") as caught:

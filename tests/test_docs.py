@@ -49,7 +49,17 @@ def run_examples(name, fermiq):
     return outputs
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if examples(name)])
+QUICK = ("README", "batch-runs", "chosen-settings", "config", "formats")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (path.stem not in QUICK))
+        for name, path in PAGES.items()
+        if examples(name)
+    ],
+)
 def test_the_examples_run(name, fermiq, float32):
     outputs = run_examples(name, fermiq)
     assert all(text and text in [out for _, out, _ in outputs] for text in shown(name, "prints"))

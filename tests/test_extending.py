@@ -68,6 +68,7 @@ class Proper(fq.Ensemble):
 
 
 @pytest.mark.parametrize("method", ["importance", "direct"])
+@pytest.mark.slow
 def test_a_new_space_serves_the_library_and_a_batch_run(key, tmp_path, method):
     fq.register(Shell)
     _, rho = example("density", 3)

@@ -14,7 +14,10 @@ from support import ROOT
 import fermiq_jax as fq
 from fermiq_jax.config.plan import make_plan
 from fermiq_jax.config.sweep import load_sweep
+from fermiq_jax.errors import collect_warnings
 from fermiq_jax.experiment.device.counts import read_counts
+from fermiq_jax.experiment.device.readout_file import read_readout
+from fermiq_jax.experiment.device.shot_files import read_shots
 from fermiq_jax.inputs.arrays import read_array
 from fermiq_jax.operators.normal_order import normal_ordered
 from fermiq_jax.operators.strings import parse_operators
@@ -63,6 +66,23 @@ def test_counts(saved, text):
     design = fq.experiment.design(jax.random.key(0), 2, 2)
     with suppress(fq.InputError):
         assert len(design.records(read_counts(saved(text)), "left")) > 0
+
+
+@fuzzed
+@given(
+    damaged(
+        "0110\n1001\n",
+        "setting,bits,count\n0,0110,12\n1,1001,3\n",
+        "a,b,c,d\n0,1,1,0\n",
+        "0 read as 1,1 read as 0\n" + "0.01,0.02\n" * 4,
+    )
+)
+def test_shots_and_readout_errors(saved, text):
+    with suppress(fq.InputError), collect_warnings([]):
+        items = read_shots([saved(text)], 1, 4, "left")
+        assert len(fq.experiment.fixed(rotations=[np.eye(8)] * len(items)).records(items, "left"))
+    with suppress(fq.InputError), collect_warnings([]):
+        assert read_readout(saved(text), 4, "left").chances.shape == (4, 2)
 
 
 @fuzzed

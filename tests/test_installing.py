@@ -60,12 +60,14 @@ def test_a_wheel_from_the_source_archive_holds_the_kernels(tmp_path):
     assert sorted(os.listdir(folder / "configs")) == sorted(os.listdir(ROOT / "configs"))
 
 
+@pytest.mark.slow
 def test_without_a_compiler(tmp_path):
     assert unpacked_wheel(tmp_path, CXX="no-such-compiler").endswith("-any.whl")
     assert_falls_back(tmp_path, "no C++ compiler was found")
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_a_library_built_for_another_jaxlib(tmp_path):
     unpacked_wheel(tmp_path, CXX="false")
     headers = tmp_path / "include" / "xla" / "ffi" / "api"

@@ -89,14 +89,11 @@ def plan(
     quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
 ) -> None:
     """Plan the circuits and shots that measure a config's Hamiltonian, and write them to DIR."""
-    from fermiq_jax.config.sweep import load_sweep
-
-    sweep = load_sweep(config, defaults={"estimate": ["energy"]})
     process.start_jax()
     from fermiq_jax import experiment
     from fermiq_jax.cli.reporters import choose_reporter
     from fermiq_jax.common.arrays import on_host
-    from fermiq_jax.config.plan import subject_of_a_plan
+    from fermiq_jax.config.measurement import subject_of_a_plan
     from fermiq_jax.experiment.chosen.design import FEWEST_PLANNED_SHOTS
     from fermiq_jax.store.design_file import require_no_design, save_design
 
@@ -105,11 +102,17 @@ def plan(
         fix = f"take {FEWEST_PLANNED_SHOTS * settings:,} shots or more, or fewer settings"
         raise InputError(f"each setting needs {FEWEST_PLANNED_SHOTS} shots for its error; {fix}")
     with on_host(), choose_reporter(quiet) as reporter:
-        hamiltonian, guess, electrons = subject_of_a_plan(sweep)
-        key = _key(sweep.runs[0].config.seed)
+        hamiltonian, guess, space, seed = subject_of_a_plan(config)
         order = (spin_order or "interleaved").lower()
         made = experiment.plan(
-            key, hamiltonian, electrons, settings, guess, noise, order, progress=reporter.planning
+            _key(seed),
+            hamiltonian,
+            space.electrons,
+            settings,
+            guess,
+            noise,
+            order,
+            progress=reporter.planning,
         )
         split = made.shots(shots).tolist()
         error = made.error(guess, shots, noise)
@@ -168,16 +171,17 @@ def collect(
     from fermiq_jax import open_design, save_records
     from fermiq_jax.common.arrays import on_host
     from fermiq_jax.engine.stored import Stored
-    from fermiq_jax.experiment.device.shot_files import read_readout, read_shots
+    from fermiq_jax.experiment.device.readout_file import read_readout
+    from fermiq_jax.experiment.device.shot_files import read_shots
 
     made = open_design(folder)
     first_qubit = first_qubit.lower()
     try:
-        found = read_shots(data, len(made), made.modes)
+        found = read_shots(data, len(made), made.modes, first_qubit)
     except WrongWidth:
         if (both := made.for_modes(2 * made.modes)) is made:
             raise
-        found = read_shots(data, len(made), both.modes)
+        found = read_shots(data, len(made), both.modes, first_qubit)
     try:
         with on_host():
             records = made.records(found, first_qubit, numbers and [*map(int, numbers)])

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import cast
 
 import numpy as np
 
-from fermiq_jax.common import limits, registry
+from fermiq_jax.common import registry
 from fermiq_jax.common.arrays import on_host
 from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.config.schema import Config, Evolve
@@ -24,9 +24,8 @@ from fermiq_jax.engine.stored import Stored
 from fermiq_jax.engine.tasks import RECORDS, StateTask, Task
 from fermiq_jax.errors import InputError, collect_warnings, under_key, warn
 from fermiq_jax.observables.moments.operators import check_operators
-from fermiq_jax.operators.hamiltonians import Hamiltonian, split_hamiltonian
+from fermiq_jax.operators.hamiltonians import split_hamiltonian
 from fermiq_jax.solvers.transformations import subsystem
-from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.covariance.gaussian import GaussianState
 from fermiq_jax.states.state import State, admit
@@ -140,23 +139,6 @@ def build_system(config: Config, start: System | None = None) -> System:
         hamiltonian, _ = config.hamiltonian.model()
     split_hamiltonian(hamiltonian, system.modes)
     return dataclasses.replace(system, hamiltonian=hamiltonian)
-
-
-def subject_of_a_plan(sweep: Sweep) -> tuple[Hamiltonian, State, int | Sequence[int]]:
-    """For `fermiq plan`: the Hamiltonian to measure, the guess, and its numbers of particles."""
-    run, *others = sweep.runs
-    if others:
-        raise InputError("a plan is for one system; take the sweep out of the config")
-    with run.locating():
-        system = build_system(run.config)
-        if system.hamiltonian is None:
-            raise InputError("there is no Hamiltonian to measure; add this key", "hamiltonian")
-        if isinstance(system.outline, Stored):
-            raise InputError("the guess must be a known state, and not records", "state")
-        space = SlaterSpace.from_config(run.config, system)
-        limits.require(space.orbitals, limits.PLANNED_ORBITALS, "the orbitals to plan for", "state")
-        with under_key("state"):
-            return system.hamiltonian, cast(State, system.solve()), space.electrons
 
 
 def _later(system: System, keys: Evolve) -> System:

@@ -28,7 +28,8 @@ from fermiq_jax.experiment.ensembles.majorana import (
 from fermiq_jax.experiment.ensembles.orbital import as_given, unitary_shape
 from fermiq_jax.experiment.random.calibration import Calibration, calibrate
 from fermiq_jax.experiment.random.corrected import CorrectedRecords
-from fermiq_jax.experiment.random.records import Facts, Records
+from fermiq_jax.experiment.random.facts import Facts
+from fermiq_jax.experiment.random.records import Records
 from fermiq_jax.experiment.random.shots import Layout, Shots
 from fermiq_jax.experiment.random.survey import Survey, most_in_a_window
 from fermiq_jax.inputs.archive import Member

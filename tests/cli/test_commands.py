@@ -126,3 +126,10 @@ def test_plotting_what_is_no_result(fermiq, content):
     if content is not None:
         Path("result.json").write_text(content)
     assert fermiq("plot", ".").exit_code == 2
+
+
+@pytest.mark.slow
+def test_bench_checks_its_answers_and_reports(fermiq):
+    done = fermiq("bench", "--seconds", 5)
+    assert done.exit_code == 0, done.output
+    assert "draws/s" in done.stdout and "batch" in done.stdout

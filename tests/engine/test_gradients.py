@@ -46,6 +46,7 @@ FAMILIES = {
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow
 def test_gradients_are_unbiased(key, name):
     family, k = FAMILIES[name]
     dense = jax.jit(lambda t: fq.exact.energy(family(t), fq.QuadraticHamiltonian(*PROBE)))

@@ -156,24 +156,53 @@ def test_one_setting_has_no_consistency(key):
 @pytest.mark.parametrize(
     "shots", [20, [20, 100_000, 300], 1000, pytest.param(100_000, marks=pytest.mark.slow)]
 )
-@pytest.mark.parametrize("interaction", [2.0, 60.0])
+@pytest.mark.parametrize("interaction", [2.0, pytest.param(60.0, marks=pytest.mark.slow)])
 def test_error_bars_cover_and_p_values_are_uniform(key, shots, interaction):
     hamiltonian = fq.models.hubbard(4, interaction=interaction)
     rho, exact = device.ground_state(hamiltonian, (2, 2))
     design = fq.experiment.fixed(unitaries=device.chain_settings(4), spin_order="interleaved")
     chances = device.chances(rho, design.unitaries)
-    found = []
+    n = device.bits(np.ones(256, int), 8).reshape(256, 4, 2)
+    hops = n[:, 1:].sum(axis=2) - n[:, :-1].sum(axis=2)
+    own_terms = np.array(
+        [interaction * n.prod(axis=2).sum(axis=1), hops[:, 0] + hops[:, 2], hops[:, 1]]
+    )
+    found, term_by_term = [], []
     with warnings.catch_warnings(action="ignore"):
         for seed in range(300):
-            records = design.records(device.counts(chances, shots, seed), "left")
+            counts = device.counts(chances, shots, seed)
+            term_by_term.append(((counts * own_terms).sum(axis=1) / shots).sum() - exact)
+            records = design.records(counts, "left")
             found.append(fq.estimate.energy(key, records.space, records, hamiltonian))
     misses = np.array([e.mean - exact for e in found])
     assert np.mean(abs(misses) < [2 * e.error for e in found]) >= 0.92
     assert abs(misses.mean()) < 4 * misses.std() / 300**0.5
+    assert np.mean(misses**2) <= 1.1 * np.mean(np.square(term_by_term))
     p_values = np.array([e.consistency.p_value for e in found])
     assert np.mean(p_values < 0.01) < 0.035
     if np.min(shots) >= 1000 and interaction == 2:
         assert stats.kstest(p_values, "uniform").pvalue > 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shots", [60, 5000])
+@pytest.mark.parametrize("chosen", [True, False])
+def test_error_bars_cover_with_corrected_readout(key, shots, chosen):
+    rho, exact = device.ground_state(CHAIN, (1, 2))
+    pool = (
+        device.unitaries(3, 3000) if not chosen else device.chain_settings(3)[:, None].repeat(2, 1)
+    )
+    chances = device.chances(rho, pool, True, READOUT)
+    inside = []
+    with warnings.catch_warnings(action="ignore"):
+        for seed in range(300):
+            rows = np.random.default_rng(seed).choice(len(pool), 3 if chosen else 60, replace=False)
+            kind = fq.experiment.ChosenDesign if chosen else fq.experiment.Design
+            counts = device.counts(chances[rows], shots, seed)
+            records = kind("spin-orbitals", pool[rows], "blocked").records(counts, "left", (1, 2))
+            found = fq.estimate.energy(key, records.space, records.corrected(READOUT), CHAIN)
+            inside.append(abs(found.mean - exact) < 2 * found.error)
+    assert np.mean(inside) >= 0.92
 
 
 def test_readout_errors_from_two_runs_widen_the_error(key):
@@ -222,6 +251,7 @@ def test_subsystems_of_orbital_records(key):
         )
 
 
+@pytest.mark.slow
 def test_the_closest_determinant_of_records(key):
     vector = np.zeros((6, 4))
     vector[0, 0], vector[5, 3] = 0.8, 0.6

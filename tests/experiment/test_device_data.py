@@ -20,6 +20,8 @@ from scipy import linalg
 from support import assert_agrees, assert_close
 
 import fermiq_jax as fq
+from fermiq_jax.experiment.device.readout_file import read_readout
+from fermiq_jax.experiment.device.shot_files import read_shots
 
 CHAIN = fq.models.hubbard(3, interaction=2.0)
 DESIGN = fq.experiment.fixed(unitaries=device.chain_settings(3), spin_order="blocked")
@@ -95,6 +97,12 @@ FILES = {
     "lines": lambda: each(lambda p, t: p.write_text("\r\n".join(TEXTS[t]), "utf-16"), "txt"),
     "savetxt": lambda: each(lambda p, t: np.savetxt(p, SHOTS[t], header="run 5"), "txt"),
     "pandas": lambda: each(lambda p, t: pandas.DataFrame(SHOTS[t] != 0).to_csv(p), "csv"),
+    "named qubits": lambda: each(
+        lambda p, t: (
+            pandas.DataFrame(SHOTS[t]).add_prefix("q").iloc[:, ::-1].assign(note="ok").to_csv(p)
+        ),
+        "csv",
+    ),
     "table": lambda: one(
         lambda p: pandas.DataFrame(ROWS, columns=["Setting", "bits", "Count"]).to_csv(
             p, sep=";", index=False
@@ -112,11 +120,42 @@ def test_each_file_gives_the_same_number(fermiq, form):
     assert energy(fq.open_records("r.npz")).mean == energy(DESIGN.records(SHOTS, "left")).mean
 
 
+@pytest.mark.parametrize("text", ["10x110\n100110\n", "a,b,c,d,e,f\nNaN,0,0,1,1,0\n1,0,0,1,1,0\n"])
+def test_a_damaged_first_shot_is_no_title(text, tmp_path):
+    (tmp_path / "shots").write_text(text)
+    with pytest.raises(fq.InputError, match="is no outcome"):
+        read_shots([tmp_path / "shots"], 1, 6, "left")
+
+
 def test_files_in_a_shells_order_are_refused(fermiq):
     done = fermiq(
         "collect", "d", "s1.txt", "s10.txt", "s2.txt", "--first-qubit", "left", "--out", "r.npz"
     )
     assert "s10.txt stands before s2.txt" in done.output
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0.01 0.05\n0.02 0.06\n0.03 0.07",
+        "[[0.01, 0.02, 0.03], [0.05, 0.06, 0.07]]",
+        "Qubit,Prob meas0 prep1,Prob meas1 prep0,T1\n0,0.05,0.01,91\n1,0.06,0.02,80\n2,0.07,0.03,7",
+        "1 read as 0;0 read as 1\n0,05;0,01\n0,06;0,02\n0,07;0,03\n;\n",
+        '[{"000": 94, "100": 1, "010": 2, "001": 3}, {"111": 82, "011": 5, "101": 6, "110": 7}]',
+    ],
+)
+def test_files_of_readout_errors(text, tmp_path):
+    (tmp_path / "errors").write_text(text)
+    assert_close(
+        read_readout(tmp_path / "errors", 3, "left").chances,
+        [[0.01, 0.05], [0.02, 0.06], [0.03, 0.07]],
+    )
+
+
+def test_readout_errors_that_seem_exchanged(tmp_path):
+    (tmp_path / "errors").write_text("0.05 0.01\n" * 3)
+    with pytest.warns(fq.FermiqWarning, match="the other way round"):
+        read_readout(tmp_path / "errors", 3, "left")
 
 
 def test_from_files_to_a_table_and_pictures(fermiq):

@@ -42,6 +42,7 @@ def measure(fermiq, name, preparation, noise, ensemble, seed):
 
 
 @pytest.mark.parametrize(("ensemble", "noise"), [("haar", None), ("permutations", noisy())])
+@pytest.mark.slow
 def test_the_whole_way(fermiq, ensemble, noise):
     measure(fermiq, "state", cat(), noise, ensemble, 1)
     measure(fermiq, "vacuum", QuantumCircuit(4, 4), noise, ensemble, 2)

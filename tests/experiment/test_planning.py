@@ -188,6 +188,14 @@ def test_a_plan_is_the_same_for_a_seed_and_is_saved_whole(key, h4, plans, tmp_pa
     assert both[0].mean == both[1].mean
 
 
+def test_a_large_lattice_is_planned_on_its_mean_field(fermiq):
+    lattice = "{type: hubbard, shape: [5, 2], interaction: 4, electrons: [5, 4]}"
+    Path("c.yaml").write_text(f"hamiltonian: {lattice}")
+    done = fermiq("plan", "c.yaml", "--settings", 5, "--shots", 10_000, "--out", "p")
+    assert "were kept" in done.stdout and "mean field" in " ".join(done.stdout.split())
+    assert sum(json.loads(Path("p/shots.json").read_text())) == 10_000
+
+
 def test_from_an_fcidump_through_aer_to_the_energy(fermiq, h4):
     import ffsim
     from pyscf.tools import fcidump

@@ -43,6 +43,7 @@ def test_a_fit_to_a_pure_state_stays_physical(key):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_every_state_of_three_modes_and_one_parity_is_gaussian(key, sign):
     psi = oracle.random_vector(3, sign=sign)
     fit = fq.fit.closest_gaussian(key, fq.StateVector(psi))
@@ -56,6 +57,7 @@ def test_the_cat_state_of_four_modes(key):
     assert_close(fq.fit.closest_gaussian(key, fq.StateVector(psi)).fidelity, 0.5, 1e-6)
 
 
+@pytest.mark.slow
 def test_learning_a_kitaev_chain():
     fit = learn_hamiltonian.main(shots=4000)
     assert fit.converged
@@ -63,6 +65,7 @@ def test_learning_a_kitaev_chain():
         assert_agrees(fq.Estimate(fit.params[name], fit.errors[name]), value, 0.2)
 
 
+@pytest.mark.slow
 def test_the_non_gaussianity_of_the_dimer():
     u = np.array([0, 4, 16])
     assert_close(non_gaussianity.main(2, tuple(u)), (1 + 4 / np.hypot(u, 4)) / 2, 1e-5)

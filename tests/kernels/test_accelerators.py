@@ -117,6 +117,7 @@ def test_a_batch_run_on_an_accelerators_kernels(monkeypatch):
         assert_close([entry.mean, entry.error], [expected[name].mean, expected[name].error], 1e-6)
 
 
+@pytest.mark.slow
 def test_the_device_report_fails_for_a_damaged_kernel(fermiq, monkeypatch):
     monkeypatch.setattr(devices, "KINDS", {"one kind": devices.KINDS["Green's, M = 3"]})
     sound = fermiq("verify", "--device")

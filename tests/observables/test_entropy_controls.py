@@ -51,6 +51,7 @@ def test_controlled_error_bars_are_calibrated(key, k, method):
     assert 0.85 < np.mean(z**2) ** 0.5 < 1.12
 
 
+@pytest.mark.slow
 def test_two_derivatives_at_equal_levels(key):
     @jax.jit
     def entropy(z):

@@ -16,6 +16,7 @@ VACUUM = np.kron([[0, 1], [-1, 0]], np.eye(3))
 
 
 @pytest.mark.parametrize(("kind", "k"), [("density", "pure"), ("mixture", 0.5)])
+@pytest.mark.slow
 def test_known_states(key, kind, k):
     (state, rho), (target, sigma), space = (
         example(kind, 3),
@@ -65,6 +66,7 @@ def test_a_useless_answer_says_what_it_would_need(key):
 
 
 @pytest.mark.parametrize(("modes", "shots"), [(3, 1), (5, 4)])
+@pytest.mark.slow
 def test_the_sparse_path_is_the_dense_one(key, modes, shots):
     records = fq.simulate_records(key, example("gaussian", modes)[0], 3000, "permutations", shots)
     signed = np.asarray(records.rotations)
@@ -93,6 +95,7 @@ def overlaps(walkers, psi):
 @pytest.mark.parametrize(
     ("modes", "particles", "ensemble"), [(4, 2, "permutations"), (5, 4, "haar")]
 )
+@pytest.mark.slow
 def test_amplitudes_with_their_phases(key, modes, particles, ensemble):
     psi, state = trial_state(modes, particles)
     walkers = np.linalg.qr(oracle.complex_normal(np.random.default_rng(1), 6, modes, particles))[0]
@@ -103,6 +106,7 @@ def test_amplitudes_with_their_phases(key, modes, particles, ensemble):
         assert_agrees(found, exact.reshape(2, 3), 0.03)
 
 
+@pytest.mark.slow
 def test_force_biases_and_reuse(key, compilations):
     _, state = trial_state(4, 2)
     records, walker = fq.simulate_records(key, state, 8000, shots=3), np.eye(4, 2) + 0.3
@@ -131,6 +135,7 @@ def test_amplitudes_of_ten_particles(key):
     assert_agrees(found, 1j * np.linalg.det(walker).conj(), 0.15)
 
 
+@pytest.mark.slow
 def test_amplitudes_refuse_what_they_cannot_give(key):
     psi, state = trial_state(4, 2)
     for source, walker, cause in [(fq.StateVector(psi), 2, "vacuum"), (state, 3, "filled mode")]:

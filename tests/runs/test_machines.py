@@ -120,6 +120,7 @@ def test_the_compile_cache_is_bounded_and_mends_itself(tmp_path, monkeypatch):
     assert sorted(os.listdir(tmp_path)) == [names[2], "my-results-cache"]
 
 
+@pytest.mark.slow
 def test_the_entries_that_jax_writes_are_known_for_its_own(tmp_path, monkeypatch):
     (tmp_path / "c.yaml").write_text("{modes: 1, estimate: q_norm, samples: 100}")
     monkeypatch.setenv("FERMIQ_CACHE", str(tmp_path / "cache"))

@@ -51,6 +51,7 @@ def pause_when(process, path, reached):
     pytest.fail(process.communicate()[1])
 
 
+@pytest.mark.slow
 def test_signals_at_any_stage_leave_the_unbroken_answer(folder, fermiq):
     stages = [
         (signal.SIGINT, 130, lambda checkpoint: checkpoint.marks),
@@ -111,6 +112,7 @@ def test_what_cannot_be_resumed_is_refused_and_nothing_is_lost(folder, fermiq):
     assert contents(folder / "o").keys() == {"checkpoint.npz", "result.json"}
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_last_good_checkpoint(folder):
     fq.run("c.yaml", "o", overrides={"samples": 5000})
     before = contents(folder / "o")

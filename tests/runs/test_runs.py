@@ -80,6 +80,7 @@ def test_every_way_to_give_a_state():
     assert found.estimates.wehrl_entropy.exact is None
 
 
+@pytest.mark.slow
 def test_the_paper_config(fermiq):
     done = fermiq("run", ROOT / "configs" / "paper.yaml", "--out", "o", "--json")
     result = json.loads(done.stdout, parse_constant=pytest.fail)
@@ -94,6 +95,7 @@ def test_the_paper_config(fermiq):
             assert_agrees(entry, entry.exact, entry.exact / 2)
 
 
+@pytest.mark.slow
 def test_the_kitaev_config_on_fully_optimised_kernels(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "")
     config = ROOT / "configs" / "kitaev.yaml"
@@ -103,6 +105,7 @@ def test_the_kitaev_config_on_fully_optimised_kernels(monkeypatch):
     assert_agrees(found.covariance, found.covariance.exact, 0.025)
 
 
+@pytest.mark.slow
 def test_library_kernels_on_every_core_at_once_do_not_deadlock():
     config = ROOT / "configs" / "kitaev.yaml"
     larger = "--set", "state.sites=48", "--set", "samples=512"

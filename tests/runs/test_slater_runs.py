@@ -39,6 +39,7 @@ def test_ci_arrays_as_people_save_them(tmp_path, name, save):
             fq.CIVector(tmp_path / name, 4, (2, 1))
 
 
+@pytest.mark.slow
 def test_resuming_devices_and_saved_draws(fermiq, key):
     whole = fq.run(CONFIG | {"samples": 20_000, "devices": 1, "save_samples": True}, "whole")
     fq.run(CONFIG | {"samples": 4000}, "parts")

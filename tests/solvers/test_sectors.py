@@ -21,6 +21,7 @@ def chain(atoms):
     return c.T @ scf.hf.get_hcore(molecule) @ c, ao2mo.restore(1, ao2mo.full(molecule, c), atoms)
 
 
+@pytest.mark.slow
 def test_density_matrices_as_pyscf_makes_them(key):
     _, ci = fci.direct_spin1.kernel(*chain(4), 4, (2, 1))
     turned = ci + 0.3 * np.random.default_rng(0).normal(size=ci.shape)
@@ -82,6 +83,7 @@ def test_a_degenerate_ring_is_mixed_by_either_solver(turned):
     assert_close((c @ state.normal[::2, ::2] @ c.T).diagonal(), 4 / 7, 1e-5)
 
 
+@pytest.mark.slow
 def test_past_twenty_modes(key):
     free = fq.models.hubbard(12)
     state = fq.solve(free, (2, 2))

@@ -36,6 +36,7 @@ def test_more_modes_than_a_density_matrix_holds():
 
 
 @pytest.mark.parametrize("kept", [[3], [3, 0, 2]])
+@pytest.mark.slow
 def test_records_keep_the_factors_of_the_whole(key, tmp_path, kept):
     state, _ = example("vector", 4)
     records = fq.simulate_records(key, state, 5000, "permutations", 4)

@@ -29,6 +29,7 @@ def no_flock(monkeypatch):
     monkeypatch.setattr(fcntl, "flock", flock)
 
 
+@pytest.mark.slow
 def test_a_run_locks_and_resumes_after_a_kill(tmp_path, fermiq):
     (tmp_path / "c.yaml").write_text("modes: 1\nestimate: q_norm\ncheckpoint_seconds: 0")
     words = "run", "c.yaml", "--out", "o", "--resume", "--set"

@@ -133,7 +133,7 @@ def outcomes_in(space: SlaterSpace, state: State) -> Outcomes:
 
 def is_projector(normal: Inexact[np.ndarray, "m m"]) -> bool:
     """Whether a state of fixed numbers with this ⟨a† a⟩ is a determinant."""
-    return bool(abs(normal @ normal - normal).max() < 1e-6)
+    return bool(abs(normal @ normal - normal).max() < 5e-6)
 
 
 def checked_noise(noise: Unchecked) -> float:

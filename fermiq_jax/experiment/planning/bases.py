@@ -144,9 +144,13 @@ def _terms(
         right = left.T
     else:
         left, values, right = np.linalg.svd(packed)
+    # Rounding would give the smallest terms of a real operator complex bases.
+    swapped = (form.real.swapaxes(0, 1), form.real.swapaxes(2, 3))
+    is_real = all(abs(form.real - other).max() <= small for other in swapped)
+    phase = 1 if is_real else 1 + 1j
     for k in np.argsort(-abs(values))[: (abs(values) > small).sum()]:
-        a, b = (v.reshape(size, size) for v in (left[:, k], right[k]))
-        yield values[k], *(((1 + 1j) * m + (1 - 1j) * m.T) / 2 for m in (a, b))
+        a, b = (phase * v.reshape(size, size) for v in (left[:, k], right[k]))
+        yield values[k], (a + a.conj().T) / 2 + 0j, (b + b.conj().T) / 2 + 0j
 
 
 def _eigenbasis(matrix: Complex[np.ndarray, "l l"]) -> np.ndarray:

@@ -187,6 +187,11 @@ def _best(
             progress(done + 1, len(usable))
     covering = [(candidate, method) for candidate, method in found if candidate]
     if not covering:
+        if len(usable) == len(options):
+            raise InputError(
+                "no weights were found that cover these operators to rounding; "
+                "plan for them one at a time, or use a random design"
+            )
         more = max(len(options[0].settings), (most or needed) + 2)
         raise InputError(
             f"no {most} settings were found that cover to rounding; {more} would do", "settings"

@@ -1,7 +1,7 @@
 """Measurement records of an unknown state."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self, cast
+from typing import Self, cast
 
 import equinox as eqx
 import jax
@@ -34,49 +34,12 @@ from fermiq_jax.experiment.ensembles.majorana import (
 from fermiq_jax.experiment.ensembles.orbital import as_given, unitary_shape
 from fermiq_jax.experiment.random.calibration import Calibration, calibrate
 from fermiq_jax.experiment.random.corrected import CorrectedRecords
+from fermiq_jax.experiment.random.facts import Facts
 from fermiq_jax.experiment.random.shots import Layout, Shots
 from fermiq_jax.experiment.random.survey import Survey
 from fermiq_jax.spaces.ci_layout import Electrons
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
-
-
-class Facts(NamedTuple):
-    """What a survey found. `shots` is None where each setting has one."""
-
-    ensemble: Ensemble
-    space: Space
-    discrete: bool
-    fault: str | None = None
-    shots: int | None = None
-    grain: float = 1.0
-    dropped: int = 0
-
-    @classmethod
-    def of(cls, survey: Survey) -> "Facts":
-        shots = None if survey.is_plain else survey.shots
-        return cls(
-            survey.ensemble,
-            survey.space,
-            survey.discrete,
-            survey.fault,
-            shots,
-            survey.grain,
-            survey.dropped,
-        )
-
-    def origin(
-        self, records: Stored, permutations: bool, calibration: Calibration | None
-    ) -> Origin:
-        if self.fault:
-            raise InputError(self.fault)
-        counts = records.held, records.batch_rows, len(records), self.grain
-        return Origin(records.space, *counts, self.discrete, permutations, calibration)
-
-    def remarks(self, calibration: Calibration | None) -> Json:
-        if self.ensemble.species:
-            return {"dropped": self.dropped}
-        return {"calibration": calibration.summary()} if calibration else {}
 
 
 class Records(eqx.Module, Stored):

@@ -1,0 +1,50 @@
+"""What is known of random records once they are surveyed, in memory or on disk."""
+
+from typing import NamedTuple
+
+from fermiq_jax.common.foreign import Json
+from fermiq_jax.engine.observable import Origin
+from fermiq_jax.engine.stored import Stored
+from fermiq_jax.errors import InputError
+from fermiq_jax.experiment.ensembles.ensemble import Ensemble
+from fermiq_jax.experiment.random.calibration import Calibration
+from fermiq_jax.experiment.random.survey import Survey
+from fermiq_jax.spaces.space import Space
+
+
+class Facts(NamedTuple):
+    """What a survey found. `shots` is None where each setting has one."""
+
+    ensemble: Ensemble
+    space: Space
+    discrete: bool
+    fault: str | None = None
+    shots: int | None = None
+    grain: float = 1.0
+    dropped: int = 0
+
+    @classmethod
+    def of(cls, survey: Survey) -> "Facts":
+        shots = None if survey.is_plain else survey.shots
+        return cls(
+            survey.ensemble,
+            survey.space,
+            survey.discrete,
+            survey.fault,
+            shots,
+            survey.grain,
+            survey.dropped,
+        )
+
+    def origin(
+        self, records: Stored, permutations: bool, calibration: Calibration | None
+    ) -> Origin:
+        if self.fault:
+            raise InputError(self.fault)
+        counts = records.held, records.batch_rows, len(records), self.grain
+        return Origin(records.space, *counts, self.discrete, permutations, calibration)
+
+    def remarks(self, calibration: Calibration | None) -> Json:
+        if self.ensemble.species:
+            return {"dropped": self.dropped}
+        return {"calibration": calibration.summary()} if calibration else {}
