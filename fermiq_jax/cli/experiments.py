@@ -12,7 +12,6 @@ from fermiq_jax.cli import process
 from fermiq_jax.common import limits
 from fermiq_jax.common.text import printable, wrapped
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.experiment.device.counts import WrongWidth
 
 if TYPE_CHECKING:
     import jax
@@ -171,6 +170,7 @@ def collect(
     from fermiq_jax import open_design, save_records
     from fermiq_jax.common.arrays import on_host
     from fermiq_jax.engine.stored import Stored
+    from fermiq_jax.experiment.device.counts import WrongWidth
     from fermiq_jax.experiment.device.readout_file import read_readout
     from fermiq_jax.experiment.device.shot_files import read_shots
 

@@ -94,17 +94,27 @@ def test_majorana_settings_give_every_moment_and_overlap(key, noisy):
         fq.estimate.expectation(*given, lambda x: x[0, 1])
 
 
-@pytest.mark.parametrize("iterations", [2, 500])
-def test_the_solvers_of_many_settings(key, iterations, monkeypatch):
+@pytest.mark.parametrize(("iterations", "alike"), [(2, True), (2, False), (500, True)])
+def test_the_solvers_of_many_settings(key, iterations, alike, monkeypatch):
     monkeypatch.setattr("fermiq_jax.common.limits.DENSE_FEATURES", 100)
     monkeypatch.setattr("fermiq_jax.experiment.chosen.cover._ITERATIONS", (iterations, 3000))
     rho = oracle.projector(oracle.sector_vector(8, (2, 2)))
-    design = fq.experiment.fixed(unitaries=device.unitaries(4, 32, 1)[:, 0], spin_order="blocked")
+    unitaries = device.unitaries(4, 32)
+    design = fq.experiment.fixed(
+        unitaries=unitaries[:, 0] if alike else unitaries, spin_order="blocked"
+    )
     shots = 10**8 * (1 + np.arange(32))
     records = design.records(
         device.counts(device.chances(rho, design.unitaries, True), shots), "left"
     )
     hamiltonian = fq.InteractingHamiltonian(np.eye(8), oracle.random_two_body(8))
+    if alike:
+        # No settings that turn both spins alike see all that is odd under their exchange.
+        with pytest.raises(fq.InputError, match="do not cover"):
+            fq.estimate.energy(key, records.space, records, hamiltonian)
+        terms = np.random.default_rng(0).normal(size=(6, 4, 4))
+        eri = np.einsum("kpq,krs->pqrs", terms + terms.mT, terms + terms.mT) / 20
+        hamiltonian = fq.interop.from_integrals(np.eye(4), eri)
     found = fq.estimate.energy(key, records.space, records, hamiltonian)
     assert_agrees(found, oracle.mean(rho, device.dense(hamiltonian)).real, 1e-3)
 

@@ -85,7 +85,7 @@ def test_counts_in_each_form(key, counts, side):
         ('[{"0b": 1}, {}]', "no string of 0 and 1"),
         ("[{}, {}]", "no circuit has any shots"),
         ("[{'01': 1}, {}]", "line 1.*not JSON"),
-        ('{"01": 1}', "must be a list"),
+        ('{"01": 1}', "1 circuits, and the design has 2"),
     ],
 )
 def test_bad_counts_are_refused_with_their_place(fermiq, counts, cause):

@@ -196,6 +196,15 @@ def test_a_large_lattice_is_planned_on_its_mean_field(fermiq):
     assert sum(json.loads(Path("p/shots.json").read_text())) == 10_000
 
 
+def test_the_smallest_terms_of_a_real_molecule_keep_real_bases(key):
+    from benchmarks.molecules import integrals
+
+    _, h, eri = integrals("H10")
+    design = fq.experiment.plan(key, fq.interop.from_integrals(h, eri), (5, 5))
+    assert "mean field" in design.plan.method
+    assert not np.asarray(design.unitaries).imag.any()
+
+
 def test_from_an_fcidump_through_aer_to_the_energy(fermiq, h4):
     import ffsim
     from pyscf.tools import fcidump
