@@ -7,7 +7,7 @@ from contextlib import suppress
 import jax
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import ROOT
 
@@ -77,6 +77,7 @@ def test_counts(saved, text):
         "0 read as 1,1 read as 0\n" + "0.01,0.02\n" * 4,
     )
 )
+@example(text="1j\n1001\n")
 def test_shots_and_readout_errors(saved, text):
     with suppress(fq.InputError), collect_warnings([]):
         items = read_shots([saved(text)], 1, 4, "left")

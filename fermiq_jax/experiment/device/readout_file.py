@@ -51,6 +51,8 @@ def _read(path: Path, qubits: int, first_qubit: str) -> Readout:
         if re.search(r"\b0[.,]\d*[1-9]\d", text):
             raise InputError(str(error)) from None
         table = np.zeros(0)
+    if np.iscomplexobj(table):
+        raise InputError(f"it holds complex numbers; {form}")
     if sorted(table.shape) == sorted((qubits, 2)) and not (table > 1).all():
         readout = Readout.checked(table if table.shape == (qubits, 2) else table.T, qubits)
         raised, lowered = readout.chances.sum(axis=0)
