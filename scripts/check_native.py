@@ -28,10 +28,9 @@ def main() -> int:
             shutil.copytree(ROOT / name, Path(folder, name))
         shutil.copy(ROOT / "pyproject.toml", folder)
         place = Path(folder, build.SOURCES.relative_to(ROOT))
-        for flags in (build.STRICT, SANITIZERS):
-            files = build.compile_all(place, flags)
-            if files[-1].name == build.FAILURE_FILE:
-                sys.exit(files[-1].read_text("utf-8"))
+        files = build.compile_all(place, [*build.STRICT, *SANITIZERS])
+        if files[-1].name == build.FAILURE_FILE:
+            sys.exit(files[-1].read_text("utf-8"))
         # Python was not built with the sanitizer, so its runtime must be loaded first.
         runtimes = (
             subprocess.check_output([*compiler, f"-print-file-name={name}"], text=True).strip()

@@ -29,12 +29,14 @@ def test_a_right_state_passes():
     fq.testing.check_state(Depolarised(INNER, 0.1))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["gaussian", "p_function"])
 def test_the_built_in_states_pass(kind, float32):
     fq.testing.check_state(example(kind, 3)[0])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_a_state_with_fixed_numbers_passes():
     fq.testing.check_state(fq.CIVector([0.6, 0.8], 2, 1))

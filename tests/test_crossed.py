@@ -11,7 +11,8 @@ from fermiq_jax.errors import collect_warnings
 from fermiq_jax.kernels.native import library
 
 PAIRS = crossing.covering(2)
-TRIPLES = [pytest.param(cell, marks=pytest.mark.slow) for cell in crossing.covering(3)]
+MARKS = [pytest.mark.slow, pytest.mark.exhaustive]
+TRIPLES = [pytest.param(cell, marks=MARKS) for cell in crossing.covering(3)]
 
 
 @pytest.mark.parametrize("cell", PAIRS + TRIPLES, ids="-".join)

@@ -49,7 +49,7 @@ def run_examples(name, fermiq):
     return outputs
 
 
-QUICK = ("README", "batch-runs", "chosen-settings", "config", "formats")
+QUICK = ("README", "config", "formats")
 
 
 @pytest.mark.parametrize(

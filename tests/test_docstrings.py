@@ -25,14 +25,8 @@ def test_arguments_and_result_are_described(name):
     assert ("Returns:" in text) == (signature.return_annotation is not None)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.slow] * name.startswith(("fq.fit", "fq.testing")))
-        for name in NAMES
-        if ">>>" in inspect.getdoc(NAMES[name])
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in NAMES if ">>>" in inspect.getdoc(NAMES[name])])
 def test_the_example_runs(name, key, float32, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"jax": jax, "jnp": jnp, "np": np, "fq": fq, "key": key, "Path": Path}

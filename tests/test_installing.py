@@ -44,6 +44,7 @@ def assert_falls_back(folder, cause):
     assert (refused.returncode, cause in refused.stderr) == (2, True)
 
 
+@pytest.mark.exhaustive
 @needs_compiler
 @pytest.mark.slow
 def test_a_wheel_from_the_source_archive_holds_the_kernels(tmp_path):

@@ -19,6 +19,17 @@ jobs:
           python-version: "3.11"
       - run: .ci/run
 
+  exhaustive:
+    if: github.event_name == 'push'
+    runs-on: ubuntu-latest
+    timeout-minutes: 90
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: python scripts/bootstrap.py test -m exhaustive
+
   quick:
     strategy:
       fail-fast: false

@@ -1,4 +1,5 @@
-"""What a new user meets first: the README's command, notebooks, and physicists' names."""
+""@pytest.mark.slow
+"What a new user meets first: the README's command, notebooks, and physicists' names."""
 
 import re
 import sys

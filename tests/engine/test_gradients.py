@@ -45,6 +45,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.slow
 def test_gradients_are_unbiased(key, name):

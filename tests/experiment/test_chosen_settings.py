@@ -94,6 +94,7 @@ def test_majorana_settings_give_every_moment_and_overlap(key, noisy):
         fq.estimate.expectation(*given, lambda x: x[0, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("iterations", "alike"), [(2, True), (2, False), (500, True)])
 def test_the_solvers_of_many_settings(key, iterations, alike, monkeypatch):
     monkeypatch.setattr("fermiq_jax.common.limits.DENSE_FEATURES", 100)
@@ -163,10 +164,9 @@ def test_one_setting_has_no_consistency(key):
     assert_close(found.error.real, (0.21 / 999) ** 0.5)
 
 
-@pytest.mark.parametrize(
-    "shots", [20, [20, 100_000, 300], 1000, pytest.param(100_000, marks=pytest.mark.slow)]
-)
-@pytest.mark.parametrize("interaction", [2.0, pytest.param(60.0, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("shots", [20, [20, 100_000, 300], 1000, 100_000])
+@pytest.mark.parametrize("interaction", [2.0, pytest.param(60.0, marks=pytest.mark.exhaustive)])
 def test_error_bars_cover_and_p_values_are_uniform(key, shots, interaction):
     hamiltonian = fq.models.hubbard(4, interaction=interaction)
     rho, exact = device.ground_state(hamiltonian, (2, 2))
@@ -194,6 +194,7 @@ def test_error_bars_cover_and_p_values_are_uniform(key, shots, interaction):
         assert stats.kstest(p_values, "uniform").pvalue > 1e-3
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("shots", [60, 5000])
 @pytest.mark.parametrize("chosen", [True, False])

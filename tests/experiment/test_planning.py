@@ -84,6 +84,7 @@ def test_the_bases_that_large_plans_keep_are_unbiased(key, hamiltonian, electron
     assert_agrees(found, oracle.mean(rho, device.dense(hamiltonian)).real, 1e-5)
 
 
+@pytest.mark.slow
 def test_several_operators_at_once(key):
     operators = ["0^ 2", "0^ 1^ 3 4", "2^ 2 5^ 5"]
     design = fq.experiment.plan(key, operators, (1, 1), modes=6)
@@ -110,6 +111,7 @@ def test_a_determinant_has_the_variance_of_its_vector(plans):
     assert_close(by_wick, plans["hf"].variance(mixed, 0.1), 1e-3)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize("guess", ["exact", "hf"])
 @pytest.mark.parametrize("total", [2000, 200_000])

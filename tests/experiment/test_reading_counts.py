@@ -31,6 +31,8 @@ def test_the_wrong_end_is_noticed(key, ensemble):
         design.records(counts, "right")
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("modes", "settings"), [(2, 20), (4, 300)])
 def test_a_mixed_state_raises_no_alarm(key, modes, settings):
     rng = np.random.default_rng(0)

@@ -22,6 +22,7 @@ def test_minimising_a_monte_carlo_loss(key):
     assert len(set(np.asarray(fit.history[-20:]))) == 20
 
 
+@pytest.mark.slow
 def test_a_fit_that_is_cut_short_says_so(key):
     assert not fq.fit.minimize(key, lambda key, x: (x - 9) ** 2, 0.0, optax.sgd(1e-3), 20).converged
 
@@ -42,6 +43,7 @@ def test_a_fit_to_a_pure_state_stays_physical(key):
     assert_agrees(fq.Estimate(fit.params, fit.errors), x, 0.02)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.slow
 def test_every_state_of_three_modes_and_one_parity_is_gaussian(key, sign):
@@ -51,12 +53,14 @@ def test_every_state_of_three_modes_and_one_parity_is_gaussian(key, sign):
     assert_close([fit.fidelity, psi.conj() @ oracle.gaussian(fit.params) @ psi], 1, 1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_cat_state_of_four_modes(key):
     psi = (np.eye(16)[0] + np.eye(16)[15]) / 2**0.5
     assert_close(fq.fit.closest_gaussian(key, fq.StateVector(psi)).fidelity, 0.5, 1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_learning_a_kitaev_chain():
     fit = learn_hamiltonian.main(shots=4000)

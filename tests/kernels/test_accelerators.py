@@ -71,6 +71,7 @@ def test_float32_kernels_lower_cleanly(key, float32, name, platform, target):
         assert "[HIGHEST, HIGHEST]" in product
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("kind", "modes", "method"),
     [("gaussian", 2, "direct"), ("gaussian", 9, "importance"), ("mixture", 2, "direct")],
@@ -84,6 +85,7 @@ def test_an_accelerators_kernels_on_the_cpu(key, float32, kind, modes, method):
     assert_agrees(found.covariance, exact, 0.06)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("platform", "kind"), [("gpu", kind) for kind in ON_A_GPU] + [("tpu", "Green's, M = 8")]
 )

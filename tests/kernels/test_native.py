@@ -68,8 +68,13 @@ def by_jax(job, x64):
         return jax.tree.leaves(JOBS[job]())
 
 
+# The check under the sanitizers runs them all.
+LATER = [pytest.mark.slow, pytest.mark.exhaustive]
+QUICK = ("two modes", "pure", "minors", "vector weights")
+
+
 @needs_library
-@pytest.mark.parametrize("job", JOBS)
+@pytest.mark.parametrize("job", [pytest.param(j, marks=LATER * (j not in QUICK)) for j in JOBS])
 def test_every_build_and_precision_gives_the_twins_answer(monkeypatch, job):
     for build in BUILDS:
         monkeypatch.setattr(library, "load", functools.partial(library.Library, (build,)))

@@ -57,6 +57,8 @@ def test_beta_variates(a, b):
         assert stats.kstest(special.expit(-row), stats.beta(second, a).cdf).pvalue > 1e-4
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("platform", "n"), [("cpu", 10), ("gpu", 10), ("gpu", 18), ("cpu", 132)])
 def test_rotations_and_determinants(platform, n):
     lanes, couplings = tile(2, platform), np.random.default_rng(0).uniform(-0.5, 0.5, (n - 1, 2))

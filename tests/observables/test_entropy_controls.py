@@ -9,6 +9,8 @@ from fermiq_jax.engine.observable import Request
 from fermiq_jax.observables.integrals.entropy import Entropies
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", ["gaussian", "vector", "mixture"])
 @pytest.mark.parametrize("space", [fq.PhaseSpace(3, 0.5, -3), fq.PhaseSpace.pure(3)], ids=str)
 def test_the_variance_of_the_weight(key, kind, space):
@@ -39,6 +41,8 @@ def test_controls_leave_a_twentieth_of_the_variance(key, k, method):
     assert_mean(plain, found.mean, 0.02)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("k", [0, "pure"])
 @pytest.mark.parametrize("method", ["importance", "direct"])
 def test_controlled_error_bars_are_calibrated(key, k, method):

@@ -13,6 +13,7 @@ from fermiq_jax.observables.moments.strings import Operators
 from fermiq_jax.operators.strings import rdm_polynomial
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("ensemble", "shots"), [("haar", 1000), ("permutations", 10)])
 @pytest.mark.slow
 def test_coverage_with_shots(ensemble, shots):
@@ -21,6 +22,7 @@ def test_coverage_with_shots(ensemble, shots):
         assert (found.warned, found.covered >= 0.9, 0.85 < found.spread < 1.1) == (0, True, True)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("subject", ["pure", "nearly pure"])
 @pytest.mark.slow
 def test_coverage_of_a_fit_on_the_edge(subject):

@@ -54,6 +54,7 @@ def test_a_few_weights_dominating_is_reported(key):
     assert found.effective < 100 < found.accepted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["importance", "direct"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_two_body_matrix_of_every_state(key, kind, method):

@@ -143,6 +143,7 @@ def test_amplitudes_refuse_what_they_cannot_give(key):
             fq.estimate.amplitudes(key, fq.PhaseSpace.pure(4), source, np.eye(4, walker))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_calibrated_estimates_cover_the_truth():
     names = "energy", "fidelity", "purity", "antiflatness", "amplitudes"
@@ -160,6 +161,7 @@ def test_an_order_that_noise_has_erased(key):
         fq.estimate.parity(key, records.space, records)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_fits_say_whether_they_use_the_calibration(key):
     rng, x = np.random.default_rng(0), oracle.random_point(3, pure=True)

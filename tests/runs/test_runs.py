@@ -31,6 +31,7 @@ def assert_same(a, b, tolerance=1e-12):
         assert_close(entry.error, b.estimates[name].error, tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["quadratic", "kitaev", "hubbard"])
 def test_against_openfermions_correlations(name):
     known = reference(name)

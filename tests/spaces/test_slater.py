@@ -52,6 +52,7 @@ def test_q_and_exact_moments_of_a_ci_vector(key, orbitals, electrons):
     assert_close(*(fq.exact.majorana(s, strings) for s in (state, fq.StateVector(psi))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("orbitals", "electrons"), SECTORS)
 def test_the_two_body_matrix_in_every_kind_of_sector(key, orbitals, electrons):
     space, state, psi = vector(orbitals, electrons)
@@ -59,6 +60,7 @@ def test_the_two_body_matrix_in_every_kind_of_sector(key, orbitals, electrons):
     assert_agrees(found, oracle.rdm(oracle.projector(psi), 2), 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["importance", "direct"])
 @pytest.mark.parametrize("kind", ["ci", "vector", "determinant", "density", "mixture"])
 def test_greens_functions_of_every_kind_of_state(key, kind, method):
@@ -69,6 +71,7 @@ def test_greens_functions_of_every_kind_of_state(key, kind, method):
     assert not np.any(found.anomalous.mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("orbitals", "electrons"), SECTORS[:2])
 def test_densities_energy_and_operators(key, orbitals, electrons):
     space, state, psi = vector(orbitals, electrons)
@@ -105,6 +108,7 @@ def test_sectors_of_one_state(key, electrons):
         assert_agrees(ESTIMATE.wehrl_entropy(key, state.space, state, 256, method=method), 0, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["importance", "direct"])
 def test_entropies_against_closed_forms(key, method):
     j, space = np.arange(1, 21), fq.SlaterSpace(40, 20)
@@ -124,6 +128,7 @@ def test_the_second_moment_of_the_weight(key):
     assert_mean(w * w, known, 0.02)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", ["importance", "direct"])
 @pytest.mark.slow
 def test_error_bars_are_calibrated(method):
@@ -140,6 +145,7 @@ def test_error_bars_are_calibrated(method):
     assert ((abs(z) < 1.96).mean(axis=0) > 0.95 - 4 * 0.0126).all()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", ["ci", "determinant", "density"])
 @pytest.mark.slow
 def test_gradients_in_the_state(key, kind):
@@ -226,6 +232,7 @@ def test_what_has_no_meaning_is_refused_by_name(key):
         fq.CIVector([1], 16, (8, 8))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_the_closest_determinant(key):
     state, _ = of_kind("determinant")

@@ -51,6 +51,7 @@ def test_strings_of_any_order(kind):
     assert_close(fq.exact.correlation(state, ["1 1^ g6 3", "0^", ((2, 1), (0, 1))]), expected)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 def test_overlaps():
     examples = [example(kind, 4) for kind in KINDS]
