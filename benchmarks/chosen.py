@@ -6,10 +6,11 @@ The shots follow the uniform law. Nearly all are then distinct, which is the mos
 import itertools
 import json
 import math
-import resource
+import re
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -82,5 +83,6 @@ if __name__ == "__main__":
         return estimator(jax.random.key(0), records.space, records, hamiltonian)
 
     spent, found = timed(energy)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    # getrusage would count the memory of the process that started this one.
+    peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
     print(json.dumps([spent, peak, agrees(found.mean, found.error, exact)]))

@@ -137,6 +137,9 @@ class OrbitalFeatures(Features):
     def _add_diagonal(
         self, settings: np.ndarray, part: Expansion, constants: np.ndarray, out: np.ndarray
     ) -> None:
+        if part.coefficients.shape[1] == 1 and part.block.count(0) == 1:
+            self._add_of_one_species(settings, part, constants, out)
+            return
         sides = []
         for spin, (own, degree) in enumerate(zip(self.species, part.block, strict=True)):
             turned = compound(settings[:, -spin], degree)
@@ -161,6 +164,25 @@ class OrbitalFeatures(Features):
                 out[:, self.places[a, b]] += found.reshape(len(out), -1, found.shape[-1])
             else:
                 constants += found[0, 0, 0]
+
+    def _add_of_one_species(
+        self, settings: np.ndarray, part: Expansion, constants: np.ndarray, out: np.ndarray
+    ) -> None:
+        """One operator on one species is a matrix between its subsets, and is turned whole."""
+        spin = 1 - part.block.index(0)
+        degree = part.block[spin]
+        turned = compound(settings[:, -spin], degree)
+        table = np.zeros(turned.shape[1:], complex)
+        raised, lowered = part.indices[:, 2 * spin : 2 * spin + 2].T
+        table[raised, lowered] = part.coefficients.toarray()[:, 0]
+        diagonal = (turned @ table * turned.conj()).sum(axis=-1, keepdims=True)
+        other = self.species[1 - spin].components(0, 0)
+        for block in self._levels(part.block):
+            found = self.species[spin].components(degree, block[spin]) @ diagonal * other
+            if any(block):
+                out[:, self.places[block]] += found
+            else:
+                constants += found[0, 0]
 
     def projectors(self, u: Numbers, level: int) -> Float[np.ndarray, "t harmonics entries"]:
         """One species' features as Hermitian matrices, each packed as its Re + Im."""
