@@ -57,6 +57,7 @@ def test_a_wheel_from_the_source_archive_holds_the_kernels(tmp_path):
     assert parse_wheel_filename(name)[3] <= set(sys_tags())
     assert '"kernels": "native"' in fermiq(folder, "run", "c.yaml", "--json").stdout
     assert {"py.typed", "__init__.pyi"} <= set(os.listdir(folder / "fermiq_jax"))
+    assert (folder / "fermiq_jax/experiment/__init__.pyi").exists()
     assert fermiq(folder, "examples").returncode == 0
     assert sorted(os.listdir(folder / "configs")) == sorted(os.listdir(ROOT / "configs"))
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
@@ -74,7 +75,8 @@ class Stream:
         edges = self.shares(batch)
         table = np.stack([*np.divmod(edges[:-1], _WORD), np.diff(edges)], axis=1).astype(np.uint32)
         with self.hardware.sampling():
-            return self.function(self.job if job is None else job, self.key, table)
+            parts = self.function(self.job if job is None else job, self.key, table)
+        return jax.tree.unflatten(parts.structure, parts.leaves)
 
 
 def fetched(launched: Iterable[tuple[Batch, PyTree]]) -> Iterator[tuple[Batch, PyTree]]:
@@ -97,14 +99,21 @@ def _known_options() -> Json:
     return known
 
 
+class _Unnamed(eqx.Module):
+    """JAX writes the names of results into a program. Without them, equal programs compile once."""
+
+    leaves: list[Array]
+    structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
+
+
 @functools.lru_cache(maxsize=16)
-def _compiled(kernel: Kernel, mesh: Mesh, platform: str) -> Callable[..., PyTree]:
+def _compiled(kernel: Kernel, mesh: Mesh, platform: str) -> Callable[..., _Unnamed]:
     def on_device(device: Array, job: Job, key: Array, table: Array) -> PyTree:
         high, low, count = table[device]
         return kernel(job, key, high, low, count.astype(np.int32))
 
-    def step(job: Job, key: Array, table: Array) -> PyTree:
-        return on_each_device(on_device, mesh, job, key, table)
+    def step(job: Job, key: Array, table: Array) -> _Unnamed:
+        return _Unnamed(*jax.tree.flatten(on_each_device(on_device, mesh, job, key, table)))
 
     return jax.jit(step, compiler_options=_known_options() if platform == "cpu" else None)
 

@@ -25,6 +25,24 @@ def test_help_and_config_errors_need_no_jax():
     assert python(code) == "False\n"
 
 
+def test_a_plain_run_loads_no_planner_and_compiles_equal_programs_once(tmp_path):
+    code = """
+import sys, fermiq_jax as fq, fermiq_jax.cli.app as app
+sys.argv = ["fermiq", "run", "c.yaml"]
+try:
+    app.main()
+except SystemExit as ended:
+    print(ended.code, sorted({"optax", "scipy.optimize"} & set(sys.modules)))
+print(fq.experiment.designs.Design is fq.experiment.Design, hasattr(fq.experiment, "nothing"))
+"""
+    job = "modes: 1\nestimate: [volume, normalization]\nmethod: rejection\nsamples: 1000\n"
+    (tmp_path / "c.yaml").write_text(job + "sweep: {k: [0, 1]}")
+    cache = tmp_path / "cache"
+    said = python(code, cwd=tmp_path, env=os.environ | {"FERMIQ_CACHE": str(cache)})
+    assert said.endswith("0 []\nTrue False\n")
+    assert len(list(cache.glob("jit_step-*-cache"))) == 1
+
+
 def test_importing_changes_no_jax_setting():
     code = """
 import jax, equinox, optax
