@@ -142,20 +142,28 @@ def of_records(
     return coverages(trials, repeats)
 
 
-def of_weights(beta: float, k: float | str, draws: int, repeats: int) -> dict[str, Coverage]:
+def of_weights(
+    beta: float, k: float | str, draws: int, repeats: int, only: tuple[str, ...] = ()
+) -> dict[str, Coverage]:
     """A known state by importance, where each draw counts w − 1 times."""
     state = chain_state(beta, 2.5)
     space = fq.PhaseSpace(MODES, k)
     known = estimators(state)
     del known["amplitudes"]
 
-    def trial(name: str, seed: int) -> tuple[Unchecked, Unchecked, Unchecked]:
+    def all_repeats(name: str, seed: int) -> tuple[Unchecked, Unchecked, Unchecked]:
         estimator, exact = known[name]
-        with_draws = {"samples": draws, "method": "importance"}
-        found = estimator(jax.random.key(seed), space, state, **with_draws)
+        keys = jax.random.split(jax.random.key(seed), repeats)
+
+        def estimate(key: jax.Array) -> fq.Estimate:
+            return estimator(key, space, state, samples=draws, method="importance")
+
+        # Inside a loop of JAX nothing can warn, so the first repeat speaks for all.
+        estimate(keys[0])
+        found = jax.lax.map(estimate, keys)
         return found.mean, found.error, exact
 
-    return coverages(lambda _: {name: functools.partial(trial, name) for name in known}, repeats)
+    return coverages(lambda _: {n: functools.partial(all_repeats, n) for n in only or known}, 1)
 
 
 def of_a_target_error(config: dict[str, Unchecked], entry: str, repeats: int) -> Coverage:
@@ -216,9 +224,9 @@ def calibration(effort: Effort) -> Iterator[Row]:
     for shape in (("pure", "haar", 200, 10), ("nearly pure", "permutations", 200, 10)):
         (found,) = of_records(*shape, repeats, ("maximum_likelihood",)).values()
         yield found.row("{}, {}, {:,} × {:,}".format(*shape), "maximum_likelihood")
-    for shape in itertools.product((0.02, np.inf), (0, "pure"), (100, 2000)):
+    for shape in itertools.product((0.02, np.inf), (0, "pure"), (400, 1000)):
         job = "importance, β = {}, k = {}, {:,} draws".format(*shape)
-        yield from (c.row(job, name) for name, c in of_weights(*shape, repeats).items())
+        yield from (c.row(job, name) for name, c in of_weights(*shape, 5 * repeats).items())
     for shape in ((100, 20), (1000, 1)):
         job = "orbital rotations, {:,} × {:,}".format(*shape)
         yield from (c.row(job, name) for name, c in of_a_sector(*shape, repeats).items())

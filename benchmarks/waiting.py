@@ -39,6 +39,6 @@ def choice_of_method(effort: Effort) -> Iterator[Row]:
             for method in ("importance", "direct")
         }
         in_turns(list(rates.values()), effort)
-        chosen = rates["direct"].run(config | {"method": "auto", "samples": 256})
+        chosen = rates["direct"].run(config | {"method": "auto", "samples": 1024})
         taken = rates.pop(chosen.estimates.covariance.method).time_to_error()
         yield taken.beside(rates.popitem()[1].time_to_error(), "≤ 1.3")

@@ -84,7 +84,7 @@ def register(kind: Kind) -> Kind:
     ...     name = "one"
     ...     def measure(self, sample, tile):
     ...         return jnp.ones(tile.lanes)
-    >>> fq.run(dict(modes=1, estimate="one", samples=100)).estimates.one.mean
+    >>> fq.run(dict(modes=1, estimate="one", samples=1000)).estimates.one.mean
     1.0
     """
     bases = {base.__name__ for base in getattr(kind, "__mro__", ())}

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 TRUSTED_DRAWS = 100
 FEWEST_DRAWS = 50
+# Weighted terms are skewed, so few of them mostly show too little scatter.
+FEWEST_WEIGHTED_DRAWS = 400
 _SHOWN = 16
 FEW_DRAWS = "the error bar rests on only"
 
@@ -195,10 +197,10 @@ def in_errors(mean: PyTree, error: PyTree, exact: PyTree) -> np.ndarray:
     return (mean - exact) / np.where(error < 1e-10 * scale, 1e-5 * scale, error)
 
 
-def judge_count(count: int, unit: str) -> None:
+def judge_count(count: int, unit: str, fewest: int = FEWEST_DRAWS) -> None:
     """Warn if a standard deviation rests on too few values."""
-    if 1 < count < FEWEST_DRAWS:
-        warn(f"{FEW_DRAWS} {count} {unit}, too few to trust it; use at least {FEWEST_DRAWS}")
+    if 1 < count < fewest:
+        warn(f"{FEW_DRAWS} {count} {unit}, too few to trust it; use at least {fewest}")
 
 
 def judge_weights(method: str, samples: int, accepted: float, effective: float) -> None:

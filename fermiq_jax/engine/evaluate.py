@@ -7,7 +7,13 @@ from jaxtyping import PRNGKeyArray
 from fermiq_jax.common import limits
 from fermiq_jax.common.arguments import whole_number
 from fermiq_jax.common.arrays import concrete, real_dtype
-from fermiq_jax.engine.estimate import Estimate, judge_count, judge_weights
+from fermiq_jax.engine.estimate import (
+    FEWEST_DRAWS,
+    FEWEST_WEIGHTED_DRAWS,
+    Estimate,
+    judge_count,
+    judge_weights,
+)
 from fermiq_jax.engine.moments import Totals
 from fermiq_jax.engine.observable import Observable
 from fermiq_jax.engine.planner import (
@@ -88,7 +94,8 @@ def finish(
     estimates = {}
     accepted = totals.tally[0] if method == "rejection" else None
     counts = (draws, None) if shots is None else (shots, draws)
-    judge_count(draws, unit := "draws" if shots is None else "settings")
+    unit = "draws" if shots is None else "settings"
+    judge_count(draws, unit, FEWEST_WEIGHTED_DRAWS if method == "importance" else FEWEST_DRAWS)
     for name, observable in observables.items():
         moments = totals.moments[name]
         effective = observable.effective_draws(moments, totals)

@@ -28,7 +28,7 @@ def save_all(
     Raises:
         InputError: If the suffix is unknown.
 
-    >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100))
+    >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=1000))
     >>> [path.name for path in fq.plots.save_all(result)]
     ['convergence.png', 'eigenvalues.png', 'q_function.png']
     """

@@ -254,7 +254,7 @@ class State(eqx.Module):
     def relative_time(self) -> float:
         """Roughly, the time of a weighted draw over that of a direct one. It guides `auto`."""
         if not self.needs_eigenvalues:
-            return 0.75
+            return 0.6
         return max(self.draw_work(weighing=True) / self.draw_work(weighing=False), 1.1)
 
     def inner_states(self) -> list["State"]:

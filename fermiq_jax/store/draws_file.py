@@ -108,7 +108,7 @@ def open_samples(path: str | Path) -> SampleFile:
     Raises:
         InputError: If the file is missing, damaged, or of a newer format.
 
-    >>> config = dict(modes=1, estimate="q_norm", samples=100, save_samples=True)
+    >>> config = dict(modes=1, estimate="q_norm", samples=1000, save_samples=True)
     >>> _ = fq.run(config, "kept")
     >>> fq.open_samples("kept/samples-0-importance.h5").points.shape
     (100, 2, 2)

@@ -85,7 +85,7 @@ class Result(Record):
     """The contents of result.json. Keys are attributes too, and lists of numbers are NumPy arrays,
     complex where the file gives two parts. `folder` is where it lies.
 
-    >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100), "one")
+    >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=1000), "one")
     >>> result.runs[0].estimates.q_norm.mean, result["runs"][0]["parameters"]["modes"]
     (1.0, 1)
     """
@@ -110,7 +110,7 @@ class Result(Record):
         Raises:
             ImportError: If pandas is not installed.
 
-        >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100, sweep={"k": [0, 1]}))
+        >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=1000, sweep={"k": [0, 1]}))
         >>> result.to_dataframe()[["k", "mean"]].values.tolist()
         [[0.0, 1.0], [1.0, 1.0]]
         """
@@ -136,7 +136,7 @@ class Result(Record):
         Raises:
             InputError: If the run saved none.
 
-        >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=100, save_samples=True))
+        >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=1000, save_samples=True))
         >>> result.samples().weights.shape
         (100,)
         """
@@ -160,7 +160,7 @@ def load(path: str | Path) -> Result:
     Raises:
         InputError: If the file is missing, damaged, or of a newer format.
 
-    >>> _ = fq.run(dict(modes=1, estimate="q_norm", samples=100), "two")
+    >>> _ = fq.run(dict(modes=1, estimate="q_norm", samples=1000), "two")
     >>> fq.load("two").estimates.q_norm.samples
     100
     """

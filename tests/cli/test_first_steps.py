@@ -1,5 +1,4 @@
-""@pytest.mark.slow
-"What a new user meets first: the README's command, notebooks, and physicists' names."""
+"""What a new user meets first: the README's command, notebooks, and physicists' names."""
 
 import re
 import sys

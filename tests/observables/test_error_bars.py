@@ -93,3 +93,20 @@ def test_float32_rounding_is_counted(key, tmp_path, k):
 def test_a_few_draws_bring_a_warning(key, samples):
     with pytest.warns(fq.FermiqWarning, match=f"only {samples} draws"):
         fq.estimate.parity(key, fq.PhaseSpace(1), example("gaussian", 1)[0], samples)
+
+
+@pytest.mark.parametrize(("name", "draws", "enough"), [("parity", 399, 400), ("purity", 999, 1000)])
+def test_few_weighted_draws_warn(key, name, draws, enough):
+    """With 100 draws, a cold state's purity was covered in only three repeats of four."""
+    state = calibration.chain_state(1.0, 2.5)
+    estimator = getattr(fq.estimate, name)
+    with pytest.warns(fq.FermiqWarning, match=f"only {draws} .* at least {enough}"):
+        estimator(key, fq.PhaseSpace.pure(4), state, samples=draws, method="importance")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "draws"), [("energy", 400), ("purity", 1000)])
+def test_coverage_with_the_fewest_weighted_draws_that_bring_no_warning(name, draws):
+    (found,) = calibration.of_weights(1.0, "pure", draws, 1000, (name,)).values()
+    assert not found.warned
+    assert found.covered >= 0.92 - 2 * (0.92 * 0.08 / 1000) ** 0.5

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from fermiq_jax.common.arrays import Numbers, Scalar, changed, einsum, namespace, total
+from fermiq_jax.engine.estimate import judge_count
 from fermiq_jax.engine.inverted import Inquiry
 from fermiq_jax.engine.moments import Moments
 from fermiq_jax.engine.observable import Observable, Origin, Request
@@ -30,6 +31,8 @@ from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.state import State
 
 _BLOCKS = 32
+# A product of weighted terms is more skewed than either.
+_FEWEST_WEIGHTED = 1000
 
 
 class Squares(Observable):
@@ -126,6 +129,8 @@ class Squares(Observable):
         _, variance, fast = self._statistic(moments)
         unit = "settings or draws"
         warn_if_useless(self.name, variance**0.5, float(self.span), moments.count, unit, fast)
+        if not self.may_miss:
+            judge_count(moments.count, f"weighted draws for {self.name}", _FEWEST_WEIGHTED)
         chances = [(1 / factor, r + 1) for r, factor in enumerate(self.factors) if self.discrete]
         return scarcity(self.name, chances, moments.count)
 
