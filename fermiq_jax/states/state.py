@@ -157,7 +157,7 @@ class State(eqx.Module):
         i, j = np.triu_indices(m, 1)
         strings = np.stack([i, m + i, j, m + j], axis=1).astype(np.int32)
         both = (self.majorana_moments(strings).real - 1) / 4 + (n[i] + n[j]) / 2
-        return jnp.diag(n).at[i, j].set(both).at[j, i].set(both)
+        return jnp.diag(n).astype(both.dtype).at[i, j].set(both).at[j, i].set(both)
 
     def dense_matrix(self) -> Inexact[Array, "states states"]:
         """ρ on Fock space, for up to 12 modes."""

@@ -111,7 +111,7 @@ def open_samples(path: str | Path) -> SampleFile:
     >>> config = dict(modes=1, estimate="q_norm", samples=1000, save_samples=True)
     >>> _ = fq.run(config, "kept")
     >>> fq.open_samples("kept/samples-0-importance.h5").points.shape
-    (100, 2, 2)
+    (1000, 2, 2)
     """
     return SampleFile(path)
 

@@ -162,7 +162,7 @@ def load(path: str | Path) -> Result:
 
     >>> _ = fq.run(dict(modes=1, estimate="q_norm", samples=1000), "two")
     >>> fq.load("two").estimates.q_norm.samples
-    100
+    1000
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"expected a Result or its folder, not a {type(path).__name__}")

@@ -64,7 +64,7 @@ def test_notebooks_get_tables_in_which_text_stays_text(fermiq):
     for shape, rows in (((3,), 4), ((40, 2), 17), ((4,) * 4, 17)):
         assert fq.Estimate(np.ones(shape), 0.1)._repr_html_().count("<tr>") == rows
     result = fq.run(
-        {"modes": 1, "estimate": "operators", "operators": {"n": "0^ 0"}, "samples": 100}
+        {"modes": 1, "estimate": "operators", "operators": {"n": "0^ 0"}, "samples": 400}
     )
     result.estimates["<b>$x$"] = result.estimates.pop("n")
     for shown in (result, result.runs[0], result.estimates):

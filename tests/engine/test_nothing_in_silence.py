@@ -39,7 +39,7 @@ def test_a_key_with_no_effect(key, tmp_path, idle):
 def test_an_integral_that_overflows_is_infinite(key, x64):
     with jax.enable_x64(x64), pytest.warns(fq.FermiqWarning, match="log_mass"):
         found = fq.estimate.integral(
-            key, fq.PhaseSpace(1, s=-2000), lambda x: jnp.array([1, -1, 0]), 100
+            key, fq.PhaseSpace(1, s=-2000), lambda x: jnp.array([1, -1, 0]), 400
         )
     assert found.mean.tolist() == [np.inf, -np.inf, 0]
 
@@ -47,5 +47,5 @@ def test_an_integral_that_overflows_is_infinite(key, x64):
 def test_an_integral_that_fits_is_right_though_the_mass_does_not(key):
     space = fq.PhaseSpace(1, s=-1500)
     with pytest.warns(fq.FermiqWarning, match="log_mass"):
-        found = fq.estimate.integral(key, space, lambda x: 1e-100, 100)
+        found = fq.estimate.integral(key, space, lambda x: 1e-100, 400)
     assert np.log(found.mean) == pytest.approx(space.log_mass + np.log(1e-100))

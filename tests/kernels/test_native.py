@@ -50,14 +50,14 @@ JOBS = {
     "direct at s = 5": lambda: two_point(fq.PhaseSpace(4, 0, 5), "direct", 301),
     "short frame": lambda: two_point(fq.PhaseSpace(7), "importance", 531, beta=0.6),
     "two modes": lambda: two_point(fq.PhaseSpace(2), "direct", 77),
-    "past one strip": lambda: ESTIMATE.q_norm(KEY, fq.PhaseSpace(66), chain(66), 51),
+    "past one strip": lambda: ESTIMATE.q_norm(KEY, fq.PhaseSpace(66), chain(66), 403),
     "a narrow spectrum": lambda: fq.PhaseSpace(9, -0.99, 1e5).sample(KEY, 3),
     "points of Q": lambda: fq.sample_q(KEY, fq.PhaseSpace(5), chain(5), 1),
     "sieve": lambda: sifted(3),
     "telescope": lambda: ESTIMATE.log_normalization(KEY, fq.PhaseSpace(3, 2.5), 99),
-    "vector weights": lambda: ESTIMATE.q_norm(KEY, fq.PhaseSpace(7), vector(7), 51),
+    "vector weights": lambda: ESTIMATE.q_norm(KEY, fq.PhaseSpace(7), vector(7), 403),
     "determinants": lambda: fq.sample_q(KEY, ci_vector().space, ci_vector(), 37),
-    "minors": lambda: ESTIMATE.q_norm(KEY, ci_vector().space, ci_vector(), 51),
+    "minors": lambda: ESTIMATE.q_norm(KEY, ci_vector().space, ci_vector(), 403),
     "mixed vectors": lambda: fq.sample_q(KEY, fq.PhaseSpace(3), example("density", 3)[0], 37),
 }
 

@@ -76,7 +76,7 @@ def test_every_moment_in_the_slater_space(key):
 def test_the_slopes_of_a_mean_and_of_its_error(key, k):
     def both(t):
         state = fq.GaussianState(t * oracle.random_point(4))
-        found = fq.estimate.majorana(key, fq.PhaseSpace(4, k), state, [0, 1], 256)
+        found = fq.estimate.majorana(key, fq.PhaseSpace(4, k), state, [0, 1], 512)
         return jnp.stack([found.mean, found.error])
 
     assert_close(jax.jacfwd(both)(0.8), (both(0.8001) - both(0.7999)) / 2e-4, 1e-6)

@@ -60,7 +60,7 @@ def test_squares_of_few_settings_are_unbiased(key):
 def test_a_useless_answer_says_what_it_would_need(key):
     full = fq.GaussianState.from_occupations([1] * 6)
     with pytest.warns(fq.FermiqWarning, match=r"says little; one of 0.05 would need about [\d,]+"):
-        fq.estimate.purity(key, fq.PhaseSpace(6), full, 256)
+        fq.estimate.purity(key, fq.PhaseSpace(6), full, 1000)
     with pytest.raises(fq.InputError, match="settings; take a subsystem"):
         fq.estimate.purity(key, fq.PhaseSpace.pure(16), fq.GaussianState.infinite_temperature(16))
 

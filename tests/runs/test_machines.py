@@ -122,7 +122,7 @@ def test_the_compile_cache_is_bounded_and_mends_itself(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_entries_that_jax_writes_are_known_for_its_own(tmp_path, monkeypatch):
-    (tmp_path / "c.yaml").write_text("{modes: 1, estimate: q_norm, samples: 100}")
+    (tmp_path / "c.yaml").write_text("{modes: 1, estimate: q_norm, samples: 400}")
     monkeypatch.setenv("FERMIQ_CACHE", str(tmp_path / "cache"))
     words = "run", tmp_path / "c.yaml", "--out"
     with (
@@ -142,5 +142,5 @@ def test_a_sweep_forgets_its_kernels_before_it_runs_out_of_maps(tmp_path, monkey
     monkeypatch.setattr(machine, "MAPS", tmp_path / "maps")
     monkeypatch.setattr(jax, "clear_caches", lambda: (tmp_path / "maps").write_text("\n"))
     (tmp_path / "maps").write_text("\n" * 9)
-    fq.run({"modes": 1, "estimate": "q_norm", "samples": 100}, tmp_path / "run")
+    fq.run({"modes": 1, "estimate": "q_norm", "samples": 400}, tmp_path / "run")
     assert not machine.is_short_of_maps()

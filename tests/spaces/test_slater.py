@@ -103,9 +103,9 @@ def test_the_three_body_matrix(key):
 def test_sectors_of_one_state(key, electrons):
     state, n = fq.CIVector([[1]], 2, electrons), np.tile(electrons, 2) / 2
     for method in ("importance", "direct"):
-        found = ESTIMATE.greens_function(key, state.space, state, 256, method=method)
+        found = ESTIMATE.greens_function(key, state.space, state, 512, method=method)
         assert_agrees(found.occupations, n, 0)
-        assert_agrees(ESTIMATE.wehrl_entropy(key, state.space, state, 256, method=method), 0, 1e-9)
+        assert_agrees(ESTIMATE.wehrl_entropy(key, state.space, state, 512, method=method), 0, 1e-9)
 
 
 @pytest.mark.slow

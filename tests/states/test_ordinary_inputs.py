@@ -95,7 +95,7 @@ def test_any_form_of_a_matrix(form):
 def test_a_path_stands_for_a_matrix_or_a_result(tmp_path):
     np.savetxt(tmp_path / "h.txt", np.diag([1, 2]))
     assert_close(fq.QuadraticHamiltonian(str(tmp_path / "h.txt")).h, np.diag([1, 2]))
-    fq.run({"modes": 1, "estimate": "q_norm", "samples": 100, "sweep": {"k": [0, 1]}}, tmp_path)
+    fq.run({"modes": 1, "estimate": "q_norm", "samples": 400, "sweep": {"k": [0, 1]}}, tmp_path)
     assert fq.plots.sweep(str(tmp_path)).axes[0].get_xlabel() == "k"
 
 
