@@ -57,7 +57,7 @@ def main(arguments: list[str] | None = None) -> int:
     """The status is 1 if one of fermiq's answers is wrong. A missed target is only reported."""
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it works")
-    parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS)
+    parser.add_argument("--only", nargs="+", choices=GROUPS)
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
     parser.add_argument("--earlier", type=Path, help="a checkout of another release, to compare")
     options = parser.parse_args(arguments)
@@ -67,9 +67,11 @@ def main(arguments: list[str] | None = None) -> int:
     machine = environment(choose_hardware())
     del machine["precision"]
     machine |= {name: metadata.version(name) for name in ("vegas", "blackjax", "pfapack")}
+    # The study of coverage is as long as all the rest, and says nothing about the machine.
+    usual = [name for name in GROUPS if options.quick or name != "calibration"]
     rows = []
     print(report.HEADER)
-    for name in options.only:
+    for name in options.only or usual:
         if not options.quick:
             jax.clear_caches()
         start = time.perf_counter()
