@@ -138,7 +138,7 @@ class Result(Record):
 
         >>> result = fq.run(dict(modes=1, estimate="q_norm", samples=1000, save_samples=True))
         >>> result.samples().weights.shape
-        (100,)
+        (1000,)
         """
         from fermiq_jax.store.draws_file import open_samples
 
