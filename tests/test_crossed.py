@@ -1,5 +1,7 @@
 """Every cell agrees with the dense oracle, or is refused with its cause."""
 
+from typing import Literal
+
 import crossing
 import jax
 import numpy as np
@@ -30,7 +32,9 @@ def test_a_cell(cell, tmp_path, monkeypatch):
             return crossing.by_batch_run(cell, source, tmp_path, entry)
 
     said = []
-    if cause := crossing.refusal(cell):
+    # k = 0 is a config's default, so it leaves records of the user's own section in their space.
+    by_default = (cell.source, cell.space, cell.entry) == ("records", "flat", "batch")
+    if cause := crossing.refusal(cell._replace(space="pure") if by_default else cell):
         with pytest.raises(fq.InputError, match=cause):
             estimate()
         return
@@ -43,3 +47,15 @@ def test_a_cell(cell, tmp_path, monkeypatch):
     largest = 0.2 if cell.observable in ("energy", "antiflatness", "parity") else 0.06
     # The data may hold no more than float32's digits.
     assert_agrees(fq.Estimate(found.mean, error), value, largest, rounding=1e-5)
+
+
+def test_records_from_a_section_of_ones_own_do_not_take_k_in_silence(tmp_path):
+    @fq.register
+    class Given(fq.StateSection):
+        type: Literal["given"]
+
+        def state(self, modes):
+            return crossing.records_of(False, "float64")[0]
+
+    with pytest.warns(fq.FermiqWarning, match="k has no effect, as records fix their own space"):
+        fq.run({"state": {"type": "given"}, "estimate": "parity", "k": 0.5}, tmp_path)

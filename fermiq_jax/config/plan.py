@@ -247,10 +247,13 @@ def _warn_of_idle_keys(config: Config, space: Space, source: Subject, tasks: lis
     idle |= {key: f"{space} has none" for key in ("k", "s") if key not in space.parameters}
     if all(task.method == RECORDS for task in tasks):
         idle |= dict.fromkeys(("samples", "target_error", "seed"), "all the records are used")
+    if isinstance(source, Stored):
+        idle["k"] = "records fix their own space"
+        # A file of records sets that by itself.
+        if config.k == "pure":
+            del idle["k"]
     for key, reason in idle.items():
-        # Records set k by themselves.
-        set_by_records = key == "k" and isinstance(source, Stored)
-        if getattr(config, key) != Config.model_fields[key].default and not set_by_records:
+        if getattr(config, key) != Config.model_fields[key].default:
             warn(f"the key {key} has no effect, as {reason}")
 
 
