@@ -67,9 +67,9 @@ def chosen_settings(effort: Effort) -> Iterator[Row]:
         [] if sys.platform != "linux" else list(JOBS)[slice(1) if effort.quick else slice(1, None)]
     ):
         command = [sys.executable, "-m", "benchmarks.chosen", job]
-        seconds, megabytes, correct = json.loads(subprocess.check_output(command))
+        seconds, mebibytes, correct = json.loads(subprocess.check_output(command))
         yield Row(job, "fermiq", [seconds], "s", correct=correct)
-        yield Row(job, "peak memory", [megabytes], "MB")
+        yield Row(job, "peak memory", [mebibytes], "MiB")
 
 
 if __name__ == "__main__":
