@@ -11,11 +11,11 @@ from fermiq_jax import simulate as simulate
 from fermiq_jax import testing as testing
 from fermiq_jax.common.registry import register as register
 from fermiq_jax.config.section import StateSection as StateSection
+from fermiq_jax.engine.draws import Draws as Draws
 from fermiq_jax.engine.estimate import Estimate as Estimate
 from fermiq_jax.engine.observable import Observable as Observable
 from fermiq_jax.engine.samplers import Sample as Sample
 from fermiq_jax.engine.samplers import Sampler as Sampler
-from fermiq_jax.engine.stored import Draws as Draws
 from fermiq_jax.errors import FermiqWarning as FermiqWarning
 from fermiq_jax.errors import InputError as InputError
 from fermiq_jax.experiment.ensembles.ensemble import Ensemble as Ensemble

@@ -39,8 +39,8 @@ class FermiqWarning(UserWarning):
     ...     warnings.simplefilter("error", fq.FermiqWarning)
     ...     try:
     ...         fq.estimate.volume(key, fq.PhaseSpace(2), samples=10)
-    ...     except fq.FermiqWarning as doubt:
-    ...         print(doubt)
+    ...     except fq.FermiqWarning as warning:
+    ...         print(warning)
     the error bar rests on only 10 draws, too few to trust it; use at least 50
     """
 

@@ -143,11 +143,13 @@ def _sampled(
     return expectation(key, space, source, pfaffians, **options)
 
 
-def _distance(found: Estimate, expected: np.ndarray, doubt: np.ndarray | float = 0.0) -> np.ndarray:
+def _distance(
+    found: Estimate, expected: np.ndarray, message: np.ndarray | float = 0.0
+) -> np.ndarray:
     """In units of what chance allows."""
     allowed = -NormalDist().inv_cdf(_FALSE_ALARMS / 20 / expected.size)
     distance = abs(np.asarray(found.mean) - expected) / (
-        allowed * np.hypot(found.error, doubt) + 1e-3
+        allowed * np.hypot(found.error, message) + 1e-3
     )
     return np.where(np.isnan(distance), np.inf, distance)
 

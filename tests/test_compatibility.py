@@ -24,7 +24,7 @@ OLD_IMPORTS = {
     "kernels.plan": "kernels_for",
     "runs.results": "Result load",
     "runs.runner": "run",
-    "space.base_law": "BaseLaw Points",
+    "space.base_law": "ReferenceDistribution Points",
     "space.closed_forms": "log_volume",
     "space.coordinates": "in_domain x_from_zeta",
     "space.phase_space": "PhaseSpace",

@@ -13,12 +13,12 @@ from scipy import stats
 from support import assert_agrees, example
 
 import fermiq_jax as fq
-from fermiq_jax.spaces.space import Law, Points
+from fermiq_jax.spaces.space import Distribution, Points
 
 RADIUS = 0.8
 
 
-class ShellLaw(Law):
+class ShellLaw(Distribution):
     modes: int = eqx.field(static=True)
 
     def draw(self, tile):

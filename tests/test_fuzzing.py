@@ -19,8 +19,7 @@ from fermiq_jax.experiment.device.counts import read_counts
 from fermiq_jax.experiment.device.readout_file import read_readout
 from fermiq_jax.experiment.device.shot_files import read_shots
 from fermiq_jax.inputs.arrays import read_array
-from fermiq_jax.operators.normal_order import normal_ordered
-from fermiq_jax.operators.strings import parse_operators
+from fermiq_jax.operators.parsing import parsed
 
 # A longer campaign: FERMIQ_FUZZ=20000 pytest tests/test_fuzzing.py
 EXAMPLES = int(os.environ.get("FERMIQ_FUZZ", 200))
@@ -126,9 +125,9 @@ def test_fcidump(saved, text):
 @given(damaged("0^ 1^ 1 0", "0.5 [0^ 1] - (1+2j) [1^ 0] + 2 * []", "g0 g3 1^ 0"))
 def test_operators(text):
     with suppress(fq.InputError):
-        polynomial, _ = parse_operators(text, 2)
-        assert all(np.isfinite(c) for row in polynomial.terms for _, c in row)
-        normal_ordered(text, 2)
+        operator = parsed([text], 2)
+        for form in (operator.in_strings(2), operator.normal_ordered()):
+            assert all(np.isfinite(group.coefficients).all() for group in form.groups)
 
 
 @fuzzed

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -50,9 +51,20 @@ def particles(hamiltonian, beta=1e4):
     return fq.GaussianState.thermal(hamiltonian, beta).occupations.sum()
 
 
-@pytest.mark.parametrize("moved", [copy.deepcopy, lambda a: pickle.loads(pickle.dumps(a))])
+MOVES = copy.deepcopy, lambda a: pickle.loads(pickle.dumps(a)), partial(jax.tree.map, jnp.array)
+
+
+@pytest.mark.parametrize("moved", MOVES)
 def test_the_digits_of_a_hamiltonian_travel_with_it(float32, moved):
     assert_close(particles(moved(fq.QuadraticHamiltonian(CLOSE))), 1 / (1 + np.exp(-1)), 1e-6)
+
+
+def test_the_digits_do_not_outlive_their_values_or_change_the_pytree(float32):
+    first, second = fq.QuadraticHamiltonian(CLOSE), fq.QuadraticHamiltonian([[0.3, 0], [0, -0.1]])
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    assert len(jax.tree.leaves(first)) == 3
+    replaced = jax.tree.map(lambda _, new: new, first, second)
+    assert_close(particles(replaced, 1.0), particles(second, 1.0), 1e-6)
 
 
 def test_a_level_that_was_rounded_away_is_named(float32):

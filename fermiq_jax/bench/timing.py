@@ -20,7 +20,7 @@ _CLEAR_GAIN = 1.1
 
 
 class Timing(NamedTuple):
-    """`distance` is that of the worst entry from its exact value, in standard errors."""
+    """`distance` is the z-score of the entry that is furthest from its exact value."""
 
     draws_per_second: float
     batch: int | str

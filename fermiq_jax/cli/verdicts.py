@@ -31,7 +31,7 @@ def print_verdicts(claims: Sequence[Claim]) -> bool:
 def print_device_report() -> bool:
     """Plain text, to paste into a bug report. Returns whether every kernel agrees."""
     _print_machine(choose_hardware(count=1, precision="float32"))
-    print(f"\n{'kernel':22}{'distance':10}{'draws/s':10}{'compile, s':12}verdict")
+    print(f"\n{'kernel':22}{'z-score':10}{'draws/s':10}{'compile, s':12}verdict")
     agreeing = 0
     for kind in devices.KINDS:
         try:
@@ -45,7 +45,7 @@ def print_device_report() -> bool:
         print(f"{kind:22}{numbers}{found.compile_seconds:<12.1f}{verdict}", flush=True)
     print(
         f"\n{agreeing} of {len(devices.KINDS)} kernels agree with the CPU's in float64, on the "
-        f"same draws.\nDistances are in standard errors, and may reach {devices.ALLOWED}."
+        f"same draws.\nA z-score, in standard errors, may reach {devices.ALLOWED}."
     )
     return agreeing == len(devices.KINDS)
 
@@ -55,7 +55,7 @@ def print_bench_report(seconds: float) -> bool:
     end = time.monotonic() + seconds
     hardware = choose_hardware(precision="float32")
     _print_machine(hardware)
-    print(f"\n{'job':23}{'draws/s':10}{'best batch':20}{'compile, s':12}{'distance':10}verdict")
+    print(f"\n{'job':23}{'draws/s':10}{'best batch':20}{'compile, s':12}{'z-score':10}verdict")
     wrong = 0
     longest = 0.0
     for place, (name, (config, pilot)) in enumerate(HEADLINE.items()):

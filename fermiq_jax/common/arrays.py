@@ -2,7 +2,6 @@
 
 import functools
 import operator
-import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from types import ModuleType
@@ -27,8 +26,6 @@ matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 Either = TypeVar("Either", Array, np.ndarray)
 Module = TypeVar("Module")
 Scalar = Float[Numbers, ""]
-
-_ORIGINALS: dict[int, np.ndarray] = {}
 
 
 def einsum(subscripts: str, *operands: Numbers) -> PyTree:
@@ -95,49 +92,21 @@ def is_traced(values: PyTree) -> bool:
 
 
 def concrete(values: Unchecked, name: str = "the argument") -> np.ndarray | None:
-    """The values on the host, or None while JAX is tracing them.
-
-    An array from `to_device` gives back the digits that it was made from.
-    """
-    if id(values) in _ORIGINALS:
-        return _ORIGINALS[id(values)]
+    """The values on the host, or None while JAX is tracing them."""
     return None if is_traced(values) else as_numpy(values, name)
 
 
 def on_host_if_known(array: Numbers) -> Numbers:
-    """NumPy's array with all its digits, or else the traced one."""
+    """NumPy's array, or else the traced one."""
     return array if (known := concrete(array)) is None else known
 
 
 def to_device(values: Numbers) -> Array:
-    """A JAX array. If that rounds the values to float32, `concrete` can still recall them.
-
-    They are kept beside the array, not in it, so that no pytree changes its shape.
-    """
+    """A JAX array in the precision that JAX is set to. Its values stay known under `jit`."""
     if isinstance(values, jax.Array):
         return values
     with jax.ensure_compile_time_eval():
-        array = jax.device_put(values.astype(jax.dtypes.canonicalize_dtype(values.dtype)))
-    if array.dtype != values.dtype:
-        _ORIGINALS[id(array)] = np.array(values)
-        weakref.finalize(array, _ORIGINALS.pop, id(array))
-    return array
-
-
-class KeepsDigits:
-    """A module whose pickles and copies hold the digits that `to_device` rounded away."""
-
-    def __reduce__(self) -> tuple[object, ...]:
-        fields = vars(self)
-        digits = {name: _ORIGINALS[id(a)] for name, a in fields.items() if id(a) in _ORIGINALS}
-        rest = {name: a for name, a in fields.items() if name not in digits}
-        return _rebuilt, (type(self), rest, digits)
-
-
-def _rebuilt(
-    kind: type[Module], fields: dict[str, object], digits: dict[str, np.ndarray]
-) -> Module:
-    return unchecked(kind, **fields, **{name: to_device(a) for name, a in digits.items()})
+        return jax.device_put(values.astype(jax.dtypes.canonicalize_dtype(values.dtype)))
 
 
 def namespace(*arrays: PyTree) -> ModuleType:

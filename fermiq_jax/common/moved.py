@@ -22,7 +22,7 @@ _MODULES = {
     "experiment.circuits": "experiment.device.circuits",
     "experiment.counts": "experiment.device.counts",
     "experiment.ensemble": "experiment.ensembles.majorana_faults",
-    "experiment.mapped": "engine.mapped",
+    "experiment.mapped": "engine.stored",
     "experiment.pairings": "experiment.random.pairings",
     "experiment.records": "experiment.random.records",
     "experiment.rotations": "experiment.ensembles.majorana",

@@ -66,6 +66,11 @@ ENSEMBLES: dict[str, Entry] = {
     "spin-orbitals": "experiment.ensembles.built_in:SpinOrbitals",
 }
 
+# What any state may be converted to: a dense matrix, or itself after a rotation of the Majoranas.
+GENERAL_STATES: dict[str, Entry] = {
+    "matrix": "states.fock.density:DensityMatrix",
+    "rotated": "states.rotated:Rotated",
+}
 
 # A program may have registered these names before fermiq had them, and then its own class stands.
 _LATER = ("spin_correlations", "operator", "neel", "density_wave", "domain_wall")

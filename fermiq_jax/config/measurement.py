@@ -35,7 +35,7 @@ def _with_its_state(config: Config) -> tuple[Hamiltonian, State, SlaterSpace]:
     system = build_system(config)
     if system.hamiltonian is None:
         raise InputError("there is no Hamiltonian to measure; add this key", "hamiltonian")
-    if isinstance(system.outline, Stored):
+    if isinstance(system.placeholder, Stored):
         raise InputError("the guess must be a known state, and not records", "state")
     space = SlaterSpace.from_config(config, system)
     limits.require(space.orbitals, limits.PLANNED_ORBITALS, "the orbitals to plan for", "state")

@@ -36,15 +36,15 @@ class Model(StateSection):
             thermal = functools.partial(fq.GaussianState.thermal, hamiltonian, beta)
             return System(fq.GaussianState.infinite_temperature(modes), thermal, hamiltonian)
         # SciPy's sparse solvers are slow to load.
-        from fermiq_jax.solvers.diagonalise import outline_of, solve_compactly
+        from fermiq_jax.solvers.diagonalise import placeholder_of, solve_compactly
 
         try:
-            outline, sector = outline_of(hamiltonian, electrons, beta, parity)
+            placeholder, sector = placeholder_of(hamiltonian, electrons, beta, parity)
         except InputError as error:
             named = error.key[:1] and error.key[0] in type(self).model_fields
             raise InputError(str(error), *(error.key if named else ())) from None
         solved = functools.partial(solve_compactly, hamiltonian, electrons, beta, parity)
-        return System(outline, solved, hamiltonian, sector)
+        return System(placeholder, solved, hamiltonian, sector)
 
 
 class QuadraticModel(Model):

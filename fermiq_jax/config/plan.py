@@ -186,7 +186,7 @@ def build_system(config: Config, start: System | None = None) -> System:
 
 def _later(system: System, keys: Evolve) -> System:
     # SciPy's sparse solvers are slow to load.
-    from fermiq_jax.dynamics.motion import Motion
+    from fermiq_jax.dynamics.motion import Evolution
 
     with under_key("hamiltonian"):
         hamiltonian = keys.hamiltonian.model()[0] if keys.hamiltonian else system.hamiltonian
@@ -196,7 +196,7 @@ def _later(system: System, keys: Evolve) -> System:
     time = float(cast(float, keys.time))
 
     def step(state: State | Stored, dry_run: bool = False) -> State | Stored:
-        motion = Motion(system.modes, hamiltonian, time, keys.loss, keys.gain, dry_run)
+        motion = Evolution(system.modes, hamiltonian, time, keys.loss, keys.gain, dry_run)
         return state.evolved_by(motion)
 
     later = system.then(step, functools.partial(step, dry_run=True))
@@ -204,11 +204,11 @@ def _later(system: System, keys: Evolve) -> System:
 
 
 def _space(config: Config, system: System) -> Space:
-    if isinstance(system.outline, Stored):
-        return _space_of_records(config, system.outline)
+    if isinstance(system.placeholder, Stored):
+        return _space_of_records(config, system.placeholder)
     space = registry.lookup(registry.SPACES, config.space or "gaussian").from_config(config, system)
     with under_key("subsystem" if config.subsystem else "state"):
-        admit(space, system.outline)
+        admit(space, system.placeholder)
     return space
 
 
@@ -233,7 +233,7 @@ def _target(config: Config, modes: int) -> GaussianState | None:
         return None
     with under_key("target"):
         system = config.target.system(modes)
-        if not isinstance(system.outline, GaussianState):
+        if not isinstance(system.placeholder, GaussianState):
             raise InputError(
                 f"the target must be Gaussian, and a {config.target.type} is not", "type"
             )
@@ -251,20 +251,20 @@ def _plan_run(run: Run, system: System, warnings: list[str]) -> RunPlan:
     space = _space(config, system)
     check_operators(config.operators or {}, space, config.estimate)
     request = Request(space, system.hamiltonian, _target(config, space.modes), config.operators)
-    if config.method == "auto" and space.prefers_direct and _is_gaussian(system.outline):
+    if config.method == "auto" and space.prefers_direct and _is_gaussian(system.placeholder):
         # Here the best method depends on the temperature, and the state is quickly found.
         with under_key("state"):
             system.settle()
-    tasks = tasks_of(config, request, system.outline)
-    _warn_of_idle_keys(config, space, system.outline, tasks)
+    tasks = tasks_of(config, request, system.placeholder)
+    _warn_of_idle_keys(config, space, system.placeholder, tasks)
     if config.save_samples:
-        check_saving(tasks, system.outline)
+        check_saving(tasks, system.placeholder)
     return RunPlan(
         parameters=space.parameters | run.swept,
         request=request,
         system=system,
         tasks=tasks,
-        replan=functools.partial(tasks_of, config, request, system.outline),
+        replan=functools.partial(tasks_of, config, request, system.placeholder),
         saves_draws=config.save_samples,
         samples=config.samples,
         target_error=config.target_error,

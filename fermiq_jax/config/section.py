@@ -29,11 +29,11 @@ Step: TypeAlias = Callable[[Subject], Subject]
 class System:
     """What a run measures, before the slow work of finding it.
 
-    `outline` is a state of the right kind and size, for planning. `solve` gives the real one.
+    `placeholder` is a state of the right kind and size, for planning. `solve` gives the real one.
     `sector` is the `SlaterSpace` that both lie in, if the section names one.
     """
 
-    outline: Subject
+    placeholder: Subject
     solve: Callable[[], Subject]
     hamiltonian: "Hamiltonian | None" = None
     sector: "SlaterSpace | None" = None
@@ -49,26 +49,30 @@ class System:
 
     @property
     def modes(self) -> int:
-        return self.outline.modes
+        return self.placeholder.modes
 
     def then(self, step: Step, dry_run: Step | None = None) -> "System":
         """After a step, for which `dry_run` may stand in planning."""
         root, earlier = self.origin or (self, lambda state: state)
-        outline = (dry_run or step)(self.outline)
+        placeholder = (dry_run or step)(self.placeholder)
         origin = root, lambda state: step(earlier(state))
         return System(
-            outline, lambda: step(self.solve()), self.hamiltonian, outline.own_sector(), origin
+            placeholder,
+            lambda: step(self.solve()),
+            self.hamiltonian,
+            placeholder.own_sector(),
+            origin,
         )
 
     def settle(self) -> "State":
-        """Solve it now and keep the state, for a plan that depends on more than its outline."""
+        """Solve it now and keep the state, for a plan that depends on more than its size."""
         if self.warnings is None:
             with collect_warnings(said := list[str]()):
                 state = self.solve()
-            vars(self).update(outline=state, solve=lambda: state, origin=None, warnings=said)
+            vars(self).update(placeholder=state, solve=lambda: state, origin=None, warnings=said)
         for message in self.warnings or ():
             warn(message)
-        return cast("State", self.outline)
+        return cast("State", self.placeholder)
 
 
 class Section(BaseModel):

@@ -215,8 +215,8 @@ def _real_time(
 
     def make() -> "Simulation":
         with _placed(places, place):
-            # The outline shows a state that is not Gaussian before the slow work of finding it.
-            state = system.settle() if _is_simulable(system.outline) else system.outline
+            # The placeholder shows a state that is not Gaussian before the slow work of finding it.
+            state = system.settle() if _is_simulable(system.placeholder) else system.placeholder
             times = keys.times or [cast(float, keys.time)]
             rates = keys.dephasing, keys.loss, keys.gain
             evolution = evolution_of(
@@ -229,9 +229,9 @@ def _real_time(
     return make, hamiltonian
 
 
-def _is_simulable(outline: object) -> bool:
-    return isinstance(outline, State) and all(
-        isinstance(own, GaussianState) or own.inner_states() for own in _nested(outline)
+def _is_simulable(placeholder: object) -> bool:
+    return isinstance(placeholder, State) and all(
+        isinstance(own, GaussianState) or own.inner_states() for own in _nested(placeholder)
     )
 
 

@@ -178,4 +178,6 @@ class Mixture(StateSection):
         def mixed(states: Iterable[Subject]) -> Subject:
             return fq.Mixture(self.weights, cast("list[fq.State]", list(states)))
 
-        return System(mixed(s.outline for s in systems), lambda: mixed(s.solve() for s in systems))
+        return System(
+            mixed(s.placeholder for s in systems), lambda: mixed(s.solve() for s in systems)
+        )

@@ -44,7 +44,7 @@ from fermiq_jax.spaces.slater import SlaterSpace
 _FORGOTTEN = 1e-6
 
 
-class Motion:
+class Evolution:
     """The evolution for one time. Its arguments are checked here, once.
 
     With `dry_run`, each method checks its input and returns a state of the right type and shape
@@ -207,10 +207,10 @@ class Motion:
         species = len(space.counts)
         u = np.asarray(self.orbital_rotation(species))
         for spin, count in enumerate(space.counts):
-            turned = rotate_orbitals(
+            rotated = rotate_orbitals(
                 np.moveaxis(psi, spin - species, 0), u[spin::species, spin::species], count
             )
-            psi = np.moveaxis(turned, 0, spin - species)
+            psi = np.moveaxis(rotated, 0, spin - species)
         return psi
 
     def on_matrix(self, matrix: Inexact[Array, "states states"]) -> np.ndarray:

@@ -1,4 +1,9 @@
-"""All the draws of a job in one traced computation, with its derivative, on one or many devices."""
+"""All the draws of a job in one traced computation, with its derivative, on one or many devices.
+
+The mean Σ weight · f(X) / draws is summed in blocks. Its derivative is that of the weights alone,
+since the draws do not depend on the state: ∂ E_p[w f] = E_p[f ∂w]. A second pass makes the same
+draws again from their counters, so a gradient stores nothing for each draw.
+"""
 
 import dataclasses
 import math

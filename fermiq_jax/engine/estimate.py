@@ -244,7 +244,7 @@ def with_error(mean: PyTree, error: PyTree) -> str:
 
 
 def in_errors(mean: PyTree, error: PyTree, exact: PyTree) -> np.ndarray:
-    """(mean − exact) / error, for each part of a complex value. Rounding is no distance."""
+    """The z-score (mean − exact) / error, for each part of a complex value. Rounding gives 0."""
     mean, error, exact = map(np.asarray, (mean, error, exact))
     if np.iscomplexobj(mean):
         real, imaginary = (

@@ -105,8 +105,8 @@ def finish(
         effective = observable.effective_draws(moments, totals)
         if (known := concrete((totals.tally[0], effective))) is not None:
             check_weights(method, draws, *known)
-        for doubt in observable.doubts(moments._replace(count=draws)):
-            warn(doubt)
+        for message in observable.doubts(moments._replace(count=draws)):
+            warn(message)
         observable.judge(entries := observable.entries(moments, single), draws, unit)
         for entry, (mean, error) in entries.items():
             estimates[entry] = Estimate(mean, error, effective, accepted, method, *counts)

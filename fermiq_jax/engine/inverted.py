@@ -6,15 +6,15 @@ draws, only the means of operators, and an observable asks for those that it nee
 
 import abc
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Int
 
 from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.engine.estimate import Estimate
-from fermiq_jax.engine.observable import NO_POINTS, Observable, Origin, Parts, join_parts
+from fermiq_jax.engine.means import Inquiry, Means
+from fermiq_jax.engine.observable import NO_POINTS, Observable, Origin
 from fermiq_jax.engine.protocols import ChiSquared
 from fermiq_jax.engine.samplers import Sampler
 from fermiq_jax.engine.stored import Stored
@@ -25,21 +25,7 @@ from fermiq_jax.operators.products import Products
 from fermiq_jax.spaces.space import Space
 
 if TYPE_CHECKING:
-    from fermiq_jax.dynamics.motion import Motion
-
-
-@dataclass(frozen=True)
-class Means:
-    """Of several operators. Each part of a mean has its own error, and is NaN if it is unknown."""
-
-    mean: Complex[np.ndarray, "count"]
-    error: Complex[np.ndarray, "count"]
-    bias: Complex[np.ndarray, "count"] | None = None
-
-    @classmethod
-    def of_parts(cls, *arrays: Float[np.ndarray, "2 count"]) -> Self:
-        """From the real parts and the imaginary ones, of each field."""
-        return cls(*(join_parts(Parts(*own)) for own in arrays))
+    from fermiq_jax.dynamics.motion import Evolution
 
 
 class Inverted(Stored):
@@ -57,7 +43,7 @@ class Inverted(Stored):
         return self.means(sums)
 
     def projected(self, products: Products) -> Complex[np.ndarray, "count"]:
-        """The mean of as much of each operator as is covered. These add as the operators do."""
+        """The mean of as much of each operator as is estimable. These add as the operators do."""
         return self.means(products).mean
 
     def missing_term(self, products: Products, owner: int, part: int) -> tuple[int, int]:
@@ -97,7 +83,7 @@ class Inverted(Stored):
         """Refused: the vacuum calibrates only random rotations of the Majoranas, uncorrected."""
         raise InputError("the vacuum cannot calibrate these records; correct their readout alone")
 
-    def evolved_by(self, motion: "Motion") -> Stored:
+    def evolved_by(self, motion: "Evolution") -> Stored:
         problem = "records of chosen settings, or with corrected readout, cannot evolve"
         raise InputError(f"{problem}; evolve the operator that you estimate")
 
@@ -152,47 +138,6 @@ class Part(Inverted):
         return self.whole.remarks()
 
 
-class Inquiry:
-    """What an observable asks of records. It keeps count of what they could not say.
-
-    With `of_bias`, each bias stands in place of the error, and so is arranged as that would be.
-    """
-
-    def __init__(self, records: Inverted, name: str, of_bias: bool = False) -> None:
-        self.records = records
-        self.of_bias = of_bias
-        self.name = name
-        self.modes = records.modes
-        self.needs_every = False
-        self.has_gaps = False
-
-    def _means(self, products: Products) -> Means:
-        found = self.records.means(products)
-        return Means(found.mean, found.bias) if self.of_bias and found.bias is not None else found
-
-    def some(self, products: Products) -> Means:
-        """The means, with NaN where the settings do not cover an entry of an array."""
-        if self.needs_every or products.count == 1:
-            return self.every(products)
-        found = self._means(products)
-        self.has_gaps |= bool(np.isnan(found.mean).any())
-        return found
-
-    def every(self, products: Products) -> Means:
-        """The means, or an error that names a missing term."""
-        found = self._means(products)
-        for part, owner in np.argwhere(np.isnan([found.mean.real, found.mean.imag]))[:1]:
-            term = products.text(self.records.missing_term(products, owner, part), self.modes)
-            if part:
-                missing = f"the imaginary part that comes from the term [{term}]"
-                fix = "add the Hermitian conjugate to the operator, or a setting that measures it"
-            else:
-                missing = f"the term [{term}]"
-                fix = "add a setting that measures it, or let fq.experiment.plan choose them"
-            raise InputError(f"the settings do not cover {self.name}: they miss {missing}; {fix}")
-        return found
-
-
 class InvertedTask(StoredTask):
     """It draws nothing."""
 
@@ -222,8 +167,8 @@ class InvertedTask(StoredTask):
                 biases |= observable.from_means(Inquiry(source, name, of_bias=True))
             if inquiry.has_gaps:
                 warn(f"the settings do not cover all of {name}, and its other entries are NaN")
-        for doubt in source.doubts():
-            warn(doubt)
+        for message in source.doubts():
+            warn(message)
         blank = Estimate(0, 0, None, None, method, len(source), source.held, source.consistency)
         return {
             name: blank.with_values(*pair, biases[name][1] if biases else None)

@@ -1,4 +1,8 @@
-"""The one loop that joins a sampler, its observables and the accumulator."""
+"""The one loop that joins a sampler, its observables and the accumulator.
+
+It estimates E_Q[f] ≈ Σ weight · f(X) / draws. A tile of draws is made, measured and merged into the
+running means and variances, and then forgotten, so memory does not grow with the draws.
+"""
 
 import dataclasses
 import functools

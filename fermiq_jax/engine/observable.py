@@ -1,15 +1,18 @@
-"""Observables turn points into numbers, and merged numbers into named results."""
+"""Observables turn points into numbers, and merged numbers into named results.
+
+An observable is a function f on the phase space whose mean under the Q-function is wanted. For a
+correlation of 2r Majoranas, f is the Pfaffian Pf X_S over the eigenvalue λ_r of the measurement
+channel.
+"""
 
 import math
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
-import jax
-import numpy as np
 from jaxtyping import PyTree
 
 from fermiq_jax.common import registry
-from fermiq_jax.common.arrays import Numbers
-from fermiq_jax.engine.protocols import NoisyChannel
+from fermiq_jax.engine.means import Inquiry
+from fermiq_jax.engine.protocols import NoisyChannel, OwnDraws
 from fermiq_jax.engine.summation import Entries, ErrorBars, Summation
 from fermiq_jax.errors import InputError
 from fermiq_jax.operators.hamiltonians import Hamiltonian
@@ -17,22 +20,11 @@ from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.covariance.gaussian import GaussianState
 from fermiq_jax.states.state import State
 
-if TYPE_CHECKING:
-    from fermiq_jax.engine.inverted import Inquiry
-    from fermiq_jax.engine.tasks import Task
-
 # The first of each is the library's default.
 WEIGHTED_METHODS = ("importance", "rejection")
 STATE_METHODS = ("importance", "rejection", "direct")
 
 NO_POINTS = "points that follow Q, which chosen settings and corrected readout do not give"
-
-
-class Parts(NamedTuple):
-    """A complex quantity. Its two parts have separate errors."""
-
-    real: Numbers
-    imag: Numbers
 
 
 class Request(NamedTuple):
@@ -123,11 +115,11 @@ class Observable(Summation, ErrorBars):
             return _variance_of_weights(space, state)
         return math.inf if space.prefers_direct else 1.0
 
-    def own_task(self, method: str, samples: int) -> "Task | None":
+    def own_task(self, method: str, samples: int) -> OwnDraws | None:
         """For an integral that needs no state: its own draws, by that method."""
         return None
 
-    def from_means(self, records: "Inquiry") -> Entries:
+    def from_means(self, records: Inquiry) -> Entries:
         """Its entries from the means of operators, which is all that chosen settings give."""
         raise InputError(f"{self.name} needs {NO_POINTS}; leave it out")
 
@@ -138,19 +130,6 @@ Kind = TypeVar("Kind", bound=Observable)
 def form_in(space: Space, usual: type[Kind]) -> type[Kind]:
     """The class that estimates a built-in observable in this space. It takes the same arguments."""
     return registry.lookup(space.forms, usual.name) if usual.name in space.forms else usual
-
-
-def join_parts(tree: PyTree) -> PyTree:
-    """Each `Parts` as one complex array. An infinite part spoils no other."""
-
-    def join(leaf: PyTree) -> PyTree:
-        if not isinstance(leaf, Parts):
-            return leaf
-        if isinstance(leaf.real, jax.Array):
-            return jax.lax.complex(leaf.real, leaf.imag)
-        return np.stack(leaf, axis=-1).view(complex)[..., 0]
-
-    return jax.tree.map(join, tree, is_leaf=lambda leaf: isinstance(leaf, Parts))
 
 
 def _variance_of_weights(space: Space, state: State) -> float:

@@ -7,6 +7,7 @@ import collections
 import os
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from typing import cast
 
 from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.inverted import Inverted, InvertedTask
@@ -39,7 +40,7 @@ def plan_tasks(
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"unknown method {method!r}; {suggest(method, METHODS)}", "method")
     own = {name: observable.own_task(method, samples) for name, observable in observables.items()}
-    tasks = [task for task in own.values() if task]
+    tasks = [cast(Task, task) for task in own.values() if task]
     if all(own.values()):
         return tasks
     kind, source = _admitted(space, source, rules)

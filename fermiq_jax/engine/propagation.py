@@ -41,7 +41,7 @@ class Means(NamedTuple):
             centre = _flat(value)
             slopes = self._slopes(len(centre))
             variance = self._curvature(centre)
-        # An entry that is not covered spoils only the results that depend on it.
+        # An entry that is not estimable spoils only the results that depend on it.
         linear, bias = self.covariance(slopes) if slopes.nnz else (0, None)
         error = np.where(np.isnan(centre), np.nan, np.sqrt(variance + linear**2))
         bias = None if bias is None else _shaped_like(value, bias)

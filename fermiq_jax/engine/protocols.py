@@ -1,4 +1,4 @@
-"""What the engine asks of the experiments above it."""
+"""What the engine asks of the layers above it."""
 
 from typing import Protocol
 
@@ -20,6 +20,16 @@ class ChiSquared(Protocol):
     def p_value(self) -> float: ...
 
     def _asdict(self) -> Json: ...
+
+
+class OwnDraws(Protocol):
+    """The task of an integral that needs no state."""
+
+    @property
+    def method(self) -> str: ...
+
+    @property
+    def samples(self) -> int: ...
 
 
 class NoisyChannel(Protocol):

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
 from fermiq_jax.kernels.tile import Out, Tile
-from fermiq_jax.spaces.space import Law, Proposal
+from fermiq_jax.spaces.space import Distribution, Proposal
 from fermiq_jax.states.state import QSampler, Weigher
 
 
@@ -95,7 +95,7 @@ class Rejection(Sampler):
 class Importance(Sampler):
     """Draws from the reference distribution, with weight w. They do not depend on the state."""
 
-    law: Law
+    distribution: Distribution
     weigher: Weigher | None
     subtracted: float = eqx.field(static=True, default=0.0)
 
@@ -103,7 +103,7 @@ class Importance(Sampler):
         return self.subtracted
 
     def draw(self, tile: Tile) -> Sample:
-        x, log_det = lax.stop_gradient(self.law.draw(tile))
+        x, log_det = lax.stop_gradient(self.distribution.draw(tile))
         weigh = self.weigher
         w = None if weigh is None else tile.stage(lambda: weigh(x, tile))
         return Sample(x, log_det, w, w)
@@ -112,10 +112,10 @@ class Importance(Sampler):
 class Direct(Sampler):
     """Draws from Q itself. `weigher` is given only if an observable needs w."""
 
-    law: Law
+    distribution: Distribution
     state: QSampler
     weigher: Weigher | None
 
     def draw(self, tile: Tile) -> Sample:
-        x, log_det = self.state.draw(self.law, tile)
+        x, log_det = self.state.draw(self.distribution, tile)
         return Sample(x, log_det, None, None if self.weigher is None else self.weigher(x, tile))

@@ -1,27 +1,35 @@
-"""Draws that exist already, in memory or on disk. Estimators take them in place of a state."""
+"""Draws that exist already, in memory or on disk. Estimators take them in place of a state.
+
+They follow Q, so E_Q[f] ≈ Σ weight · f(X) / draws as for fresh ones. Under a quadratic Hamiltonian
+each point moves rigidly, X → R X Rᵀ, and the points of a subsystem are blocks of those of the whole.
+"""
 
 import abc
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from fermiq_jax.common.arguments import whole_number
-from fermiq_jax.common.arrays import ArrayLike, Numbers, as_inexact, concrete, in_precision
+from fermiq_jax.common.arrays import (
+    Numbers,
+    einsum,
+    lanes_first,
+    lanes_last,
+)
 from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.engine.observable import Origin
+from fermiq_jax.engine.protocols import NoisyChannel
 from fermiq_jax.engine.samplers import Sample, Sampler
-from fermiq_jax.errors import InputError, warn
-from fermiq_jax.inputs import checks
-from fermiq_jax.kernels.tile import Tile, rows_of
+from fermiq_jax.errors import InputError
+from fermiq_jax.kernels.tile import Out, Tile, plain_tile
 from fermiq_jax.spaces.coordinates import majoranas_of
 from fermiq_jax.spaces.space import Space
 
 if TYPE_CHECKING:
-    from fermiq_jax.dynamics.motion import Motion
+    from fermiq_jax.dynamics.motion import Evolution
 
 
 class Stored(abc.ABC):
@@ -82,8 +90,6 @@ class Stored(abc.ABC):
 
     def mapped(self, matrix: Inexact[Numbers, "kept n"]) -> "Stored":
         """The same draws, under a matrix whose rows are orthonormal."""
-        from fermiq_jax.engine.mapped import Mapped
-
         return Mapped(self, matrix)
 
     def reduced_to(self, kept: Int[np.ndarray, "kept"]) -> "Stored":
@@ -91,7 +97,7 @@ class Stored(abc.ABC):
         self.space.subspace(len(kept))
         return self.mapped(np.eye(2 * self.modes)[majoranas_of(kept, self.modes)])
 
-    def evolved_by(self, motion: "Motion") -> "Stored":
+    def evolved_by(self, motion: "Evolution") -> "Stored":
         """The draws at a later time, as `fq.evolve` gives them."""
         motion.refuse_jumps("records")
         if motion.interacts:
@@ -104,117 +110,103 @@ class Stored(abc.ABC):
         return 0
 
 
-class Held(eqx.Module, Stored):
-    """Any sampler that holds its draws in memory."""
+class Mapped(eqx.Module, Stored):
+    """Each point X of `whole` becomes A X Aᵀ, where the rows of A are orthonormal.
 
-    draws: Sampler
-    facts: Origin = eqx.field(static=True)
+    In the Slater space, φ becomes A φ.
+    """
+
+    whole: Stored
+    matrix: Float[Numbers, "kept n"]
 
     def __len__(self) -> int:
-        return self.facts.shots or self.held
-
-    def sampler(self, start: int, stop: int) -> Sampler:
-        return self.draws
+        return len(self.whole)
 
     @property
     def space(self) -> Space:
-        return self.facts.space
+        whole = self.whole.space
+        rows, columns = self.matrix.shape
+        return whole if rows == columns else whole.subspace(rows // 2)
 
     @property
     def held(self) -> int:
-        return self.facts.draws
+        return self.whole.held
+
+    settings = held
+
+    @property
+    def batch_rows(self) -> int:
+        return self.whole.batch_rows
 
     @property
     def origin(self) -> Origin:
-        return self.facts
-
-
-class Replay(Sampler):
-    """Draw i is row i of arrays in memory."""
-
-    points: Inexact[Numbers, "rows *point"]
-    weights: Float[Numbers, "rows"] | None
-    subtracted: float = eqx.field(static=True, default=0.0)
-
-    def baseline(self) -> float:
-        return self.subtracted
-
-    def draw(self, tile: Tile) -> Sample:
-        x, weight = tile.stage(lambda: jax.tree.map(lambda a: rows_of(a, tile), self.arrays))
-        return Sample(x, None, weight)
+        floats = self.whole.space.point.size
+        return self.whole.origin._replace(space=self.space, sparse=False, floats=floats)
 
     @property
-    def arrays(self) -> tuple[Array, Array | None]:
-        return in_precision(jax.tree.map(jnp.asarray, (self.points, self.weights)))
+    def calibration(self) -> NoisyChannel | None:
+        return getattr(self.whole, "calibration", None)
+
+    @property
+    def dropped(self) -> int:
+        return getattr(self.whole, "dropped", 0)
+
+    @property
+    def points(self) -> Inexact[Array, "shots *point"]:
+        """X for every shot, or φ in a `SlaterSpace`."""
+        x = lanes_last(jnp.asarray(self.whole.points))  # type: ignore[attr-defined]
+        return lanes_first(
+            self.whole.space.transform(
+                jnp.asarray(self.matrix, x.dtype), x, plain_tile(x.shape[-1])
+            )
+        )
+
+    def remarks(self) -> Json:
+        return self.whole.remarks()
+
+    def mapped(self, matrix: Inexact[Numbers, "kept n"]) -> Stored:
+        return Mapped(self.whole, einsum("ab,bc->ac", matrix, self.matrix))
+
+    def calibrated(self, vacuum_records: Stored) -> "Mapped":
+        """By records of all the modes, or by the same part of those."""
+        whole = vacuum_records.whole if isinstance(vacuum_records, Mapped) else vacuum_records
+        return Mapped(self.whole.calibrated(whole), self.matrix)
+
+    def corrected(self, readout: Unchecked) -> Stored:
+        """By the readout errors of all the qubits, since a setting mixes them."""
+        matrix = np.asarray(self.matrix)
+        kept = abs(matrix[: len(matrix) // 2]).argmax(axis=1) % self.whole.modes
+        chosen = np.eye(2 * self.whole.modes)[majoranas_of(kept, self.whole.modes)]
+        if not np.array_equal(matrix, chosen):
+            problem = "records that have evolved cannot have their readout corrected"
+            raise InputError(f"{problem}; correct them as they were read, and evolve the operator")
+        return self.whole.corrected(readout).reduced_to(kept)
+
+    def sampler(self, start: int, stop: int) -> Sampler:
+        return _Mapping(self.whole.sampler(start, stop), self.matrix, self.whole.space)
 
 
-class Draws(eqx.Module, Stored):
-    """Independent points of your own that follow Q: E_Q f ≈ Σ weights · f / draws.
-
-    Args:
-        space: Where they lie.
-        points: (T, 2M, 2M), or (T, M, N) in a `SlaterSpace`.
-        weights: (T,), by default 1.
-        draws: T, or more if draws of weight 0 were left out.
-
-    Raises:
-        InputError: If a shape is wrong.
-
-    >>> space, state = fq.PhaseSpace(1), fq.GaussianState.from_occupations([0.2])
-    >>> draws = fq.Draws(space, fq.sample_q(key, space, state, 10_000))
-    >>> round(float(fq.estimate.greens_function(key, space, draws).occupations.mean[0]), 1)
-    0.2
-    """
+class _Mapping(Sampler):
+    inner: Sampler
+    matrix: Float[Numbers, "kept n"]
 
     space: Space = eqx.field(static=True)
-    points: Inexact[Array, "rows *point"]
-    weights: Float[Array, "rows"] | None
-    draws: int = eqx.field(static=True)
-    # It is 1 for a run's own draws by importance.
-    baseline: float = eqx.field(static=True, default=0.0)
 
-    def __init__(
-        self,
-        space: Space,
-        points: ArrayLike,
-        weights: ArrayLike | None = None,
-        draws: int | None = None,
-    ) -> None:
-        self.space = space
-        self.points = as_inexact(checks.numbers(points, "points"))
-        if self.points.shape[1:] != space.point.shape or not len(self.points):
-            shape = ", ".join(map(str, space.point.shape))
-            raise InputError(f"points must have shape (T, {shape}), with T ≥ 1", "points")
-        self.weights = None
-        if weights is not None:
-            self.weights = as_inexact(checks.real_numbers(weights, "weights"))
-            if self.weights.shape != (len(self),):
-                raise InputError(f"weights must have shape ({len(self)},)", "weights")
-        self.draws = len(self) if draws is None else whole_number(draws, "draws", len(self))
-        if (known := concrete(self.points)) is not None and _repeat(known):
-            warn(
-                "many points are equal, so they are not independent and the error bars will be too "
-                "small; for the shots of a setting, use fq.Records"
-            )
+    def draw(self, tile: Tile) -> Sample:
+        return self._mapped(self.inner.draw(tile), tile)
 
-    def __len__(self) -> int:
-        return len(self.points)
+    def gather(self, tile: Tile, look: Callable[[Sample], Out]) -> Out:
+        return self.inner.gather(tile, lambda sample: look(self._mapped(sample, tile)))
 
-    def sampler(self, start: int, stop: int) -> Replay:
-        return Replay(self.points, self.weights, self.baseline)
+    def baseline(self) -> float:
+        return self.inner.baseline()
 
-    @property
-    def origin(self) -> Origin:
-        grouped = len(self) if self.draws == len(self) else 1
-        return Origin(self.space, self.draws, grouped, baseline=self.baseline)
+    def sizes(self, tile: Tile) -> Float[Array, "lanes"]:
+        return self.inner.sizes(tile)
 
-
-def _repeat(points: np.ndarray) -> bool:
-    """Points of whole numbers are few enough to repeat by chance."""
-    rows = points.reshape(len(points), points[0].size)[: 2**16, : 2**6].real.astype(float)
-    keys = np.sort(np.einsum("tp,p->t", rows, np.cos(np.arange(rows.shape[1]))))
-    varied = rows.shape[1] > 4 and np.abs(rows - np.rint(rows)).max() > 1e-4
-    return bool(varied and np.sum(np.diff(keys) == 0) > 0.05 * len(keys))
+    def _mapped(self, sample: Sample, tile: Tile) -> Sample:
+        x = self.space.transform(jnp.asarray(self.matrix, sample.x.dtype), sample.x, tile)
+        return Sample(x, None, sample.weight)
 
 
 def rows_in_a_batch(floats: int) -> int:

@@ -22,7 +22,7 @@ from fermiq_jax.kernels.tile import Tile
 
 # Results by name, each a mean and its error.
 Entries = dict[str, tuple[PyTree, PyTree]]
-# From a tile and its sampler to the tile's mean, spread and tally.
+# From a tile and its sampler to the tile's mean, sum of squared deviations and tally.
 FusedKernel = Callable[[Tile, Sampler], tuple[PyTree, PyTree, Array]]
 
 

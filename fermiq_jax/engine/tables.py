@@ -11,7 +11,7 @@ from fermiq_jax.engine.moments import Moments, Totals
 
 
 def tabulate(totals: Totals) -> dict[int, Float[Array, "5 rows"]]:
-    """(count, groups, mean, spread, sum) of every value, with one reduction for each group size."""
+    """The `Moments` and the sum of every value, with one reduction for each size of group."""
     rows = {totals.tally.shape[-1]: [totals.tally]}
     counts = {}
     for moments in totals.moments.values():

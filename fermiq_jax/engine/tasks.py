@@ -1,4 +1,8 @@
-"""A task: observables that share one stream of draws. Each kind of source has its own."""
+"""A task: observables that share one stream of draws. Each kind of source has its own.
+
+A known state gives draws by importance sampling, by rejection or directly. Records and files give
+those that they hold. The task chooses the sampler, and counts the cost of one draw.
+"""
 
 import functools
 from collections.abc import Sequence

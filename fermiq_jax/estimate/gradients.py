@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from fermiq_jax.common.arguments import whole_number
 from fermiq_jax.common.arrays import as_inexact
 from fermiq_jax.engine.estimate import FEW_DRAWS, Estimate, check_count
-from fermiq_jax.engine.observable import Parts, join_parts
+from fermiq_jax.engine.means import Parts, join_parts
 
 Loss = Callable[[PRNGKeyArray, PyTree], Float[Array, ""] | Estimate]
 

@@ -17,5 +17,5 @@ from fermiq_jax.experiment.preparation import Preparation as Preparation
 from fermiq_jax.experiment.preparation import trotter as trotter
 from fermiq_jax.experiment.preparation import ucj as ucj
 from fermiq_jax.experiment.random.calibration import Calibration as Calibration
-from fermiq_jax.experiment.random.corrected import CorrectedRecords as CorrectedRecords
 from fermiq_jax.experiment.random.pairings import prepare_amplitudes as prepare_amplitudes
+from fermiq_jax.experiment.random.records import CorrectedRecords as CorrectedRecords

@@ -1,7 +1,12 @@
-"""The settings of an experiment, before it is run."""
+"""The settings of an experiment, before it is run.
+
+A setting is a Gaussian rotation that comes before a measurement of every mode. Random settings give
+classical shadows (Zhao, Rubin and Miyake, arXiv:2010.16094), from which any operator can be
+estimated. Chosen settings estimate only some operators, in far fewer shots.
+"""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Self, cast
+from typing import Self, cast
 
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
@@ -18,6 +23,7 @@ from fermiq_jax.experiment.device.gates import folded
 from fermiq_jax.experiment.device.layout import check_layout
 from fermiq_jax.experiment.device.openqasm import form_named, program
 from fermiq_jax.experiment.device.tally import Tally, as_rows, qubits_of
+from fermiq_jax.experiment.device_records import DeviceRecords
 from fermiq_jax.experiment.ensembles.ensemble import Ensemble, ensemble_named
 from fermiq_jax.experiment.ensembles.majorana import require_rotations
 from fermiq_jax.experiment.ensembles.orbital import as_given, on_all_modes
@@ -26,9 +32,6 @@ from fermiq_jax.experiment.random.records import Records
 from fermiq_jax.kernels.tile import key_words
 from fermiq_jax.spaces.ci_layout import Electrons
 from fermiq_jax.spaces.slater import SlaterSpace
-
-if TYPE_CHECKING:
-    from fermiq_jax.experiment.chosen.records import ChosenRecords
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -211,7 +214,7 @@ class Design:
         electrons: Electrons = None,
         *,
         data: Unchecked = None,
-    ) -> "Records | ChosenRecords":
+    ) -> Records | DeviceRecords:
         """Join the settings with what the device returned.
 
         Args:
@@ -237,7 +240,7 @@ class Design:
 
     def _records(
         self, data: Unchecked, first_qubit: str, electrons: Electrons
-    ) -> "Records | ChosenRecords":
+    ) -> Records | DeviceRecords:
         tallies = self._tallies(data, first_qubit, electrons)
         # Read from the other end, both layouts give the modes in reverse.
         check_bit_order(self.kind, self.rotations, as_rows(tallies), first_qubit)
@@ -253,7 +256,7 @@ class Design:
             check_layout(tallies, self.spin_order, first_qubit, sector)
         return [tally.reordered(qubits_of(self.modes, self.spin_order)) for tally in tallies]
 
-    def with_shots(self, tallies: list[Tally], electrons: Electrons) -> "Records | ChosenRecords":
+    def with_shots(self, tallies: list[Tally], electrons: Electrons) -> Records | DeviceRecords:
         # For bits that stand in the order of the modes already.
         rows = as_rows(tallies)
         records = Records.of(

@@ -13,17 +13,18 @@ from typing import cast
 import numpy as np
 
 from fermiq_jax.common import foreign, limits
-from fermiq_jax.common.arrays import changed, concrete
+from fermiq_jax.common.arrays import changed
+from fermiq_jax.common.digits import with_digits
 from fermiq_jax.common.foreign import Json, Unchecked
-from fermiq_jax.engine.inverted import Inverted, Means, Part
+from fermiq_jax.engine.inverted import Inverted, Part
+from fermiq_jax.engine.means import Means
 from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError
 from fermiq_jax.experiment.chosen.design import ChosenDesign
 from fermiq_jax.experiment.chosen.records import ChosenRecords
 from fermiq_jax.experiment.device.tally import Tally, as_rows
 from fermiq_jax.experiment.mitigation.trainable import Trainable
-from fermiq_jax.experiment.random.corrected import CorrectedRecords, rows_of
-from fermiq_jax.experiment.random.records import Records
+from fermiq_jax.experiment.random.records import CorrectedRecords, Records, outcomes_of
 from fermiq_jax.operators.products import Products
 
 Job = Records | CorrectedRecords | ChosenRecords
@@ -131,7 +132,7 @@ def _plain(job: Records | CorrectedRecords) -> Records:
 
 
 def _shots_of(job: Job) -> dict[str, np.ndarray]:
-    return as_rows(job.tallies) if isinstance(job, ChosenRecords) else rows_of(_plain(job))
+    return as_rows(job.tallies) if isinstance(job, ChosenRecords) else outcomes_of(_plain(job))
 
 
 def _equal(first: dict[str, np.ndarray], second: dict[str, np.ndarray]) -> bool:
@@ -156,11 +157,11 @@ def _merged(jobs: list[Job]) -> Job:
         return _merged_chosen(cast("list[ChosenRecords]", jobs))
     plain = [_plain(cast("Records | CorrectedRecords", job)) for job in jobs]
     first = plain[0]
-    rows = [*map(rows_of, plain)]
+    rows = [*map(outcomes_of, plain)]
     starts = np.cumsum([0, *(len(records.rotations) for records in plain)])
     joined = Records.of(
         first.facts.ensemble,
-        np.concatenate([np.asarray(concrete(records.rotations)) for records in plain]),
+        np.concatenate([np.asarray(with_digits(records).rotations) for records in plain]),
         np.concatenate([own["bits"] for own in rows]),
         first.space.parameters.get("electrons"),
         np.concatenate([own["setting"] + start for own, start in zip(rows, starts, strict=False)]),
@@ -173,7 +174,7 @@ def _merged(jobs: list[Job]) -> Job:
 
 def _merged_chosen(jobs: list[ChosenRecords]) -> ChosenRecords:
     """Equal settings become one. The first job's plan is kept, with no weight on new settings."""
-    first = jobs[0].design
+    first = cast(ChosenDesign, jobs[0].design)
     settings = list(first.rotations)
     shots = [[tally] for tally in jobs[0].tallies]
     for job in jobs[1:]:

@@ -30,8 +30,8 @@ from fermiq_jax.experiment.features.outcomes import is_projector
 from fermiq_jax.inputs import checks
 from fermiq_jax.operators.hamiltonians import Hamiltonian, split_hamiltonian
 from fermiq_jax.operators.lattices import bond_colours
-from fermiq_jax.operators.products import Products, known
-from fermiq_jax.operators.strings import members
+from fermiq_jax.operators.products import known
+from fermiq_jax.operators.written import as_products
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.states.covariance.gaussian import GaussianState
 from fermiq_jax.states.state import State, modes_of
@@ -258,13 +258,14 @@ def _hopping_and_diagonal(hamiltonian: Hamiltonian) -> tuple[np.ndarray, np.ndar
     modes = hamiltonian.modes
     hopping = np.zeros((modes, modes), complex)
     diagonal = np.zeros((modes, modes))
-    for p, q, c in Products.of_hamiltonian(hamiltonian).as_terms(modes)[0]:
-        raised, lowered = members(p), members(q)
-        if p and p == q:
-            diagonal[raised[0], raised[-1]] = c.real
-        elif len(raised) == len(lowered) == 1:
-            hopping[raised + lowered] = c
-        elif (p or q) and abs(c) > 1e-12:
+    for terms in (own for own in as_products(hamiltonian).normal_ordered().groups if own.length):
+        sites = terms.codes // 4
+        densities = terms.diagonal
+        hops = terms.conserving & ~densities & (terms.length == 2)
+        first, last = sites[densities, 0], sites[densities, terms.length // 2 - 1]
+        diagonal[first, last] = terms.coefficients[densities].real
+        hopping[sites[hops, 0], sites[hops, 1]] = terms.coefficients[hops]
+        if (abs(terms.coefficients[~densities & ~hops]) > 1e-12).any():
             problem = "a Trotter step takes hopping and an interaction of densities"
             raise InputError(f"{problem}, and H has other terms", "hamiltonian")
     return hopping, diagonal

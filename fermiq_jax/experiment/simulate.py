@@ -15,9 +15,9 @@ from fermiq_jax.common import limits
 from fermiq_jax.common.arguments import whole_number
 from fermiq_jax.common.arrays import Numbers, lanes_last, to_device
 from fermiq_jax.errors import InputError
-from fermiq_jax.experiment.chosen.records import ChosenRecords
 from fermiq_jax.experiment.designs import Design
 from fermiq_jax.experiment.device.tally import Tally
+from fermiq_jax.experiment.device_records import DeviceRecords
 from fermiq_jax.experiment.ensembles.ensemble import Ensemble, ensemble_named
 from fermiq_jax.experiment.features.outcomes import VectorOutcomes
 from fermiq_jax.experiment.random.records import Records
@@ -33,7 +33,7 @@ _MOST_ROTATED_STRINGS = 500
 
 def simulate_records(
     key: PRNGKeyArray, state: State, samples: int, rotations: str | Design = "haar", shots: int = 1
-) -> Records | ChosenRecords:
+) -> Records | DeviceRecords:
     """Measure a known state after rotations O, with P(b | O) = Tr[ρ Λ(Oᵀ X_b O)].
 
     Args:
@@ -71,7 +71,7 @@ def simulate_records(
     return Records.of(ensemble, settings, bits, space.parameters.get("electrons"))
 
 
-def _of_a_design(key: Words, state: State, total: int, design: Design) -> Records | ChosenRecords:
+def _of_a_design(key: Words, state: State, total: int, design: Design) -> Records | DeviceRecords:
     require_modes(state, design.modes)
     ensemble = design.kind
     space = ensemble.measured_in(state)

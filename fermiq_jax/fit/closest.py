@@ -16,7 +16,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from fermiq_jax.common import limits
 from fermiq_jax.common.arguments import whole_number
 from fermiq_jax.common.arrays import changed, matmul, skew
-from fermiq_jax.engine.stored import Held, Stored
+from fermiq_jax.engine.draws import Held
+from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError, collect_warnings
 from fermiq_jax.experiment.random.shots import Shots
 from fermiq_jax.fit.descent import Fit, Optimizer, antisymmetric_from, descend
@@ -51,7 +52,7 @@ def closest_gaussian(
     Args:
         key: A JAX random key.
         state: A state, or records. Half of their settings guide the search, and the other half
-            judge it. Their calibration is used.
+            check it. Their calibration is used.
         optimizer: One of optax, by default L-BFGS.
         starts: The random points for each parity.
         steps: The most steps of one climb.
@@ -109,7 +110,7 @@ class _Estimated(eqx.Module):
 
 
 def halves(key: PRNGKeyArray, records: Stored) -> Iterator[Held]:
-    """The settings in two: one half to search, and one to judge without bias."""
+    """The settings in two: one half to search, and one to check without bias."""
     origin = records.origin
     if origin.shots is None or origin.draws < 4:
         raise InputError("this takes a state, or records of four settings or more", "state")

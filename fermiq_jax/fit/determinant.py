@@ -47,7 +47,7 @@ def closest_determinant(
     Args:
         key: A JAX random key, for the starts.
         state: A state of fixed numbers, or records of random orbital rotations. Half of their
-            settings serve the search, and the other half judge it.
+            settings serve the search, and the other half check it.
         starts: How many random starts to climb from.
         steps, tolerance: Each climb ends after so many steps, or at so small a slope.
         space: By default the state's own, in which up and down have orbitals of their own.

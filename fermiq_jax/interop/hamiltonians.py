@@ -16,7 +16,7 @@ from fermiq_jax.operators.hamiltonians import (
     QuadraticHamiltonian,
 )
 from fermiq_jax.operators.models import density_density
-from fermiq_jax.operators.strings import count_modes
+from fermiq_jax.operators.parsing import count_modes
 from fermiq_jax.operators.written import hamiltonian_of
 
 # The keys of OpenFermion's tensors that each class names: 1 raises, and 0 lowers.

@@ -78,7 +78,7 @@ class Tile(eqx.Module):
         """`function(*arguments)`, computed once.
 
         XLA's CPU fusion recomputes a costly producer in each of its consumers, and only control
-        variate flow stops it. The condition holds for every tile whose result is used.
+        flow stops it. The condition holds for every tile whose result is used.
         """
         if not self.tiling.on_cpu:
             return function(*arguments)

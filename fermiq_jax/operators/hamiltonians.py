@@ -5,7 +5,7 @@ interaction is a dense tensor, and a lattice's a sparse sum of terms. A sum may 
 """
 
 import numbers
-from typing import NamedTuple, Self, TypeVar, cast
+from typing import NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
@@ -16,7 +16,6 @@ from jaxtyping import Array, Float, Inexact
 from fermiq_jax.common import foreign, limits
 from fermiq_jax.common.arrays import (
     ArrayLike,
-    KeepsDigits,
     Numbers,
     concrete,
     namespace,
@@ -24,17 +23,16 @@ from fermiq_jax.common.arrays import (
     to_device,
     unchecked,
 )
+from fermiq_jax.common.digits import Digits, digits_field, with_device_arrays, with_digits
 from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.inputs import checks
 from fermiq_jax.operators.lattices import Lattice
-from fermiq_jax.operators.terms import TwoBodyTerms
+from fermiq_jax.operators.terms import Terms
 from fermiq_jax.spaces.coordinates import majorana_form
 
-Part = TypeVar("Part")
 
-
-class _Summable(KeepsDigits):
+class _Summable:
     """Hamiltonians add, and so does a real constant. A real number scales one."""
 
     # NumPy then leaves number * H to this class.
@@ -49,10 +47,12 @@ class _Summable(KeepsDigits):
                 raise InputError(f"Hamiltonians of {sizes} cannot be added; make them equal")
             pairs = zip(_couplings(own.quadratic), _couplings(theirs.quadratic), strict=True)
             h, delta, constant = (left + right for left, right in pairs)
-            dense = _sum(_digits(own.dense), _digits(theirs.dense))
+            dense = _tensor_sum(own.dense, theirs.dense)
+            sparse = [terms for terms in (own.terms, theirs.terms) if terms]
+            terms = Terms.summed(*sparse, keep_zeros=True) if sparse else None
             lattices = {lattice_of(self), lattice_of(other)} - {None}
             lattice = lattices.pop() if len(lattices) == 1 else None
-            return assembled(h, delta, constant, dense, _sum(own.terms, theirs.terms), lattice)
+            return assembled(h, delta, constant, dense, terms, lattice)
         h, delta, constant = _couplings(own.quadratic)
         constant = constant + _real_number(other)
         return assembled(h, delta, constant, own.dense, own.terms, lattice_of(self))
@@ -61,8 +61,8 @@ class _Summable(KeepsDigits):
         own = self._parts()
         factor = _real_number(factor)
         h, delta, constant = (a * factor for a in _couplings(own.quadratic))
-        dense = None if own.dense is None else on_host_if_known(own.dense) * factor
-        terms = own.terms and own.terms * factor
+        dense = None if own.dense is None else own.dense * factor
+        terms = own.terms and own.terms.times(factor)
         return assembled(h, delta, constant, dense, terms, lattice_of(self))  # type: ignore[return-value]
 
     __radd__ = __add__
@@ -105,6 +105,7 @@ class QuadraticHamiltonian(_Summable, eqx.Module):
     h: Inexact[Array, "m m"]
     delta: Inexact[Array, "m m"]
     constant: Float[Array, ""]
+    _digits: Digits = digits_field()
 
     def __init__(
         self,
@@ -128,14 +129,14 @@ class QuadraticHamiltonian(_Summable, eqx.Module):
             )
         shift = mu * np.eye(modes)
         shift = shift.astype(h.real.dtype) if xp is np else shift
-        self.h = to_device(h - xp.broadcast_to(shift, h.shape))
         pairing = (
             checks.antisymmetric(delta, "delta", modes, checks.largest(h))
             if paired
             else np.zeros(h.shape, h.dtype)
         )
-        self.delta = to_device(pairing)
-        self.constant = to_device(checks.real_numbers(constant, "constant"))
+        h = h - xp.broadcast_to(shift, h.shape)
+        constant = checks.real_numbers(constant, "constant")
+        vars(self).update(with_device_arrays(h=h, delta=pairing, constant=constant))
 
     @property
     def modes(self) -> int:
@@ -148,7 +149,7 @@ class QuadraticHamiltonian(_Summable, eqx.Module):
         return majorana_form(*jnp.broadcast_arrays(self.h, self.delta))
 
     def _parts(self) -> "Parts":
-        return Parts(self, None, None)
+        return Parts(with_digits(self), None, None)
 
 
 class InteractingHamiltonian(_Summable, eqx.Module):
@@ -172,8 +173,11 @@ class InteractingHamiltonian(_Summable, eqx.Module):
 
     quadratic: QuadraticHamiltonian
     _dense: Inexact[Array, "m m m m"] | None
-    _terms: TwoBodyTerms | None
+    # It holds c / 2, the norm of a term's four entries ±c / 4 in V. So the tensor of a gradient in
+    # the terms is the gradient in the tensor, on those entries.
+    _halves: Terms | None
     _lattice: Lattice | None = eqx.field(static=True)
+    _digits: Digits = digits_field()
 
     def __init__(self, h: ArrayLike, two_body: ArrayLike, constant: ArrayLike = 0.0) -> None:
         self.quadratic = QuadraticHamiltonian(h, constant=constant)
@@ -192,22 +196,23 @@ class InteractingHamiltonian(_Summable, eqx.Module):
                 "two_body cancels, as a†_p a†_q is antisymmetric and it is not; for integrals "
                 "(ij|kl), use fq.interop.from_integrals"
             )
-        self._dense = to_device((v + v.T.conj()) / 2)
-        self._terms = None
+        vars(self).update(with_device_arrays(_dense=(v + v.T.conj()) / 2, _halves=None))
         self._lattice = None
 
     @property
     def two_body(self) -> Inexact[Array, "m m m m"]:
         """The antisymmetrised V, for up to 64 modes."""
-        if self._terms is None:
+        if self._halves is None:
             return cast(Array, self._dense)
-        if len(self._terms.conserving) < len(self._terms.codes):
+        if not self._halves.conserving.all():
             problem = "this interaction changes the number of particles, so it has no tensor V"
             raise InputError(f"{problem} of a† a† a a; pass the Hamiltonian whole")
         return to_device(self._parts().tensor())
 
     def _parts(self) -> "Parts":
-        return Parts(self.quadratic, self._dense, self._terms)
+        own = with_digits(self)
+        dense, halves = jax.tree.map(on_host_if_known, (own._dense, own._halves))  # noqa: SLF001
+        return Parts(with_digits(self.quadratic), dense, halves and halves.times(2))
 
     @property
     def modes(self) -> int:
@@ -219,17 +224,17 @@ Hamiltonian = QuadraticHamiltonian | InteractingHamiltonian
 
 
 class Parts(NamedTuple):
-    """A Hamiltonian is the sum of these."""
+    """A Hamiltonian is the sum of these. They have all the digits that it was given."""
 
     quadratic: QuadraticHamiltonian
-    dense: Inexact[Array, "m m m m"] | None
-    terms: TwoBodyTerms | None
+    dense: Inexact[Numbers, "m m m m"] | None
+    terms: Terms | None
 
     def tensor(self) -> Inexact[Numbers, "m m m m"]:
         """The antisymmetrised V of all the interaction that keeps the number of particles."""
         modes = self.quadratic.modes
         limits.require(modes, limits.TWO_BODY_MODES, "for a dense two-body tensor, the mode count")
-        v = _sum(_digits(self.dense), None if self.terms is None else self.terms.tensor(modes))
+        v = _tensor_sum(self.dense, None if self.terms is None else self.terms.tensor(modes))
         return np.zeros((modes,) * 4) if v is None else v
 
 
@@ -238,20 +243,20 @@ def assembled(
     delta: Numbers | None,
     constant: Numbers | float,
     dense: Numbers | None = None,
-    terms: TwoBodyTerms | None = None,
+    terms: Terms | None = None,
     lattice: Lattice | None = None,
 ) -> Hamiltonian:
     """From parts that have their symmetries by construction."""
     if delta is None:
         delta = np.zeros(h.shape, jax.dtypes.canonicalize_dtype(h.dtype))
-    h, delta, constant = (to_device(namespace(a).asarray(a)) for a in (h, delta, constant))
-    quadratic = unchecked(QuadraticHamiltonian, h=h, delta=delta, constant=constant)
+    h, delta, constant = (namespace(a).asarray(a) for a in (h, delta, constant))
+    fields = with_device_arrays(h=h, delta=delta, constant=constant)
+    quadratic = unchecked(QuadraticHamiltonian, **fields)
     if dense is None and terms is None:
         return quadratic
-    dense = None if dense is None else to_device(dense)
-    return unchecked(
-        InteractingHamiltonian, quadratic=quadratic, _dense=dense, _terms=terms, _lattice=lattice
-    )
+    halves = terms and Terms.summed(terms, keep_zeros=True).times(0.5)
+    fields = with_device_arrays(_dense=dense, _halves=halves)
+    return unchecked(InteractingHamiltonian, quadratic=quadratic, _lattice=lattice, **fields)
 
 
 def lattice_of(hamiltonian: object) -> Lattice | None:
@@ -263,12 +268,8 @@ def _couplings(quadratic: QuadraticHamiltonian) -> list[Numbers]:
     return [*map(on_host_if_known, (quadratic.h, quadratic.delta, quadratic.constant))]
 
 
-def _digits(dense: Array | None) -> Numbers | None:
-    return None if dense is None else on_host_if_known(dense)
-
-
-def _sum(left: Part | None, right: Part | None) -> Part | None:
-    return right if left is None else left if right is None else left + right  # type: ignore[operator]
+def _tensor_sum(left: Numbers | None, right: Numbers | None) -> Numbers | None:
+    return right if left is None else left if right is None else left + right
 
 
 def _real_number(value: ArrayLike) -> Numbers:
@@ -284,6 +285,7 @@ def known_majorana_matrix(
     hamiltonian: QuadraticHamiltonian,
 ) -> tuple[Float[np.ndarray, "*batch n n"], float] | None:
     """`majorana_matrix` in float64, and how finely its parts were given. None if it is traced."""
+    hamiltonian = with_digits(hamiltonian)
     h = concrete(hamiltonian.h)
     delta = concrete(hamiltonian.delta)
     if h is None or delta is None:

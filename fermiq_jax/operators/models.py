@@ -13,6 +13,7 @@ import numpy as np
 from fermiq_jax.common import limits
 from fermiq_jax.common.arguments import whole_number
 from fermiq_jax.common.arrays import ArrayLike, Numbers, added_at, namespace
+from fermiq_jax.common.digits import with_digits
 from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError
 from fermiq_jax.inputs import checks
@@ -23,7 +24,7 @@ from fermiq_jax.operators.hamiltonians import (
     assembled,
 )
 from fermiq_jax.operators.lattices import Lattice, on_bonds, strengths_of_pairs
-from fermiq_jax.operators.terms import TwoBodyTerms
+from fermiq_jax.operators.terms import Terms
 from fermiq_jax.operators.written import hamiltonian_of
 
 
@@ -61,7 +62,8 @@ def kitaev(
     chain = QuadraticHamiltonian(hops + hops.T.conj(), pairs - pairs.T, mu)
     if interaction is None:
         return chain
-    terms = TwoBodyTerms.of_densities(*strengths_of_pairs(bonds, interaction, "interaction"))
+    terms = Terms.of_densities(*strengths_of_pairs(bonds, interaction, "interaction"))
+    chain = with_digits(chain)
     return assembled(chain.h, chain.delta, chain.constant, None, terms)
 
 
@@ -87,7 +89,7 @@ def density_density(v: ArrayLike) -> InteractingHamiltonian:
     limits.require(len(v), limits.LATTICE_MODES, "the number of modes", "v")
     xp = namespace(v)
     j, k = np.nonzero(np.triu(v, 1)) if xp is np else np.triu_indices(len(v), 1)
-    terms = TwoBodyTerms.of_densities(j, k, v[j, k])
+    terms = Terms.of_densities(j, k, v[j, k])
     return cast(
         InteractingHamiltonian, assembled(xp.diag(v.diagonal() / 2), None, 0.0, None, terms)
     )
@@ -208,11 +210,12 @@ def hubbard(
     sites = len(one_spin)
     up = np.arange(0, 2 * sites, 2)
     u = _for_each_mode(interaction, sites, "interaction")
-    terms = TwoBodyTerms.of_densities(up, up + 1, u[::2])
+    terms = Terms.of_densities(up, up + 1, u[::2])
     if neighbor_interaction is not None:
         i, j, v = strengths_of_pairs(bonds, neighbor_interaction, "neighbor_interaction")
         for left, right in np.ndindex(2, 2):
-            terms += TwoBodyTerms.of_densities(2 * i + left, 2 * j + right, v)
+            across = Terms.of_densities(2 * i + left, 2 * j + right, v)
+            terms = Terms.summed(terms, across, keep_zeros=True)
     zeeman = _for_each_mode(field, sites, "field") * np.tile([0.5, -0.5], sites)
     both_spins = _with_spin(one_spin, -_for_each_mode(mu, sites, "mu") - zeeman)
     return cast(InteractingHamiltonian, assembled(both_spins, None, 0.0, None, terms, lattice))

@@ -13,8 +13,9 @@ from fermiq_jax.common.arrays import is_traced
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.vectors.occupations import by_rest, filled, strings
 from fermiq_jax.operators.hamiltonians import Hamiltonian, assembled, split_hamiltonian
-from fermiq_jax.operators.products import Group, Products, known
-from fermiq_jax.operators.terms import LOWER, RAISE
+from fermiq_jax.operators.products import known
+from fermiq_jax.operators.terms import LOWER, Terms
+from fermiq_jax.operators.written import as_products
 from fermiq_jax.spaces.ci_layout import fock_places
 from fermiq_jax.spaces.slater import SlaterSpace
 
@@ -166,12 +167,12 @@ def couplings_of(hamiltonian: Hamiltonian) -> tuple[np.ndarray, np.ndarray]:
     return tuple(a.astype(complex) if a.imag.any() else a.real.astype(float) for a in (h, v))  # type: ignore[return-value]
 
 
-def pairing_of(hamiltonian: Hamiltonian) -> list[Group]:
+def pairing_of(hamiltonian: Hamiltonian) -> list[Terms]:
     """The products that change the number of particles."""
     quadratic, _, terms = split_hamiltonian(hamiltonian, hamiltonian.modes)
     sparse_part = assembled(quadratic.h, quadratic.delta, quadratic.constant, None, terms)
-    groups = Products.of_hamiltonian(sparse_part).groups
-    changing = (g.rows(2 * (g.codes % 4 == RAISE).sum(axis=1) != g.codes.shape[1]) for g in groups)
+    groups = as_products(sparse_part).groups
+    changing = (g.rows(~g.conserving) for g in groups)
     return [group for group in changing if len(group.codes)]
 
 
@@ -181,7 +182,7 @@ def on_basis_states(hamiltonian: Hamiltonian, basis: np.ndarray) -> SectorHamilt
     return SectorHamiltonian(*couplings_of(hamiltonian), basis, pairing=pairing)
 
 
-def _matrix_of(groups: list[Group], basis: np.ndarray, modes: int) -> sparse.csr_array | None:
+def _matrix_of(groups: list[Terms], basis: np.ndarray, modes: int) -> sparse.csr_array | None:
     """Each product acts from the right, with the Jordan-Wigner sign of the modes before it."""
     entries = sum(len(g.codes) * len(basis) >> g.codes.shape[1] for g in groups)
     limits.require(entries, limits.SPARSE_ENTRIES, "the number of entries of the pairing terms")

@@ -1,4 +1,4 @@
-"""A Hamiltonian from a sum of products, as text or as another library's operator.
+"""A Hamiltonian from a sum of products, and the other way round.
 
 The sum is brought into normal order. Its products of two factors then give h and Δ, and those of
 four the interaction.
@@ -10,61 +10,68 @@ from fermiq_jax.common import limits
 from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError
 from fermiq_jax.inputs import checks
-from fermiq_jax.operators.hamiltonians import Hamiltonian, assembled
-from fermiq_jax.operators.normal_order import normal_ordered
-from fermiq_jax.operators.strings import members
-from fermiq_jax.operators.terms import LOWER, RAISE, TwoBodyTerms
+from fermiq_jax.operators.hamiltonians import Hamiltonian, assembled, split_hamiltonian
+from fermiq_jax.operators.parsing import parsed
+from fermiq_jax.operators.products import Products, known
+from fermiq_jax.operators.terms import RAISE, Terms, as_text
 
 # With more terms than so many times M², a dense tensor is the quicker form.
 _DENSE = 2
 
 
 def hamiltonian_of(operator: Unchecked, modes: int) -> Hamiltonian:
-    """No term is too small to be kept."""
-    terms = _hermitian({(p, q): c for p, q, c in normal_ordered(operator, modes)})
-    real = not any(c.imag for c in terms.values())
+    """From text, or from another library's operator. No term is too small to be kept."""
+    groups = parsed([operator], modes).normal_ordered().groups
+    scale = max((np.abs(group.coefficients).max() for group in groups if group.length), default=0)
+    terms = {group.length: _hermitian(group, scale, modes) for group in groups}
+    if real := not any(own.coefficients.imag.any() for own in terms.values()):
+        terms = {n: own._replace(coefficients=own.coefficients.real) for n, own in terms.items()}
     h, pairing = np.zeros((2, modes, modes), float if real else complex)
-    codes = []
-    coefficients = []
-    for (p, q), c in terms.items():
-        # A term is a†_P (a†_Q)†, so its annihilators stand in falling order.
-        raised, lowered = members(p), members(q)[::-1]
-        if len(raised) == len(lowered) == 1:
-            h[raised + lowered] = c.real if real else c
-        elif (len(raised), len(lowered)) == (2, 0):
-            pairing[raised] = c.real if real else c
-        elif len(raised + lowered) == 4:
-            codes.append([*(4 * j + RAISE for j in raised), *(4 * j + LOWER for j in lowered)])
-            coefficients.append(c.real if real else c)
-    quadratic = h, pairing - pairing.T, np.array(terms.get((0, 0), 0j).real)
-    if not codes:
+    if 2 in terms:
+        creates_pair = (terms[2].codes % 4 == RAISE).all(axis=1)
+        for matrix, rows in ((h, terms[2].conserving), (pairing, creates_pair)):
+            matrix[*terms[2].codes[rows].T // 4] = terms[2].coefficients[rows]
+    constant = terms[0].coefficients.real.sum() if 0 in terms else 0.0
+    quadratic = h, pairing - pairing.T, np.array(constant)
+    if 4 not in terms:
         return assembled(*quadratic)
-    sparse = TwoBodyTerms(np.array(codes), np.array(coefficients))
-    many = modes <= limits.SAMPLED_TWO_BODY_MODES and len(codes) > _DENSE * modes**2
-    if many and len(sparse.conserving) == len(codes):
-        return assembled(*quadratic, sparse.tensor(modes))
-    return assembled(*quadratic, None, sparse)
+    many = modes <= limits.SAMPLED_TWO_BODY_MODES and len(terms[4].codes) > _DENSE * modes**2
+    if many and terms[4].conserving.all():
+        return assembled(*quadratic, terms[4].tensor(modes))
+    return assembled(*quadratic, None, terms[4])
 
 
-def _hermitian(terms: dict[tuple[int, int], complex]) -> dict[tuple[int, int], complex]:
-    """The Hermitian part, if the rest is only rounding. The adjoint of a term swaps P and Q."""
-    scale = max((abs(c) for sets, c in terms.items() if any(sets)), default=0)
-    found = {}
-    for (p, q), c in terms.items():
-        if p.bit_count() + q.bit_count() not in (0, 2, 4):
-            raise InputError(
-                f"the term [{_words(p, q)}] is of neither one nor two bodies; pass the operator to "
-                "fq.estimate.correlation instead"
-            )
-        adjoint = complex(terms.get((q, p), 0)).conjugate()
-        if abs(c - adjoint) > checks.SIX_DIGITS * max(scale, abs(c)):
-            fix = "make that real" if p == q else f"[{_words(q, p)}] must have its conjugate"
-            problem = f"the term [{_words(p, q)}] has the coefficient {np.real_if_close(c):.6g}"
-            raise InputError(f"the sum is not Hermitian: {problem}; {fix}")
-        found[p, q] = (c + adjoint) / 2
-        found[q, p] = found[p, q].conjugate()
-    return found
+def as_products(hamiltonian: Hamiltonian) -> Products:
+    """One operator in normal order. Its couplings must be known."""
+    quadratic, two_body, terms = split_hamiltonian(hamiltonian, hamiltonian.modes)
+    h, delta, constant = map(known, (quadratic.h, quadratic.delta, quadratic.constant))
+    if h.ndim != 2:
+        raise InputError("this takes one Hamiltonian, not a batch of them", "hamiltonian")
+    i, j = np.nonzero(h)
+    found = Products(1).plus_constants(constant).plus_ladders([i], [j], h[i, j], 0)
+    i, j = np.nonzero(np.triu(delta))
+    found = found.plus_ladders([i, j], [], delta[i, j], 0)
+    found = found.plus_ladders([], [j, i], delta[i, j].conj(), 0)
+    if terms is not None:
+        found = found.plus(terms.codes, known(terms.coefficients), 0)
+    return found if two_body is None else found.plus(*Terms.of_tensor(known(two_body)))
 
 
-def _words(p: int, q: int) -> str:
-    return " ".join([*(f"{j}^" for j in members(p)), *map(str, members(q)[::-1])])
+def _hermitian(terms: Terms, scale: float, modes: int) -> Terms:
+    """The Hermitian part, if the rest is only rounding."""
+    if terms.length not in (0, 2, 4):
+        raise InputError(
+            f"the term [{as_text(terms.codes[0], modes)}] is of neither one nor two bodies; pass "
+            "the operator to fq.estimate.correlation instead"
+        )
+    adjoint = terms.adjoint()
+    own = Terms.summed(terms, adjoint.times(0), keep_zeros=True)
+    c = own.coefficients
+    mirrored = Terms.summed(terms.times(0), adjoint, keep_zeros=True).coefficients
+    differs = abs(c - mirrored) > checks.SIX_DIGITS * np.maximum(scale, np.abs(c))
+    for row in np.flatnonzero(differs & (c != 0))[:1]:
+        term, other = (as_text(a.codes[row], modes) for a in (own, own.adjoint()))
+        fix = "make that real" if term == other else f"[{other}] must have its conjugate"
+        problem = f"the term [{term}] has the coefficient {np.real_if_close(c[row]):.6g}"
+        raise InputError(f"the sum is not Hermitian: {problem}; {fix}")
+    return own._replace(coefficients=(c + mirrored) / 2)

@@ -14,7 +14,7 @@ from fermiq_jax.config.plan import build_system
 from fermiq_jax.config.sweep import load_sweep
 from fermiq_jax.kernels.matrices.normal_form import normal_form, paired
 from fermiq_jax.plots.layout import Unsuited, caption, chosen_run, panels
-from fermiq_jax.spaces.laws.radial import radial_law
+from fermiq_jax.spaces.laws.radial import radial_distribution
 from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.states.q_function import log_q
 from fermiq_jax.states.state import State
@@ -56,7 +56,7 @@ def eigenvalues(result: Result | str | Path, run: int = -1) -> Figure:
         x = space.sample(jax.random.key(result.config.seed % 2**31), count)
     zeta = np.linalg.svd(np.asarray(x), compute_uv=False)[:, ::2].ravel()
     bins = np.linspace(zeta.min(), min(zeta.max(), 1), 8 + int(len(zeta) ** (1 / 3) * 1.5))
-    shares = radial_law(space.modes, space.power, space.s).share_below(bins)
+    shares = radial_distribution(space.modes, space.power, space.s).share_below(bins)
     figure, (ax,) = panels(1, size=(5.5, 3.6))
     ax.hist(
         zeta.clip(0, 1),

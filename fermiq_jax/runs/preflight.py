@@ -121,9 +121,9 @@ def _working_bytes(task: Task, run: RunPlan, hardware: Hardware) -> float:
         floats = _LIVE_ARRAYS * task.cost.floats * task.cost.tiling(task.samples).lanes
     devices = len(hardware.mesh.local_devices)
     tiles = floats * np.dtype(hardware.precision).itemsize * devices
-    # The host gathers the means and spreads of its own devices, and of every other process.
+    # The host gathers the means and variances of its own devices, and of every other process.
     totals = (
         16 * sum(o.numbers for o in task.observables.values()) * (devices + jax.process_count())
     )
     solved = run.system.hamiltonian is not None
-    return tiles + totals + run.system.outline.bytes_to_prepare(task.space, devices, solved)
+    return tiles + totals + run.system.placeholder.bytes_to_prepare(task.space, devices, solved)

@@ -217,7 +217,7 @@ def _run_one(
             if mark.retired and task.method in run.saved_streams:
                 warn(
                     f"an earlier release made the first {mark.retired:,} draws, and a seed's draws "
-                    "have changed; the saved ones follow the same law, but are not all the same"
+                    "have changed; the saved ones have the same distribution, but other values"
                 )
             counts = mark.done, int(totals.tally[0])
             used[task.method] = max(used.get(task.method, counts), counts)

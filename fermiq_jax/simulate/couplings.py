@@ -14,8 +14,7 @@ from fermiq_jax.common import foreign
 from fermiq_jax.common.arrays import Numbers, Scalar, concrete, namespace, on_host_if_known
 from fermiq_jax.errors import InputError
 from fermiq_jax.operators.hamiltonians import Hamiltonian, split_hamiltonian
-from fermiq_jax.operators.products import Products
-from fermiq_jax.operators.terms import LOWER, RAISE, Indices
+from fermiq_jax.operators.terms import Indices, Terms, as_text
 from fermiq_jax.simulate.points import Point, blocks_of
 
 # Of the largest coupling: the rounding that a change of basis leaves.
@@ -40,20 +39,13 @@ class Couplings(eqx.Module):
         quadratic, dense, terms = split_hamiltonian(hamiltonian, hamiltonian.modes)
         if quadratic.h.ndim != 2:
             raise InputError("this takes one Hamiltonian; for several, use jax.vmap", "hamiltonian")
-        codes = [np.zeros((0, 4), int)]
-        values: list[Numbers] = [np.zeros(0)]
-        if terms is not None:
-            codes.append(terms.codes)
-            values.append(terms.values)
+        parts = [terms or Terms.of_tensor(np.zeros((1,) * 4))]
         if dense is not None:
             if (v := concrete(dense)) is None:
                 problem = "a traced two-body tensor does not show which terms it has"
                 raise InputError(f"{problem}; build the Hamiltonian from fq.models", "hamiltonian")
-            every = np.array(np.nonzero(abs(v) > _NEGLIGIBLE * abs(v).max()))
-            p, q, r, s = own = every[:, (every[0] < every[1]) & (every[2] > every[3])]
-            codes.append(4 * own.T + [RAISE, RAISE, LOWER, LOWER])
-            values.append(4 * v[p, q, r, s])
-        pairs, strengths = _densities(np.concatenate(codes), values, quadratic.modes)
+            parts.append(Terms.of_tensor(v, _NEGLIGIBLE * abs(v).max()))
+        pairs, strengths = _densities(Terms.summed(*parts), quadratic.modes)
         h, delta, constant = map(
             on_host_if_known, (quadratic.h, quadratic.delta, quadratic.constant)
         )
@@ -93,17 +85,14 @@ def keeps_spins(matrix: Inexact[Numbers, "m m"]) -> bool:
 
 
 def _densities(
-    codes: Int[np.ndarray, "terms 4"], values: list[Numbers], modes: int
+    terms: Terms, modes: int
 ) -> tuple[Int[np.ndarray, "pairs 2"], Float[Numbers, "pairs"]]:
     """The pairs of the terms a_j† a_k† a_k a_j."""
-    strengths = namespace(values).concatenate(values)
-    present = strengths != 0 if isinstance(strengths, np.ndarray) else np.ones(len(codes), bool)
-    diagonal = (codes[:, :1:-1] - codes[:, :2] == LOWER - RAISE).all(axis=1)
-    for row in np.flatnonzero(present & ~diagonal)[:1]:
-        term = Products(1).plus(codes[row, None], 1, 0).text((0, 0), modes)
+    for codes in terms.codes[~terms.diagonal][:1]:
         raise InputError(
-            f"a simulation needs an interaction of densities, n_j n_k, and the term [{term}] is "
-            "none; write H in the basis of its sites, or use fq.solve and fq.evolve",
+            "a simulation needs an interaction of densities, n_j n_k, and the term "
+            f"[{as_text(codes, modes)}] is none; write H in the basis of its sites, or use "
+            "fq.solve and fq.evolve",
             "hamiltonian",
         )
-    return codes[present, :2] // 4, strengths[present].real
+    return terms.codes[:, :2] // 4, terms.coefficients.real

@@ -18,7 +18,7 @@ from jaxtyping import Float, PyTree
 from scipy import special
 
 from fermiq_jax.common.arrays import Numbers, namespace, total
-from fermiq_jax.engine.observable import Parts, join_parts
+from fermiq_jax.engine.means import Parts, join_parts
 from fermiq_jax.engine.propagation import Function
 
 

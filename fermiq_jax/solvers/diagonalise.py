@@ -124,7 +124,7 @@ def _in_fock_space(
     return DensityMatrix.in_sector(rho, support, modes)
 
 
-def outline_of(
+def placeholder_of(
     hamiltonian: Hamiltonian, electrons: Electrons, beta: float, parity: int | None = None
 ) -> tuple[State, SlaterSpace | None]:
     """A state of the kind and size that is to come, after all the checks; and its sector."""
@@ -133,12 +133,12 @@ def outline_of(
     cold = math.isinf(beta)
     totals = {int(np.sum(sector)) for sector in sectors if sector not in PARITIES}
     if space is None and len(totals) == 1:
-        return _outline(modes, cold, None, count := totals.pop()), SlaterSpace(modes, count)
-    return _outline(modes, cold, space, 0), space
+        return _placeholder(modes, cold, None, count := totals.pop()), SlaterSpace(modes, count)
+    return _placeholder(modes, cold, space, 0), space
 
 
 @functools.lru_cache(maxsize=1)
-def _outline(modes: int, cold: bool, space: SlaterSpace | None, count: int) -> State:
+def _placeholder(modes: int, cold: bool, space: SlaterSpace | None, count: int) -> State:
     if space is None and cold:
         return StateVector(np.eye(1, 2**modes, 2**count - 1)[0])
     if space is None:
@@ -214,5 +214,6 @@ def _require_small(states: int) -> None:
 
 def _resolution(hamiltonian: Hamiltonian) -> float:
     """How finely the coarsest of the couplings was given."""
-    given = (known(a) for a in jax.tree.leaves(hamiltonian) if a.ndim)
+    parts = split_hamiltonian(hamiltonian, hamiltonian.modes)
+    given = (known(a) for a in jax.tree.leaves(parts) if a.ndim)
     return max((float(np.finfo(a.dtype).eps) for a in given if a.any()), default=0.0)

@@ -60,9 +60,9 @@ def evolve(
     0.5
     """
     # SciPy's sparse solvers are slow to load.
-    from fermiq_jax.dynamics.motion import Motion
+    from fermiq_jax.dynamics.motion import Evolution
 
-    motion = Motion(_modes(state), hamiltonian, time, loss, gain)
+    motion = Evolution(_modes(state), hamiltonian, time, loss, gain)
     return state.evolved_by(motion)
 
 

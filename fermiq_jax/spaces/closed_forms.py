@@ -90,7 +90,7 @@ def log_angular_volume(modes: int) -> float:
     Returns:
         The logarithm.
 
-    One mode has no frame to turn, so only the measure is left:
+    One mode has no frame to rotate, so only the measure is left:
 
     >>> round(fq.closed_forms.log_angular_volume(1) - fq.closed_forms.log_measure(1), 9) == 0
     True

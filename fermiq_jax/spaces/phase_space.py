@@ -2,8 +2,8 @@
 
 import math
 import numbers
-from dataclasses import dataclass
-from typing import Literal, Self
+from dataclasses import dataclass, field
+from typing import Literal, NoReturn, Self
 
 import equinox as eqx
 import jax
@@ -20,9 +20,9 @@ from fermiq_jax.kernels.tile import Words, key_words, map_tiles
 from fermiq_jax.kernels.tiling import Tiling
 from fermiq_jax.spaces import closed_forms
 from fermiq_jax.spaces.coordinates import as_points, in_domain, log_det
-from fermiq_jax.spaces.laws.base_law import BaseLaw, column_betas, spectrum_sampler
+from fermiq_jax.spaces.laws.base_law import ReferenceDistribution, column_betas, spectrum_sampler
 from fermiq_jax.spaces.laws.cube import Cube, draw_cube
-from fermiq_jax.spaces.laws.radial import radial_law
+from fermiq_jax.spaces.laws.radial import radial_distribution
 from fermiq_jax.spaces.protocols import Solvable, SpaceKeys, Weighted
 from fermiq_jax.spaces.space import Parameters, Space
 
@@ -148,7 +148,7 @@ class PhaseSpace(Space):
             return 0.0
         if not self.s:
             return closed_forms.log_normalization(self.modes, self.power)
-        radial = radial_law(self.modes, self.power, self.s).log_integral
+        radial = radial_distribution(self.modes, self.power, self.s).log_integral
         return radial + closed_forms.log_angular_volume(self.modes) - self.modes * math.log(2)
 
     @property
@@ -176,7 +176,7 @@ class PhaseSpace(Space):
         if not isinstance(r, numbers.Integral) or not 0 <= r <= self.modes:
             raise InputError(f"r must be a whole number from 0 to {self.modes}, not {r}", "r")
         if self.s:
-            return float(radial_law(self.modes, self.power, self.s).log_moment_factors[r])
+            return float(radial_distribution(self.modes, self.power, self.s).log_moment_factors[r])
         return closed_forms.log_moment_factor(self.size, r)
 
     def log_scaling(self, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
@@ -242,9 +242,10 @@ class PhaseSpace(Space):
         samples, tiling = self.batch(samples)
         return _sample_cube(self.modes, key_words(key), samples, tiling)
 
-    def subspace(self, modes: int) -> "PhaseSpace":
-        from fermiq_jax.spaces.marginal import Marginal
+    def of_a_part(self, modes: int) -> "PhaseSpace":
+        return PhaseSpace.pure(modes)
 
+    def subspace(self, modes: int) -> "PhaseSpace":
         if modes == self.modes:
             return self
         part = Marginal(modes, getattr(self, "whole", self))
@@ -265,10 +266,10 @@ class PhaseSpace(Space):
         if self.is_pure:
             return self.log_mass
         if self.s:
-            law = radial_law(self.modes, self.power, self.s)
-            log_x = -np.logaddexp(0, -law.logits)
-            log_s = -self.power * np.logaddexp(0, law.logits) - self.s * np.exp(log_x) / 2
-            return self.log_mass - self.modes * float(law.shares @ log_s)
+            distribution = radial_distribution(self.modes, self.power, self.s)
+            log_x = -np.logaddexp(0, -distribution.logits)
+            log_s = -self.power * np.logaddexp(0, distribution.logits) - self.s * np.exp(log_x) / 2
+            return self.log_mass - self.modes * float(distribution.shares @ log_s)
         m = np.arange(1, 2 * self.modes)
         shape = (m + 1) / 2 + self.power
         return self.log_mass - self.power * float(np.sum(digamma(shape) - digamma(shape + m / 2)))
@@ -299,13 +300,13 @@ class PhaseSpace(Space):
         centre = np.zeros((0 if self.is_pure else 1, n, n))
         return np.concatenate([points, -points, points * np.outer(flips, flips), centre])
 
-    def base_law(self, polar: bool = False) -> BaseLaw:
+    def base_law(self, polar: bool = False) -> ReferenceDistribution:
         limits.require(self.modes, limits.MODES, "the number of modes", "modes")
         if self.is_pure:
-            return BaseLaw(self.modes, None, None)
+            return ReferenceDistribution(self.modes, None, None)
         betas = None if self.s else column_betas(2 * self.modes - 1, self.power)
         spectrum = spectrum_sampler(self.modes, self.power, self.s) if polar or self.s else None
-        return BaseLaw(self.modes, betas, spectrum)
+        return ReferenceDistribution(self.modes, betas, spectrum)
 
     def proposal(self, samples: int, instead: str = "importance") -> Cube:
         # The closed forms that refuse a run do not enter its estimate of them.
@@ -334,6 +335,33 @@ class PhaseSpace(Space):
                 "method",
             )
         return Cube(self.modes, *map(np.array, (self.power, self.s, log_cube - self.log_mass)))
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, init=False)
+class Marginal(PhaseSpace):
+    """The space of some modes of another's points. It keeps the whole's N, and so its λ_r.
+
+    For k = N − 2m ≤ −1, or s ≠ 0, there is a moment formula but no reference distribution.
+    """
+
+    whole: PhaseSpace = field(kw_only=True)
+
+    def __init__(self, modes: int, whole: PhaseSpace) -> None:
+        vars(self).update(modes=modes, k=whole.size - 2.0 * modes, s=whole.s, whole=whole)
+
+    def log_moment_factor(self, r: int) -> float:
+        if r not in range(self.modes + 1):
+            raise InputError(f"r must be a whole number from 0 to {self.modes}, not {r}", "r")
+        return self.whole.log_moment_factor(r)
+
+    @property
+    def log_normalization(self) -> NoReturn:
+        self.base_law()
+
+    def base_law(self, polar: bool = False) -> NoReturn:
+        fix = f"for a known state, use fq.PhaseSpace.pure({self.modes})"
+        raise InputError(f"this space only holds parts of stored points; {fix}", "space")
 
 
 def require_gaussian(space: Space, what: str) -> PhaseSpace:

@@ -30,8 +30,9 @@ from fermiq_jax.inputs import checks
 from fermiq_jax.kernels.matrices.elimination import multiply
 from fermiq_jax.kernels.tile import Stream, Tile, map_matrices
 from fermiq_jax.kernels.vectors.determinants import Split, complex_normals, joined, orthonormalise
+from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.spaces.protocols import AnyState, LinearEvolution, Solvable, SpaceKeys, Weighted
-from fermiq_jax.spaces.space import Law, Parameters, Points, Space
+from fermiq_jax.spaces.space import Distribution, Parameters, Points, Space
 
 _TOLERANCE = 1e-4
 _MOST_LISTED = 8
@@ -186,8 +187,8 @@ class SlaterSpace(Space):
         up = jnp.pad(up, ((0, 0), (0, rest[0].shape[1]), (0, 0), (0, 0)))
         return joined(jnp.stack([up, down], axis=1).reshape(self.modes, *up.shape[1:]))
 
-    def base_law(self, polar: bool = False) -> "HaarLaw":
-        return HaarLaw(self)
+    def base_law(self, polar: bool = False) -> "HaarDistribution":
+        return HaarDistribution(self)
 
     def admit(self, state: AnyState) -> AnyState:
         admitted = state.in_slater_space(self)
@@ -213,6 +214,9 @@ class SlaterSpace(Space):
 
     def log_weight(self, state: Weighted, x: ArrayLike) -> Float[Array, "*batch"]:
         return jnp.log(jnp.maximum(_weights(state, as_inexact(x).astype(self.point.dtype)), 0))
+
+    def of_a_part(self, modes: int) -> Space:
+        return PhaseSpace.pure(modes)
 
     def rotation_by(self, motion: LinearEvolution) -> Complex[Numbers, "m m"]:
         u = motion.orbital_rotation(len(self.counts))
@@ -258,7 +262,7 @@ class SlaterSpace(Space):
         return jnp.where(valid, 0.0, -jnp.inf)
 
 
-class HaarLaw(Law):
+class HaarDistribution(Distribution):
     """The first N columns of a Haar unitary, for each species."""
 
     space: SlaterSpace = eqx.field(static=True)

@@ -39,7 +39,7 @@ class NoMoments(InputError):
     """The space has no moment formula for Majorana strings."""
 
 
-class Law(eqx.Module):
+class Distribution(eqx.Module):
     """The sampler of a space's reference distribution p."""
 
     @abc.abstractmethod
@@ -109,7 +109,7 @@ class Space(abc.ABC):
         return {"modes": self.modes, "space": self.name}
 
     @abc.abstractmethod
-    def base_law(self, polar: bool = False) -> Law:
+    def base_law(self, polar: bool = False) -> Distribution:
         """The sampler of p. `polar` says that a state's sampler will ask for its factors."""
 
     @abc.abstractmethod
@@ -134,9 +134,7 @@ class Space(abc.ABC):
 
     def of_a_part(self, modes: int) -> "Space":
         """Where some modes of a measured state lie. They have no fixed number of particles."""
-        from fermiq_jax.spaces.phase_space import PhaseSpace
-
-        return PhaseSpace.pure(modes)
+        return self.subspace(modes)
 
     def subspace(self, modes: int) -> "Space":
         """Where the points lie once only so many modes are kept."""
@@ -208,5 +206,5 @@ class Space(abc.ABC):
 
 
 @eqx.filter_jit
-def _sample(law: Law, key: Words, samples: int, tiling: Tiling) -> Array:
-    return map_tiles(lambda tile: law.draw(tile).x, key, samples, tiling)
+def _sample(distribution: Distribution, key: Words, samples: int, tiling: Tiling) -> Array:
+    return map_tiles(lambda tile: distribution.draw(tile).x, key, samples, tiling)

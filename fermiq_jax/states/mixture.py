@@ -16,9 +16,8 @@ from fermiq_jax.common.arrays import ArrayLike, Scalar, changed, total
 from fermiq_jax.errors import InputError, under_key
 from fermiq_jax.inputs import checks
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.operators.strings import members
 from fermiq_jax.spaces.slater import SlaterSpace
-from fermiq_jax.spaces.space import Law, Points, Space
+from fermiq_jax.spaces.space import Distribution, Points, Space
 from fermiq_jax.states.fock.kernels import choose_component
 from fermiq_jax.states.q_function import trace_of_product
 from fermiq_jax.states.state import (
@@ -31,7 +30,7 @@ from fermiq_jax.states.state import (
 )
 
 if TYPE_CHECKING:
-    from fermiq_jax.dynamics.motion import Motion
+    from fermiq_jax.dynamics.motion import Evolution
 
 
 class Mixture(State):
@@ -132,7 +131,7 @@ class Mixture(State):
     def reduced_to(self, kept: Int[np.ndarray, "kept"]) -> State:
         return self._each(lambda state: state.reduced_to(kept))
 
-    def evolved_by(self, motion: "Motion") -> State:
+    def evolved_by(self, motion: "Evolution") -> State:
         return self._each(lambda state: state.evolved_by(motion))
 
     def _each(self, change: Callable[[State], State | None]) -> Self:
@@ -188,8 +187,8 @@ class MixtureSampler(QSampler):
     def needs_eigenvalues(self) -> bool:
         return any(sampler.needs_eigenvalues for _, sampler in self.samplers.stacks)
 
-    def draw(self, law: Law, tile: Tile) -> Points:
-        return self._pick(tile, lambda sampler, tile: sampler.draw(law, tile))
+    def draw(self, distribution: Distribution, tile: Tile) -> Points:
+        return self._pick(tile, lambda sampler, tile: sampler.draw(distribution, tile))
 
     def measure(self, rotations: Float[Array, "n n lanes"], tile: Tile) -> Bool[Array, "m lanes"]:
         return self._pick(tile, lambda sampler, tile: sampler.measure(rotations, tile))

@@ -12,7 +12,7 @@ from fermiq_jax.common.arrays import ArrayLike, einsum
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.tile import Words, key_words, map_tiles
 from fermiq_jax.kernels.tiling import Tiling
-from fermiq_jax.spaces.space import Law, Space
+from fermiq_jax.spaces.space import Distribution, Space
 from fermiq_jax.states.fock.expansion import odd_states
 from fermiq_jax.states.state import QSampler, State, admit, modes_of, require_modes
 
@@ -103,8 +103,8 @@ def sample_q(
     """
     state = admit(space, state)
     samples, tiling = space.batch(samples, state.draw_floats(weighing=False))
-    law, sampler = prepare_draws(space, state)
-    return _sample_q(sampler, law, key_words(key), samples, tiling)
+    distribution, sampler = prepare_draws(space, state)
+    return _sample_q(sampler, distribution, key_words(key), samples, tiling)
 
 
 def prepare_sampler(state: State) -> QSampler:
@@ -112,7 +112,7 @@ def prepare_sampler(state: State) -> QSampler:
     return _not_differentiable(state).make_sampler()
 
 
-def prepare_draws(space: Space, state: State) -> tuple[Law, QSampler]:
+def prepare_draws(space: Space, state: State) -> tuple[Distribution, QSampler]:
     """The state's sampler, and the reference distribution in the form that it asks for."""
     sampler = prepare_sampler(state)
     return space.base_law(polar=getattr(sampler, "needs_eigenvalues", True)), sampler
@@ -132,5 +132,7 @@ def _refuse(primals: tuple, tangents: tuple) -> tuple:
 
 
 @eqx.filter_jit
-def _sample_q(sampler: QSampler, law: Law, key: Words, samples: int, tiling: Tiling) -> Array:
-    return map_tiles(lambda tile: sampler.draw(law, tile).x, key, samples, tiling)
+def _sample_q(
+    sampler: QSampler, distribution: Distribution, key: Words, samples: int, tiling: Tiling
+) -> Array:
+    return map_tiles(lambda tile: sampler.draw(distribution, tile).x, key, samples, tiling)

@@ -13,7 +13,7 @@ from fermiq_jax.common.arrays import einsum, matmul
 from fermiq_jax.kernels.matrices.elimination import conjugate
 from fermiq_jax.kernels.matrices.library_calls import each_matrix
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.spaces.space import Law, Points
+from fermiq_jax.spaces.space import Distribution, Points
 from fermiq_jax.states.state import QSampler, State, Weigher
 
 
@@ -69,10 +69,10 @@ class _RotatedSampler(QSampler):
     def needs_eigenvalues(self) -> bool:
         return self.still.needs_eigenvalues
 
-    def draw(self, law: Law, tile: Tile) -> Points:
-        x, log_det = self.still.draw(law, tile)
+    def draw(self, distribution: Distribution, tile: Tile) -> Points:
+        x, log_det = self.still.draw(distribution, tile)
         return Points(conjugate(tile, self.rotation.astype(x.dtype), x), log_det)
 
     def measure(self, rotations: Float[Array, "n n lanes"], tile: Tile) -> Bool[Array, "m lanes"]:
-        turned = einsum("pql,qr->prl", rotations, self.rotation.astype(rotations.dtype))
-        return self.still.measure(turned, tile)
+        rotated = einsum("pql,qr->prl", rotations, self.rotation.astype(rotations.dtype))
+        return self.still.measure(rotated, tile)

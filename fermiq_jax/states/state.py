@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from fermiq_jax.common import foreign, limits
+from fermiq_jax.common import foreign, limits, registry
 from fermiq_jax.common.arrays import (
     ArrayLike,
-    KeepsDigits,
     Numbers,
     Scalar,
     in_precision,
@@ -24,15 +23,16 @@ from fermiq_jax.common.moved import answer_to_old_names
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.matrices.subsets import pfaffian_sum
 from fermiq_jax.kernels.tile import Tile, map_matrices
-from fermiq_jax.operators.strings import rdm_polynomial, spread_rdm
+from fermiq_jax.operators.products import Products
+from fermiq_jax.operators.strings import rdm_operators, spread_rdm
 from fermiq_jax.spaces.ci_layout import require_ci_size, spin_masks
 from fermiq_jax.spaces.coordinates import as_points, correlations_from_x, majoranas_of
 from fermiq_jax.spaces.slater import SlaterSpace
-from fermiq_jax.spaces.space import Law, NoMoments, Points, Space
+from fermiq_jax.spaces.space import Distribution, NoMoments, Points, Space
 from fermiq_jax.states.fock.expansion import coefficients_of, matrix_from_moments
 
 if TYPE_CHECKING:
-    from fermiq_jax.dynamics.motion import Motion
+    from fermiq_jax.dynamics.motion import Evolution
 
 # Beyond this many modes w, which may reach 2^M, is handled by its logarithm.
 LARGEST_PLAIN_WEIGHT = 64
@@ -52,7 +52,7 @@ class QSampler(eqx.Module):
         return True
 
     @abc.abstractmethod
-    def draw(self, law: Law, tile: Tile) -> Points:
+    def draw(self, distribution: Distribution, tile: Tile) -> Points:
         """Exact, independent draws from Q."""
 
     @abc.abstractmethod
@@ -60,7 +60,7 @@ class QSampler(eqx.Module):
         """Occupations of the modes of γ′ = Oγ, by the Born rule."""
 
 
-class State(KeepsDigits, eqx.Module):
+class State(eqx.Module):
     """A state ρ of M modes, as a pytree. Its Q-function is Q = S w / (2^M 𝒩).
 
     Every state has `modes`; `covariance`, X_pq = (i/2)⟨[γ_p, γ_q]⟩ of shape (2M, 2M); and
@@ -153,8 +153,7 @@ class State(KeepsDigits, eqx.Module):
 
     def rdm_of_order(self, order: int) -> Complex[Array, "..."]:
         """The reduced density matrix of that order."""
-        values = rdm_polynomial(self.modes, order).expectation(self.majorana_moments)
-        return spread_rdm(values, self.modes, order)
+        return spread_rdm(means_in(self, rdm_operators(self.modes, order)), self.modes, order)
 
     def density_correlations(self) -> Float[Array, "m m"]:
         """⟨n_i n_j⟩."""
@@ -181,10 +180,10 @@ class State(KeepsDigits, eqx.Module):
 
     def number_weights(self, species: int) -> Float[np.ndarray, "*counts"] | None:
         """The probability of each number of particles, with an axis for each species, if known."""
-        basis, chances = map(np.asarray, self.fock_diagonal())
+        basis, probabilities = map(np.asarray, self.fock_diagonal())
         table = np.zeros((self.modes // species + 1,) * species)
         counts = tuple(np.bitwise_count(basis & mask) for mask in spin_masks(self.modes, species))
-        np.add.at(table, counts, chances)
+        np.add.at(table, counts, probabilities)
         return table
 
     def overlap_with(self, other: "State", coherent: bool) -> Array | None:
@@ -218,25 +217,21 @@ class State(KeepsDigits, eqx.Module):
 
     def in_fock_space(self) -> "State":
         """The same state as a vector, a density matrix, or a mixture of those."""
-        from fermiq_jax.states.fock.density import DensityMatrix
-
-        return DensityMatrix.in_sector(self.dense_matrix(), None, self.modes)
+        return _of_matrix(self.dense_matrix(), self.modes)
 
     def reduced_to(self, kept: Int[np.ndarray, "kept"]) -> "State":
         """ρ traced over the other modes, as `fq.subsystem` gives it."""
-        from fermiq_jax.states.fock.density import DensityMatrix
-
         own = majoranas_of(kept, self.modes)
         rho = matrix_from_moments(lambda indices: self.majorana_moments(own[indices]), len(kept))
-        return DensityMatrix.in_sector(rho, None, len(kept))
+        return _of_matrix(rho, len(kept))
 
-    def evolved_by(self, motion: "Motion") -> "State":
+    def evolved_by(self, motion: "Evolution") -> "State":
         """ρ(t), as `fq.evolve` gives it. A quadratic Hamiltonian only rotates Q."""
-        from fermiq_jax.states.rotated import Rotated
-
         motion.refuse_jumps(f"a {type(self).__name__}")
         if not motion.interacts:
-            return Rotated(self, to_device(motion.rotation))
+            return registry.lookup(registry.GENERAL_STATES, "rotated")(
+                self, to_device(motion.rotation)
+            )
         motion.require_modes(self.modes, limits.DENSITY_MODES, "a mixed state")
         return self.in_fock_space().evolved_by(motion)
 
@@ -282,6 +277,15 @@ class State(KeepsDigits, eqx.Module):
 
 
 answer_to_old_names(State)
+
+
+def _of_matrix(rho: Inexact[Array, "states states"], modes: int) -> State:
+    return registry.lookup(registry.GENERAL_STATES, "matrix").in_sector(rho, None, modes)
+
+
+def means_in(state: State, operators: Products) -> Complex[Array, "count"]:
+    """Tr[ρ O] for each operator, from the state's means of Majorana strings."""
+    return operators.in_strings(state.modes).expectation(state.majorana_moments, state.modes)
 
 
 def expansion_weigher(coefficients: Float[Array, "subsets"]) -> Weigher:

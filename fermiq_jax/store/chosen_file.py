@@ -20,7 +20,7 @@ def chosen_arrays(records: ChosenRecords) -> Json:
     """All that makes them. The outcomes are packed, eight modes to a byte."""
     tallies = records.tallies
     return (
-        design_arrays(records.design)
+        design_arrays(cast(ChosenDesign, records.design))
         | readout_arrays(records.readout)
         | {
             "outcomes": np.concatenate([tally.outcomes for tally in tallies]),

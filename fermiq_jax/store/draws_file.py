@@ -8,8 +8,9 @@ import numpy as np
 from fermiq_jax.common import registry
 from fermiq_jax.common.arrays import changed
 from fermiq_jax.common.foreign import Json
+from fermiq_jax.engine.draws import Draws, Replay
 from fermiq_jax.engine.observable import Origin
-from fermiq_jax.engine.stored import Draws, Replay, Stored, padded, rows_in_a_batch
+from fermiq_jax.engine.stored import Stored, padded, rows_in_a_batch
 from fermiq_jax.errors import InputError
 from fermiq_jax.inputs import checks
 from fermiq_jax.inputs.containers import open_hdf5

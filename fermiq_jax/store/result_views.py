@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -14,15 +14,23 @@ from fermiq_jax.common.text import fitted, html_table
 from fermiq_jax.engine.estimate import in_errors, with_error
 from fermiq_jax.store.sweep_file import tidy_rows
 
-if TYPE_CHECKING:
-    from fermiq_jax.store.result_file import Record
+
+class Entry(Protocol):
+    """A part of result.json whose keys are attributes too, as `fq.load` gives it."""
+
+    def __getattr__(self, name: str) -> Unchecked: ...
+
+    def __getitem__(self, name: str) -> Unchecked: ...
+
+    def __contains__(self, name: object) -> bool: ...
+
 
 _LONGEST_LISTED = 8
 _MOST_TIMES = 5
 _LARGEST_RELATIVE_ERROR = 0.5
 
 
-def estimates_table(result: "Record", most_rows: int | None = None) -> str:
+def estimates_table(result: Entry, most_rows: int | None = None) -> str:
     """A row for each estimate of each run, as text."""
     (header, *rows), swept, asides = _estimate_rows(result)
     left = (
@@ -33,7 +41,7 @@ def estimates_table(result: "Record", most_rows: int | None = None) -> str:
     return fitted([header, *rows[:most_rows]], swept, asides) + left + _remark(rows, swept)
 
 
-def estimates_html(result: "Record", most_rows: int) -> str:
+def estimates_html(result: Entry, most_rows: int) -> str:
     """The same for a notebook, with the warnings below."""
     (header, *rows), swept, _ = _estimate_rows(result)
     said = dict.fromkeys(f"Warning: {text}." for run in result.runs for text in run.warnings)
@@ -49,7 +57,7 @@ def entries_html(entries: Json) -> str:
     return html_table([["estimate", "value", "exact", "distance"], *rows], _remark(rows, 0).strip())
 
 
-def _estimate_rows(result: "Record") -> tuple[list[list[str]], int, int]:
+def _estimate_rows(result: Entry) -> tuple[list[list[str]], int, int]:
     """The header and the rows, and how many columns hold swept keys and asides."""
     swept = swept_keys(result.config.get("sweep") or {})
     runs = result.runs
@@ -78,7 +86,7 @@ def _estimate_rows(result: "Record") -> tuple[list[list[str]], int, int]:
     return [header, *rows], len(swept), len(asides)
 
 
-def _chi2(entry: "Record") -> str:
+def _chi2(entry: Entry) -> str:
     found = entry.get("consistency")
     return f"{found.chi2:.1f}/{found.dof}" if found else ""
 
@@ -94,7 +102,7 @@ def _remark(rows: list[list[str]], column: int) -> str:
     return remark * any(re.search(r"\] of \d+$", row[column]) for row in rows)
 
 
-def data_frame(result: "Record") -> Unchecked:
+def data_frame(result: Entry) -> Unchecked:
     """The rows of sweep.csv, in pandas."""
     try:
         import pandas
@@ -106,7 +114,7 @@ def data_frame(result: "Record") -> Unchecked:
     return frame.astype(dict.fromkeys(("mean", "error", "exact", "bias"), float))
 
 
-def _repeats_another(name: str, estimates: "Record") -> bool:
+def _repeats_another(name: str, estimates: Entry) -> bool:
     """Of a volume and its logarithm, only the clearer is shown."""
     plain = name.removeprefix("log_")
     if plain not in ("volume", "normalization") or not {plain, f"log_{plain}"} <= estimates.keys():
@@ -115,7 +123,7 @@ def _repeats_another(name: str, estimates: "Record") -> bool:
     return wide == (name == plain)
 
 
-def entry_rows(name: str, entry: "Record") -> Iterator[list[str]]:
+def entry_rows(name: str, entry: Entry) -> Iterator[list[str]]:
     """A long array is shown by its entry farthest from the exact value, or else its largest."""
     mean, error = (np.asarray(np.nan if a is None else a) for a in (entry.mean, entry.error))
     known = entry.exact is not None
@@ -142,13 +150,13 @@ def entry_rows(name: str, entry: "Record") -> Iterator[list[str]]:
         yield [label, value, *comparison]
 
 
-def at_time(entry: "Record", place: int) -> "Record":
+def at_time(entry: Entry, place: int) -> Entry:
     """An entry that has a first axis of time, at one of them."""
     arrays = (name for name in ("mean", "error", "exact", "bias") if entry.get(name) is not None)
-    return type(entry)(entry | {name: entry[name][place] for name in arrays})
+    return entry.__class__(entry.copy() | {name: entry[name][place] for name in arrays})  # type: ignore[call-arg]
 
 
-def timed_rows(name: str, entry: "Record", times: np.ndarray) -> Iterator[list[str]]:
+def timed_rows(name: str, entry: Entry, times: np.ndarray) -> Iterator[list[str]]:
     """A number is shown at a few of its times, and an array at the last."""
     shown = np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int)
     for place in np.unique(shown).tolist() if entry.mean.ndim == 1 else [-1]:

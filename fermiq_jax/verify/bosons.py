@@ -8,7 +8,8 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from fermiq_jax.common.arrays import Numbers
 from fermiq_jax.engine.evaluate import observe
-from fermiq_jax.engine.observable import Observable, Parts, join_parts
+from fermiq_jax.engine.means import Parts, join_parts
+from fermiq_jax.engine.observable import Observable
 from fermiq_jax.engine.samplers import Sample, Sampler
 from fermiq_jax.engine.summation import Entries
 from fermiq_jax.kernels.tile import Stream, Tile

@@ -34,7 +34,7 @@ _KEY = np.array([0, 1], np.uint32)
 
 
 class Verdict(NamedTuple):
-    """`distance` is the largest between the two means, in standard errors."""
+    """`distance` is the largest z-score between the two means."""
 
     distance: float
     draws_per_second: float

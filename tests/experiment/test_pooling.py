@@ -1,5 +1,7 @@
 """Pooled jobs give what one job with all their shots gives, and can be saved."""
 
+import itertools
+
 import device
 import jax
 import numpy as np
@@ -87,3 +89,27 @@ def test_the_same_shots_give_the_same_error_with_and_without_a_perfect_readout(e
     for estimator in estimators:
         plain, inverted = (estimator(KEY, r.space, r) for r in (records, records.corrected([0, 0])))
         assert_close([inverted.mean, inverted.error], [plain.mean, plain.error], 1e-9)
+
+
+@pytest.mark.parametrize("ensemble", ["chosen", "haar", "permutations", "spin-orbitals"])
+@pytest.mark.parametrize("steps", list(itertools.permutations(["correct", "save", "pool"])))
+def test_any_records_are_corrected_saved_pooled_and_cut_in_any_order(ensemble, steps, tmp_path):
+    readout = np.tile([0.02, 0.06], (4, 1))
+    design = bonds() if ensemble == "chosen" else fq.experiment.design(KEY, 4, 150, ensemble)
+    counts = [counts_of(design, 6000 // len(design), seed, readout) for seed in (1, 2)]
+    jobs = [read(design, own) for own in counts]
+
+    def saved(records):
+        fq.save_records(path := tmp_path / f"{len(list(tmp_path.iterdir()))}.npz", records)
+        return fq.open_records(path)
+
+    for step in steps:
+        change = {"correct": lambda job: job.corrected(readout), "save": saved}.get(step)
+        jobs = [*map(change, jobs)] if change else [fq.experiment.pooled(jobs)]
+    part = saved(fq.subsystem(jobs[0], [2, 3]))
+    found = fq.estimate.correlation(KEY, part.space, part, "0^ 1^ 1 0")
+    whole = read(design, sum(counts)).corrected(readout)
+    direct = fq.estimate.correlation(KEY, whole.space, whole, "2^ 3^ 3 2")
+    assert_close([found.mean, found.error], [direct.mean, direct.error], 1e-9)
+    # The dimer's double occupancy is (1 − U / √(U² + 16)) / 4.
+    assert_agrees(fq.Estimate(found.mean.real, found.error.real), 0.1, 0.06)

@@ -11,7 +11,7 @@ from support import KINDS, assert_agrees, assert_close, example
 
 import fermiq_jax as fq
 from fermiq_jax.engine.loop import fold
-from fermiq_jax.spaces.laws.base_law import BaseLaw
+from fermiq_jax.spaces.laws.base_law import ReferenceDistribution
 from fermiq_jax.verify import devices
 
 ESTIMATE = fq.estimate
@@ -124,13 +124,13 @@ def test_the_device_report_fails_for_a_damaged_kernel(fermiq, monkeypatch):
     monkeypatch.setattr(devices, "KINDS", {"one kind": devices.KINDS["Green's, M = 3"]})
     sound = fermiq("verify", "--device")
     assert (sound.exit_code, "1 of 1 kernels agree" in sound.stdout) == (0, True)
-    whole = BaseLaw.couplings
+    whole = ReferenceDistribution.couplings
 
     def damaged(law, tile, **options):
         couplings, log_det = whole(law, tile, **options)
         return couplings * (0.9 if couplings.dtype == jnp.float32 else 1), log_det
 
-    monkeypatch.setattr(BaseLaw, "couplings", damaged)
+    monkeypatch.setattr(ReferenceDistribution, "couplings", damaged)
     jax.clear_caches()
     broken = fermiq("verify", "--device")
     jax.clear_caches()

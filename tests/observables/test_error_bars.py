@@ -10,7 +10,7 @@ from benchmarks import calibration
 from fermiq_jax.observables.moments.energy import Energy
 from fermiq_jax.observables.moments.rdm import Rdm2
 from fermiq_jax.observables.moments.strings import Operators
-from fermiq_jax.operators.strings import rdm_polynomial
+from fermiq_jax.operators.strings import rdm_operators
 
 
 @pytest.mark.exhaustive
@@ -56,11 +56,13 @@ def test_a_string_that_no_setting_measured():
 
 def test_the_closed_forms_of_the_bounds_are_those_of_the_strings():
     space, dimer = fq.PhaseSpace(4), fq.models.hubbard(2, 1, 4)
-    plain = Operators(space, rdm_polynomial(4, 2))
+    plain = Operators(space, rdm_operators(4, 2))
     for order in (1, 2):
-        assert_close(np.reshape(Rdm2(space).reach(order), (2, -1)), plain.reach(order))
+        assert_close(
+            np.reshape(Rdm2(space).squared_norm(order), (2, -1)), plain.squared_norm(order)
+        )
     # U n↑ n↓ = U (1 − Z↑ − Z↓ + Z↑ Z↓) / 4, and each hop is two strings of weight ½.
-    assert_close([Energy(space, dimer).reach(order) for order in (1, 2)], [5, 2])
+    assert_close([Energy(space, dimer).squared_norm(order) for order in (1, 2)], [5, 2])
 
 
 def test_a_target_error_waits_for_a_rare_parity(tmp_path):

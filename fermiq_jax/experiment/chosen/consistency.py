@@ -25,11 +25,11 @@ Response = Callable[[], tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]]
 
 
 class Consistency(NamedTuple):
-    """The residual χ² = Σ_t r_tᵀ (C_t / n_t)⁻¹ r_t of the features' means.
+    """The residual χ² = Σ_t r_tᵀ (C_t / n_t)⁻¹ r_t of the diagonal observables' means.
 
     Args:
         chi2: On ideal shots it is near `dof`.
-        dof: The number of features beyond those that the moments fix.
+        dof: The number of diagonal observables beyond those that the moments fix.
         p_value: The probability of so large a χ², allowing for covariances that come from the
             shots.
         by_setting: Each setting's part of `chi2`.
@@ -62,7 +62,7 @@ class Consistency(NamedTuple):
 def consistency_of(
     basis: np.ndarray, seen: Summary, live: np.ndarray, count: int, calibration: Response | None
 ) -> Consistency | None:
-    """From the first features of the `live` ones among `count` settings. None if none overlap."""
+    """The χ² of the `live` ones among `count` settings, or None if none overlap."""
     settings, size, rank = basis.shape
     if settings * size == rank:
         return None

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from fermiq_jax.common import limits
 from fermiq_jax.errors import report_progress
-from fermiq_jax.experiment.features.features import Block, Expansion, Features
+from fermiq_jax.experiment.features.features import Block, Components, DiagonalObservables
 
 # Of an operator's norm. It lets pass the rounding of couplings that were given in float32.
 COVER_TOLERANCE = 1e-6
@@ -27,7 +27,7 @@ _MOST_PEELED = 12
 _ITERATIONS = (500, 3000)
 
 # One column for each Hermitian operator.
-Weights = Float[np.ndarray, "settings features operators"]
+Weights = Float[np.ndarray, "settings observables operators"]
 
 
 class Target(NamedTuple):
@@ -45,18 +45,22 @@ class Span:
     is_unfinished = False
 
     def __init__(
-        self, features: Features, block: Block, settings: np.ndarray, probes: np.ndarray
+        self,
+        observables: DiagonalObservables,
+        block: Block,
+        settings: np.ndarray,
+        probes: np.ndarray,
     ) -> None:
-        self.features = features
+        self.observables = observables
         self.block = block
         self.settings = settings
         self.probes = probes
 
     def _kernel(self, left: np.ndarray) -> Float[np.ndarray, "left all"]:
-        size = self.features.size_of(self.block)
+        size = self.observables.size_of(self.block)
         found = np.empty((len(left), size, len(self.settings), size))
         for rows, setting in zip(found, left, strict=True):
-            rows[:] = self.features.kernel(self.block, setting, self.settings).swapaxes(0, 1)
+            rows[:] = self.observables.kernel(self.block, setting, self.settings).swapaxes(0, 1)
         return found.reshape(len(left) * size, -1)
 
     @functools.cached_property
@@ -74,8 +78,8 @@ class Span:
         return linalg.qr(np.tril(lower[:, :rank])[np.argsort(pivots)], mode="economic")
 
     @property
-    def basis(self) -> Float[np.ndarray, "settings features rank"]:
-        """Q. The means of the features lie in its range, and c is free outside that."""
+    def basis(self) -> Float[np.ndarray, "settings observables rank"]:
+        """Q. The means of the diagonal observables lie in its range, and c is free outside that."""
         return self._factors[0].reshape(len(self.settings), -1, self._factors[0].shape[1])
 
     def apply(self, c: Weights, at_probes: bool = False) -> Weights:
@@ -124,11 +128,15 @@ class IteratedSpan(Span):
     """One block of many settings. K is only applied, as a rotation of a two-body tensor."""
 
     def __init__(
-        self, features: Features, block: Block, settings: np.ndarray, probes: np.ndarray
+        self,
+        observables: DiagonalObservables,
+        block: Block,
+        settings: np.ndarray,
+        probes: np.ndarray,
     ) -> None:
-        super().__init__(features, block, settings, probes)
-        self.join, self.part = features.as_tensors(block, settings)
-        self.probe = features.as_tensors(block, probes)[1]
+        super().__init__(observables, block, settings, probes)
+        self.join, self.part = observables.as_tensors(block, settings)
+        self.probe = observables.as_tensors(block, probes)[1]
 
     def apply(self, c: Weights, at_probes: bool = False) -> Weights:
         part = self.probe if at_probes else self.part
@@ -145,11 +153,11 @@ class IteratedSpan(Span):
             return (roots * self.part(self.join(roots * flat.reshape(shape)))).ravel()
 
         operator = LinearOperator((shape[0] * shape[1],) * 2, product, dtype=float)
-        sets = self.features.uncoupled(self.block, self.settings)
+        sets = self.observables.uncoupled(self.block, self.settings)
         can_factor = len(roots) * max(sums.shape[1] for sums in sets) <= limits.FACTORED_FEATURES
         c = np.zeros_like(diagonals)
         for column, own in enumerate(np.moveaxis(diagonals, -1, 0)):
-            report_progress(f"solving for the weights of {own.size:,} features")
+            report_progress(f"solving for the weights of {own.size:,} diagonal observables")
             most = _ITERATIONS[0] if can_factor else _ITERATIONS[1]
             found, unfinished = cg(operator, (roots * own).ravel(), rtol=1e-10, maxiter=most)
             if unfinished and can_factor:
@@ -163,10 +171,10 @@ class IteratedSpan(Span):
         wanted = roots[..., None] * (sums.T @ diagonals)
         if np.linalg.norm(wanted) <= 1e-12 * np.linalg.norm(diagonals):
             return np.zeros_like(diagonals)
-        report_progress(f"factoring the overlaps of {wanted[..., 0].size:,} features")
+        report_progress(f"factoring the overlaps of {wanted[..., 0].size:,} diagonal observables")
         gram = np.zeros(wanted.shape[:2] * 2)
         for t, setting in enumerate(self.settings):
-            kernel = self.features.kernel(self.block, setting, self.settings[t:])
+            kernel = self.observables.kernel(self.block, setting, self.settings[t:])
             gram[t, :, t:] = (roots[t] * roots[t:, None] * (sums.T @ kernel @ sums)).swapaxes(0, 1)
         gram = gram.reshape(wanted[..., 0].size, -1)
         gram[np.diag_indices(len(gram))] += _RIDGE * len(roots)
@@ -184,7 +192,7 @@ class Cover:
     """The spans of some settings. Each is made when it is first needed."""
 
     def __init__(
-        self, space_features: Features, settings: np.ndarray, rounding: float = 0.0
+        self, space_features: DiagonalObservables, settings: np.ndarray, rounding: float = 0.0
     ) -> None:
         # Settings that were typed to a few decimals cover an operator only to about as many.
         self.rounding = rounding
@@ -193,67 +201,75 @@ class Cover:
         self.probes = space_features.random_settings(np.random.default_rng(0), _PROBES)
         self._spans: dict[Block, Span] = {}
 
-    def span(self, features: Features, block: Block) -> Span:
+    def span(self, observables: DiagonalObservables, block: Block) -> Span:
         if block not in self._spans:
-            dense = len(self.settings) * features.size_of(block) <= limits.DENSE_FEATURES
+            dense = len(self.settings) * observables.size_of(block) <= limits.DENSE_FEATURES
             kind = Span if dense else IteratedSpan
-            self._spans[block] = kind(features, block, self.settings, self.probes)
+            self._spans[block] = kind(observables, block, self.settings, self.probes)
         return self._spans[block]
 
     @property
     def is_unfinished(self) -> bool:
-        """Whether an iteration stalled, so that an operator may be covered and not seem so."""
+        """Whether an iteration stalled, so that an operator may be estimable and not seem so."""
         return any(span.is_unfinished for span in self._spans.values())
 
-    def target(self, features: Features, parts: list[Expansion], count: int) -> Target:
+    def target(
+        self, observables: DiagonalObservables, parts: list[Components], count: int
+    ) -> Target:
         """Of `count` operators."""
-        constants, seen = features.diagonal(self.settings, parts, count)
-        probed = features.diagonal(self.probes, parts, count)[1]
+        constants, seen = observables.diagonal(self.settings, parts, count)
+        probed = observables.diagonal(self.probes, parts, count)[1]
         sizes = sum(
             (abs(part.coefficients).sum(axis=0) for part in parts if any(part.block)),
             np.zeros(count),
         )
         split = (np.concatenate([a.real, a.imag], axis=-1) for a in (constants, seen, probed))
         found = Target(next(split), next(split), next(split), np.tile(1e-13 * sizes, 2))
-        for place in features.places.values():
+        for place in observables.places.values():
             own = found.diagonals[:, place]
             own *= abs(own).max(axis=(0, 1)) > found.rounding
         return found
 
-    def apply(self, features: Features, c: Weights, at_probes: bool = False) -> Weights:
+    def apply(
+        self, observables: DiagonalObservables, c: Weights, at_probes: bool = False
+    ) -> Weights:
         """The diagonals of Σ A_tᵀ c_t, in the settings or in the probes."""
         found = np.zeros((len(self.probes if at_probes else c), *c.shape[1:]))
-        for block, place in features.places.items():
+        for block, place in observables.places.items():
             if (used := c[:, place].any(axis=(0, 1))).any():
-                found[:, place, used] = self.span(features, block).apply(
+                found[:, place, used] = self.span(observables, block).apply(
                     c[:, place, used], at_probes
                 )
         return found
 
-    def solve(self, features: Features, diagonals: Weights, shots: np.ndarray) -> Weights:
-        """Weights for the part of each operator that is covered."""
+    def solve(
+        self, observables: DiagonalObservables, diagonals: Weights, shots: np.ndarray
+    ) -> Weights:
+        """Weights for the part of each operator that is estimable."""
         c = np.zeros_like(diagonals)
-        for block, place in features.places.items():
+        for block, place in observables.places.items():
             if (used := diagonals[:, place].any(axis=(0, 1))).any():
-                c[:, place, used] = self.span(features, block).solve(
+                c[:, place, used] = self.span(observables, block).solve(
                     diagonals[:, place, used], shots
                 )
         return c
 
     def covers(
-        self, features: Features, target: Target, c: Weights
+        self, observables: DiagonalObservables, target: Target, c: Weights
     ) -> Bool[np.ndarray, "operators"]:
         """Whether these weights give each operator."""
-        missing = _norms(features, target.probed - self.apply(features, c, at_probes=True))
+        missing = _norms(observables, target.probed - self.apply(observables, c, at_probes=True))
         # The two parts of a complex operator share one norm.
-        whole = np.tile(np.hypot(*np.split(_norms(features, target.probed), 2)), 2)
+        whole = np.tile(np.hypot(*np.split(_norms(observables, target.probed), 2)), 2)
         return missing <= self.tolerance * whole + 10 * target.rounding
 
-    def leeway(self, features: Features, target: Target) -> Float[np.ndarray, "operators"]:
+    def leeway(
+        self, observables: DiagonalObservables, target: Target
+    ) -> Float[np.ndarray, "operators"]:
         """The error that the rounding of the settings may leave in each mean."""
-        return 10 * self.rounding * _norms(features, target.probed)
+        return 10 * self.rounding * _norms(observables, target.probed)
 
 
-def _norms(features: Features, probed: Weights) -> Float[np.ndarray, "operators"]:
+def _norms(observables: DiagonalObservables, probed: Weights) -> Float[np.ndarray, "operators"]:
     """The standard deviation of each operator at infinite temperature, as the probes show it."""
-    return np.sqrt(features.inverse_eigenvalues() @ (probed**2).sum(axis=0) / _PROBES)
+    return np.sqrt(observables.inverse_eigenvalues() @ (probed**2).sum(axis=0) / _PROBES)

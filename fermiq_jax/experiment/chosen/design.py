@@ -28,9 +28,14 @@ from fermiq_jax.experiment.device.tally import Tally, WrongWidth
 from fermiq_jax.experiment.ensembles.ensemble import ensemble_of
 from fermiq_jax.experiment.ensembles.majorana import require_rotations
 from fermiq_jax.experiment.ensembles.orbital import report_dropped
-from fermiq_jax.experiment.features.outcomes import checked_noise, features_of_a_plan, outcomes_in
+from fermiq_jax.experiment.features.outcomes import (
+    checked_noise,
+    observables_of_a_plan,
+    outcomes_in,
+)
 from fermiq_jax.spaces.ci_layout import Electrons
 from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.state import State
 
 # With so many shots, a setting's scatter gives an error bar even if most are dropped.
@@ -128,8 +133,8 @@ class ChosenDesign(Design):
         shots = self.shots(total)
         variance = (self._variances(state, noise) / shots[:, None]).sum(axis=0)
         plan = self._planned()
-        features = features_of_a_plan(plan.space)
-        error = math.sqrt(with_rare_outcomes(variance, features, plan.weights, shots).sum())
+        observables = observables_of_a_plan(plan.space)
+        error = math.sqrt(with_rare_outcomes(variance, observables, plan.weights, shots).sum())
         if noise and (bias := self.bias(state, noise)) > error:
             warn(
                 f"the error bar will be {error:.3g}, but a noise of {noise:g} also biases the mean "
@@ -192,9 +197,12 @@ class ChosenDesign(Design):
                 raise
             design = both
             tallies = design._tallies(data, first_qubit, electrons)  # noqa: SLF001
-        for doubt in design.warnings_of_the_layout(tallies):
-            warn(doubt)
+        for message in design.warnings_of_the_layout(tallies):
+            warn(message)
         return design.with_shots(tallies, electrons)
+
+    def _planned_weights(self, space: Space) -> Weights | None:
+        return self.plan.weights if self.plan and self.plan.space == space else None
 
     def with_shots(self, tallies: list[Tally], electrons: Electrons) -> ChosenRecords:
         if self.kind.species and electrons is None:
@@ -215,7 +223,7 @@ def fixed(
     Args:
         unitaries: Orbital rotations, after which b_j is the occupation of a′_j = Σ u_ji a_i. They
             are (T, 2, L, L) for up and down, or (T, L, L). Those rotate both spins alike if
-            `spin_order` is given or the data have 2L bits, and else they turn one species.
+            `spin_order` is given or the data have 2L bits, and else they rotate one species.
         rotations: Or orthogonal O, (T, 2M, 2M), after which the modes of γ′ = Oγ are measured.
         spin_order: How the qubits hold the modes: "interleaved" by default, or "blocked" with all
             the up modes first. Modes, operators and results are interleaved in either case.

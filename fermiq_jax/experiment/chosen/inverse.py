@@ -1,6 +1,6 @@
 """The unbiased estimate Σ_t c_tᵀ f̄_t of least variance, and its error from the shots' own scatter.
 
-Here f̄_t holds the mean diagonal observables ("features") of setting t. The weights c_t start from
+Here f̄_t holds the mean diagonal observables of setting t. The weights c_t start from
 a plan, or from each term in its own setting. They are then refined by three-fold cross-fitting: one
 fold suggests better weights, a second says how far to trust them, and they weigh the third. Each
 fold takes each part, so no shot helps to choose its own weight.
@@ -11,7 +11,6 @@ import functools
 import numpy as np
 
 from fermiq_jax.common import limits
-from fermiq_jax.engine.inverted import Means
 from fermiq_jax.engine.summation import with_unseen
 from fermiq_jax.errors import InputError
 from fermiq_jax.experiment.chosen.consistency import Consistency, consistency_of
@@ -20,10 +19,11 @@ from fermiq_jax.experiment.chosen.least_squares import LeastSquares, joint_basis
 from fermiq_jax.experiment.chosen.summaries import FEWEST_FOLDED, Summary, summarise
 from fermiq_jax.experiment.device.readout import Readout
 from fermiq_jax.experiment.device.tally import Tally
-from fermiq_jax.experiment.features.features import Block, Expansion, Features
+from fermiq_jax.experiment.features.features import Block, Components, DiagonalObservables
+from fermiq_jax.experiment.inverse import Inverse
 from fermiq_jax.operators.products import Products
 
-# Up to so many features in all, the shots refine every weight. Beyond, those of one body.
+# Up to so many observables in all, the shots refine every weight. Beyond, those of one body.
 _MOST_REFINED = 4500
 _FEWEST_TRUSTED = 10
 _SHOTS_FOR_A_DEGREE = 4
@@ -31,12 +31,12 @@ _CHUNK_NUMBERS = 2**23
 _FEW_OPERATORS = 4
 
 
-class Inverse:
-    """For the settings that have shots. `planned` holds weights for the two-body features."""
+class ChosenInverse(Inverse):
+    """For the settings that have shots. `planned` holds a plan's weights, up to two bodies."""
 
     def __init__(
         self,
-        features: Features,
+        observables: DiagonalObservables,
         settings: np.ndarray,
         tallies: list[Tally],
         readout: Readout | None,
@@ -45,7 +45,7 @@ class Inverse:
     ) -> None:
         self.count = len(settings)
         self.readout = readout
-        self.blank = features
+        self.blank = observables
         in_sector = np.array([self._shots_in_sector(tally) for tally in tallies])
         self.live = np.flatnonzero(in_sector)
         #: The settings that have shots, but too few in the sector to divide by their number.
@@ -55,17 +55,17 @@ class Inverse:
         self.tallies = [tallies[t] for t in self.live]
         self.shots = np.array([tally.counts.sum() for tally in self.tallies], float)
         self.in_sector = in_sector[self.live]
-        self.cover = Cover(features, settings[self.live], rounding)
+        self.cover = Cover(observables, settings[self.live], rounding)
         self.planned = None if planned is None else planned[self.live]
-        orders = (features.blocks_up_to(order) for order in (2, 1, 0))
+        orders = (observables.blocks_up_to(order) for order in (2, 1, 0))
         sizes = (_MOST_REFINED, 2 * limits.DENSE_FEATURES, 0)
-        self.free = features.with_blocks(
+        self.free = observables.with_blocks(
             next(
                 blocks
                 for blocks, most in zip(orders, sizes, strict=True)
-                if len(self.live) * sum(map(features.size_of, blocks)) <= most
+                if len(self.live) * sum(map(observables.size_of, blocks)) <= most
                 and all(
-                    len(self.live) * features.size_of(b) <= limits.DENSE_FEATURES for b in blocks
+                    len(self.live) * observables.size_of(b) <= limits.DENSE_FEATURES for b in blocks
                 )
             )
         )
@@ -88,33 +88,26 @@ class Inverse:
             "errors, or take more shots"
         )
 
-    def means(self, products: Products, projected: bool = False) -> Means:
-        """Each part of each operator. One that is not covered is NaN, or is `projected` first."""
-        features, parts = self._expanded(products)
-        step = max(_CHUNK_NUMBERS // (len(self.live) * features.size + 1), 1)
-        found = []
-        for start in range(0, products.count, step):
-            count = min(step, products.count - start)
-            some = [part.columns(slice(start, start + count)) for part in parts]
-            found.append(self._estimate(features, some, count, projected).reshape(2, 2, count))
-        return Means.of_parts(*np.concatenate(found, axis=-1))
+    def operators_at_once(self, observables: DiagonalObservables) -> int:
+        return _CHUNK_NUMBERS // (len(self.live) * observables.size + 1)
 
     def missing_term(self, products: Products, owner: int, part: int) -> tuple[int, int]:
-        """If a sum is not covered, then one of its halves is not."""
+        """If a sum is not estimable, then one of its halves is not."""
         if self.weak:
             raise self._refusal_of_the_weak()
         terms = products.terms_of(owner)
         half = 1
         while len(terms) > 1:
-            features, parts = self._expanded(products.only(terms[:half]))
-            target = self.cover.target(features, parts, 1)
-            c = self.cover.solve(features, target.diagonals, self.shots)
-            terms = terms[half:] if self.cover.covers(features, target, c)[part] else terms[:half]
+            observables, parts = self.expanded(products.only(terms[:half]))
+            target = self.cover.target(observables, parts, 1)
+            c = self.cover.solve(observables, target.diagonals, self.shots)
+            terms = (
+                terms[half:] if self.cover.covers(observables, target, c)[part] else terms[:half]
+            )
             half = len(terms) // 2
         return terms[0]
 
-    def doubts(self) -> list[str]:
-        """What the error bars do not hold."""
+    def warnings(self) -> list[str]:
         said = self.consistency.doubts() if self.consistency else []
         if (few := self.live[self.shots < _FEWEST_TRUSTED]).size:
             said.append(
@@ -130,7 +123,7 @@ class Inverse:
 
     @functools.cached_property
     def consistency(self) -> Consistency | None:
-        """Of the features that are refined, or of one body if the shots are too few for those."""
+        """The χ² of the refined observables, or if the shots are few, of those of one body."""
         if not self.free.size:
             return None
         seen = next(iter(self._summaries.values()), None) or self._summary(self.free)
@@ -147,19 +140,18 @@ class Inverse:
     def _basis(self) -> np.ndarray:
         return joint_basis(self.cover, self.free)
 
-    def _expanded(self, products: Products) -> tuple[Features, list[Expansion]]:
+    def expanded(self, products: Products) -> tuple[DiagonalObservables, list[Components]]:
         parts, blocks = self.blank.expanded(products)
         if self.planned is not None and any(sum(block) == 2 for block in blocks):
             blocks |= set(self.blank.blocks_up_to(2))
         return self.blank.with_blocks([*self.free.blocks, *blocks]), parts
 
-    def _estimate(
-        self, features: Features, parts: list[Expansion], count: int, projected: bool
+    def estimate(
+        self, observables: DiagonalObservables, parts: list[Components], count: int, projected: bool
     ) -> np.ndarray:
-        """The means and the errors, of the real parts and then the imaginary ones."""
-        target = self.cover.target(features, parts, count)
-        c = self._start(features, target)
-        covered = self.cover.covers(features, target, c)
+        target = self.cover.target(observables, parts, count)
+        c = self._start(observables, target)
+        covered = self.cover.covers(observables, target, c)
         if self.cover.is_unfinished and not covered.all():
             raise InputError(
                 f"no weights were found: these {len(self.live):,} settings are too many to solve "
@@ -169,16 +161,16 @@ class Inverse:
         covered |= projected
         found = np.where(covered, [target.constants, 0 * target.constants], np.nan)
         if (noisy := covered & c.any(axis=(0, 1))).any():
-            mean, error = self._weigh(features, c[..., noisy])
+            mean, error = self._weigh(observables, c[..., noisy])
             found[0, noisy] += mean
-            found[1, noisy] = np.hypot(error, self.cover.leeway(features, target)[noisy])
+            found[1, noisy] = np.hypot(error, self.cover.leeway(observables, target)[noisy])
         return found
 
-    def _start(self, features: Features, target: Target) -> Weights:
+    def _start(self, observables: DiagonalObservables, target: Target) -> Weights:
         """The planned weights, for as much of an operator as they were planned for."""
-        if self.planned is None or set(features.blocks) != set(features.blocks_up_to(2)):
-            return self.cover.solve(features, target.diagonals, self.shots)
-        seen = self.cover.apply(features, self.planned)
+        if self.planned is None or set(observables.blocks) != set(observables.blocks_up_to(2)):
+            return self.cover.solve(observables, target.diagonals, self.shots)
+        seen = self.cover.apply(observables, self.planned)
         flat = target.diagonals.reshape(-1, target.diagonals.shape[-1])
         amounts = np.linalg.lstsq(seen.reshape(len(flat), -1), flat)[0]
         left, whole = (
@@ -187,27 +179,31 @@ class Inverse:
         )
         amounts *= left < whole / 2
         rest = (target.diagonals - seen @ amounts) * (left > self.cover.tolerance / 10 * whole)
-        return self.planned @ amounts + self.cover.solve(features, rest, self.shots)
+        return self.planned @ amounts + self.cover.solve(observables, rest, self.shots)
 
-    def _read(self, features: Features, bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _read(
+        self, observables: DiagonalObservables, bits: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         if self.readout is None:
-            return features.of_shots(bits, False)
-        return features.of_shots(self.readout.corrected(bits), True)
+            return observables.of_shots(bits, False)
+        return observables.of_shots(self.readout.corrected(bits), True)
 
-    def _summary(self, features: Features) -> tuple[Summary, list[Summary]]:
-        if (key := tuple(features.blocks)) not in self._summaries:
+    def _summary(self, observables: DiagonalObservables) -> tuple[Summary, list[Summary]]:
+        if (key := tuple(observables.blocks)) not in self._summaries:
             self._summaries[key] = summarise(
-                self.tallies, lambda _, bits: self._read(features, bits), features.size
+                self.tallies, lambda _, bits: self._read(observables, bits), observables.size
             )
         return self._summaries[key]
 
-    def _condensed(self, features: Features, c: Weights) -> tuple[Summary, list[Summary], Weights]:
-        """For a few operators, all the features that are not refined count as one for each."""
+    def _condensed(
+        self, observables: DiagonalObservables, c: Weights
+    ) -> tuple[Summary, list[Summary], Weights]:
+        """For a few operators, all the observables that are not refined count as one for each."""
         free = self.free.size
         count = c.shape[-1]
-        if free == features.size or count > _FEW_OPERATORS:
-            return *self._summary(features), c
-        rest = features.with_blocks(features.blocks[len(self.free.blocks) :])
+        if free == observables.size or count > _FEW_OPERATORS:
+            return *self._summary(observables), c
+        rest = observables.with_blocks(observables.blocks[len(self.free.blocks) :])
         norms = np.linalg.norm(c[:, free:], axis=1, keepdims=True)
         units = c[:, free:] / np.where(norms > 0, norms, 1)
 
@@ -227,8 +223,10 @@ class Inverse:
         self._summaries.setdefault(tuple(self.free.blocks), (leading[0], leading[1:]))
         return whole, folds, np.concatenate([c[:, :free], norms * np.eye(count)], axis=1)
 
-    def _weigh(self, features: Features, start: Weights) -> tuple[np.ndarray, np.ndarray]:
-        whole, folds, c = self._condensed(features, start)
+    def _weigh(
+        self, observables: DiagonalObservables, start: Weights
+    ) -> tuple[np.ndarray, np.ndarray]:
+        whole, folds, c = self._condensed(observables, start)
         free = self.free.size
         overlap = free and self._basis.shape[-1] < free * len(c)
         if overlap and self.shots.max() >= FEWEST_FOLDED:
@@ -242,9 +240,9 @@ class Inverse:
         variance = sum(seen.variances(own).sum(axis=0) for own, seen in pairs) / len(pairs) ** 2
         used = start.copy()
         used[:, :free] = np.mean([own[:, :free] for own, _ in pairs], axis=0)
-        variance = with_rare_outcomes(np.maximum(variance, 0), features, used, self.in_sector)
+        variance = with_rare_outcomes(np.maximum(variance, 0), observables, used, self.in_sector)
         if self.readout is not None:
-            shifts = self.readout.shifts(features, self.tallies)
+            shifts = self.readout.shifts(observables, self.tallies)
             variance += (np.einsum("jtf,tfn->jn", shifts, used) ** 2).sum(axis=0)
         return mean, np.sqrt(variance)
 
@@ -266,8 +264,8 @@ class Inverse:
         unseen = 2 * (step**2).sum(axis=1) / checked.shots[:, None] ** 2
         curvature = (checked.variances(step) + unseen).sum(axis=0) + 1e-300
         # A gain that chance could explain is not taken.
-        chance = 2 * (checked.variances(c) / checked.shots[:, None]).max(axis=0) * curvature
-        trust = np.maximum(1 - chance / (slope**2 + 1e-300), 0)
+        probability = 2 * (checked.variances(c) / checked.shots[:, None]).max(axis=0) * curvature
+        trust = np.maximum(1 - probability / (slope**2 + 1e-300), 0)
         return step * np.clip(-slope / curvature * trust, 0, 1)
 
 
@@ -277,8 +275,8 @@ def _named(settings: list[int]) -> str:
 
 
 def with_rare_outcomes(
-    variance: np.ndarray, features: Features, c: Weights, shots: np.ndarray
+    variance: np.ndarray, observables: DiagonalObservables, c: Weights, shots: np.ndarray
 ) -> np.ndarray:
     """The variance, with room for outcomes that were too rare to be seen."""
-    jump = (features.jumps(c) / shots[:, None]).max(axis=0)
+    jump = (observables.jumps(c) / shots[:, None]).max(axis=0)
     return np.asarray(with_unseen(np.sqrt(variance), variance, 1.0, jump)) ** 2

@@ -44,8 +44,8 @@ def warnings_of_layout(
     own = distance(means, normal)
     name = min(others, key=others.__getitem__)
     # Shot noise gives each mean bit at most 1/4 of the distance.
-    chance = means.size / 4 + 10
-    if own < max(_CLEARLY_CLOSER * others[name], chance, _FAR**2 * modes * shots.sum()):
+    probability = means.size / 4 + 10
+    if own < max(_CLEARLY_CLOSER * others[name], probability, _FAR**2 * modes * shots.sum()):
         return []
     return [
         f"the shots are far from the plan's guess, and fit it under another layout: {name}. If "

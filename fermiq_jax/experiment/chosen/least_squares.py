@@ -1,4 +1,4 @@
-"""Generalised least squares on the means of the features, where settings overlap.
+"""Generalised least squares on the means of the diagonal observables, where settings overlap.
 
 The means are f̄_t = Q_t g + noise of precision W_t. Both the best weights and the χ² of the
 settings come from the normal matrix N = Σ Q_tᵀ W_t Q_t.
@@ -9,17 +9,19 @@ from jaxtyping import Float
 from scipy import linalg
 
 from fermiq_jax.experiment.chosen.cover import Cover, Weights
-from fermiq_jax.experiment.features.features import Features
+from fermiq_jax.experiment.features.features import DiagonalObservables
 
-Matrices = Float[np.ndarray, "settings features features"]
+Matrices = Float[np.ndarray, "settings observables observables"]
 
 
-def joint_basis(cover: Cover, features: Features) -> Float[np.ndarray, "settings features rank"]:
+def joint_basis(
+    cover: Cover, observables: DiagonalObservables
+) -> Float[np.ndarray, "settings observables rank"]:
     """The Q of all these blocks."""
-    bases = [cover.span(features, block).basis for block in features.blocks]
-    joint = np.zeros((len(cover.settings), features.size, sum(q.shape[-1] for q in bases)))
+    bases = [cover.span(observables, block).basis for block in observables.blocks]
+    joint = np.zeros((len(cover.settings), observables.size, sum(q.shape[-1] for q in bases)))
     start = 0
-    for q, place in zip(bases, features.places.values(), strict=True):
+    for q, place in zip(bases, observables.places.values(), strict=True):
         joint[:, place, start : start + q.shape[-1]] = q
         start += q.shape[-1]
     return joint
@@ -29,7 +31,7 @@ class LeastSquares:
     """For the basis Q, and the covariance of each setting's means."""
 
     def __init__(
-        self, basis: Float[np.ndarray, "settings features rank"], covariances: Matrices
+        self, basis: Float[np.ndarray, "settings observables rank"], covariances: Matrices
     ) -> None:
         self.whitener = np.linalg.inv(np.linalg.cholesky(covariances))
         self.rows = self.whitener @ basis

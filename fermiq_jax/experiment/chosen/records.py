@@ -1,29 +1,43 @@
-"""The shots of settings that were chosen."""
+"""The records of settings that were chosen: a design, and a tally of each setting's outcomes."""
 
 import functools
-from typing import TYPE_CHECKING
+from typing import Protocol, Self
 
 import numpy as np
-from jaxtyping import Bool, Complex
+from jaxtyping import Bool
 
 from fermiq_jax.common import limits
-from fermiq_jax.common.foreign import Json, Unchecked
-from fermiq_jax.engine.inverted import Inverted, Means
-from fermiq_jax.errors import warn
-from fermiq_jax.experiment.chosen.consistency import Consistency
-from fermiq_jax.experiment.chosen.inverse import Inverse
+from fermiq_jax.common.foreign import Json
+from fermiq_jax.experiment.chosen.cover import Weights
+from fermiq_jax.experiment.chosen.inverse import ChosenInverse
 from fermiq_jax.experiment.device.readout import Readout
-from fermiq_jax.experiment.device.selection import warnings_of_selection
 from fermiq_jax.experiment.device.tally import Tally, as_rows, qubits_of
-from fermiq_jax.experiment.mitigation.trainable import Trainable
-from fermiq_jax.operators.products import Products
+from fermiq_jax.experiment.device_records import DeviceRecords
+from fermiq_jax.experiment.ensembles.ensemble import Ensemble
 from fermiq_jax.spaces.space import Space
 
-if TYPE_CHECKING:
-    from fermiq_jax.experiment.chosen.design import ChosenDesign
+
+class ChosenSettings(Protocol):
+    """What records ask of their design, as a `ChosenDesign` has it."""
+
+    @property
+    def kind(self) -> Ensemble: ...
+
+    @property
+    def rotations(self) -> np.ndarray: ...
+
+    @property
+    def spin_order(self) -> str: ...
+
+    @property
+    def rounding(self) -> float: ...
+
+    def _planned_weights(self, space: Space) -> Weights | None: ...
+
+    def warnings_of_the_layout(self, tallies: list[Tally]) -> list[str]: ...
 
 
-class ChosenRecords(Trainable, Inverted):
+class ChosenRecords(DeviceRecords):
     """Records of chosen settings, as `Design.records` and `fq.simulate_records` give them.
 
     Estimators take them in place of a state. Each mean is Σ_t c_tᵀ f̄_t, with the weights of least
@@ -38,15 +52,15 @@ class ChosenRecords(Trainable, Inverted):
 
     def __init__(
         self,
-        design: "ChosenDesign",
+        design: ChosenSettings,
         tallies: list[Tally],
         space: Space,
         readout: Readout | None = None,
     ) -> None:
+        super().__init__(design.kind, design.rotations, design.spin_order, readout)
         self.design = design
         self.tallies = tallies
         self._space = space
-        self.readout = readout
         self._kept = [design.kind.kept(tally, space) for tally in tallies]
 
     @property
@@ -73,68 +87,28 @@ class ChosenRecords(Trainable, Inverted):
         held = np.argsort(qubits_of(self.modes, self.design.spin_order))
         return [t.bits(dtype=bool)[:, held].repeat(t.counts, axis=0) for t in self.tallies]
 
-    def corrected(self, readout: Unchecked) -> "ChosenRecords":
-        """The same records, whose estimates undo the readout errors. They use every shot.
+    def _rows(self) -> dict[str, np.ndarray]:
+        return as_rows(self.tallies)
 
-        Args:
-            readout: For each qubit, the probabilities that a 0 is read as 1 and a 1 as 0: (qubits,
-                2). Or what `fq.experiment.readout_errors` gives.
-
-        Returns:
-            Records that keep them in `.readout`.
-
-        Raises:
-            InputError: If the shape is wrong, or the errors leave no signal.
-        """
-        checked = Readout.checked(readout, self.modes)
-        records = ChosenRecords(self.design, self.tallies, self.space, checked)
-        for doubt in records._warnings_of_the_readout:
-            warn(doubt)
-        return records
+    def _with_readout(self, readout: Readout) -> Self:
+        return type(self)(self.design, self.tallies, self.space, readout)
 
     @functools.cached_property
-    def _warnings_of_the_readout(self) -> list[str]:
-        if self.readout is None:
-            return []
-        design = self.design
-        readout = self.readout.reordered(qubits_of(self.modes, design.spin_order))
-        shots = as_rows(self.tallies)
-        return warnings_of_selection(design.kind, self.space, design.rotations, shots, readout)
-
-    @functools.cached_property
-    def _inverse(self) -> Inverse:
-        design = self.design
-        features = design.kind.features(self.space)
-        plan = design.plan
-        planned = plan.weights if plan and plan.space == self.space else None
-        if self.readout is None:
-            return Inverse(features, design.rotations, self._kept, None, planned, design.rounding)
-        readout = self.readout.reordered(qubits_of(self.modes, design.spin_order))
-        return Inverse(features, design.rotations, self.tallies, readout, planned, design.rounding)
-
-    def means(self, products: Products) -> Means:
-        return self._inverse.means(products)
-
-    def projected(self, products: Products) -> Complex[np.ndarray, "count"]:
-        return self._inverse.means(products, projected=True).mean
-
-    def missing_term(self, products: Products, owner: int, part: int) -> tuple[int, int]:
-        return self._inverse.missing_term(products, owner, part)
-
-    @property
-    def consistency(self) -> Consistency | None:
-        """The χ² of the settings, or None if none overlap."""
-        return self._inverse.consistency
+    def _inverse(self) -> ChosenInverse:
+        return ChosenInverse(
+            self._ensemble.features(self.space),
+            self._rotations,
+            self._kept if self.readout is None else self.tallies,
+            self._readout_of_the_modes,
+            self.design._planned_weights(self.space),  # noqa: SLF001
+            self.design.rounding,
+        )
 
     def orbital_shots(self) -> tuple[np.ndarray, list[Tally]] | None:
         return (self.design.rotations, self._kept) if self.design.kind.species else None
 
     def doubts(self) -> list[str]:
-        return [
-            *self._warnings_of_the_readout,
-            *self._inverse.doubts(),
-            *self._warnings_of_the_layout,
-        ]
+        return [*super().doubts(), *self._warnings_of_the_layout]
 
     @functools.cached_property
     def _warnings_of_the_layout(self) -> list[str]:

@@ -15,7 +15,7 @@ from fermiq_jax.common import limits
 from fermiq_jax.experiment.device.tally import Tally
 
 FOLDS = 3
-# With fewer shots, a third of them says nothing of a covariance.
+# With fewer shots, one fold says nothing of a covariance.
 FEWEST_FOLDED = 15
 _CHUNK_NUMBERS = 2**21
 
@@ -27,8 +27,8 @@ class Summary(NamedTuple):
     """A covariance is that of one shot."""
 
     shots: Float[np.ndarray, "settings"]
-    means: Float[np.ndarray, "settings features"]
-    covariances: Float[np.ndarray, "settings features features"]
+    means: Float[np.ndarray, "settings observables"]
+    covariances: Float[np.ndarray, "settings observables observables"]
 
     def variances(self, c: np.ndarray, other: np.ndarray | None = None) -> np.ndarray:
         """Of Σ c · mean, or its covariance with another: (settings, operators)."""
@@ -37,11 +37,15 @@ class Summary(NamedTuple):
 
 
 def summarise(tallies: list[Tally], read: Reader, size: int) -> tuple[Summary, list[Summary]]:
-    """Of all the shots, and of each third. Where shots are few, each third has them all."""
+    """Of all the shots, and of each fold. Where shots are few, each fold has them all."""
     work = sum(len(tally.counts) for tally in tallies) * size**2
-    limits.require(work, limits.FEATURE_WORK, "the distinct outcomes times the features squared")
+    limits.require(
+        work, limits.FEATURE_WORK, "the distinct outcomes times the diagonal observables squared"
+    )
     room = 8 * (FOLDS + 1) * len(tallies) * size**2
-    limits.require(room, limits.ARRAY_BYTES, "the size in bytes of the features' covariances")
+    limits.require(
+        room, limits.ARRAY_BYTES, "the size in bytes of the diagonal observables' covariances"
+    )
     shots = np.empty((FOLDS + 1, len(tallies)))
     means = np.empty((*shots.shape, size))
     covariances = np.empty((*shots.shape, size, size))
@@ -52,20 +56,20 @@ def summarise(tallies: list[Tally], read: Reader, size: int) -> tuple[Summary, l
 
 
 def _of_a_setting(t: int, tally: Tally, read: Reader, size: int) -> tuple[np.ndarray, ...]:
-    thirds = _folds(tally)
+    folds = _folds(tally)
     sums = np.zeros((FOLDS + 1, size + 1))
     squares = np.zeros((FOLDS + 1, size + 1, size + 1))
     step = max(_CHUNK_NUMBERS // (size + tally.modes), 256)
     for start in range(0, len(tally.counts), step):
         rows = np.column_stack(read(t, tally.bits(slice(start, start + step))))
-        for fold, counts in enumerate(thirds[:, start : start + step], 1):
+        for fold, counts in enumerate(folds[:, start : start + step], 1):
             roots = np.sqrt(counts[counts > 0])
             own = rows[counts > 0] * roots[:, None]
             sums[fold] += roots @ own
             squares[fold] += own.T @ own
     sums[0] = sums.sum(axis=0)
     squares[0] = squares.sum(axis=0)
-    shots = np.append(total := thirds.sum(), thirds.sum(axis=1)).astype(float)
+    shots = np.append(total := folds.sum(), folds.sum(axis=1)).astype(float)
     kept = sums[0, 0] / total
     mean = sums[0, 1:] / sums[0, 0]
     if total < FEWEST_FOLDED:

@@ -22,9 +22,9 @@ def majorana_gates(rotation: np.ndarray) -> Iterator[Gate]:
     n = len(rotation)
     clifford = rotation.ndim == 1
     o = np.eye(n)[np.abs(rotation) - 1] * np.sign(rotation)[:, None] if clifford else rotation
-    signs, turns = (_sorting if clifford else wall)(on_a_line(o))
+    signs, givens_rotations = (_sorting if clifford else wall)(on_a_line(o))
     yield from _paulis(signs < 0)
-    for p, g in _in_layers(turns, n):
+    for p, g in _in_layers(givens_rotations, n):
         a, b = p // 2, p // 2 + 1
         angle = math.atan2(g[1, 0], g[0, 0])
         if p % 2 == 0:
@@ -48,7 +48,9 @@ def determinant_gates(orbitals: np.ndarray, first_qubit: int = 0) -> Iterator[Ga
     yield from _givens_gates(np.ones(size), staircase(orbitals), first_qubit)
 
 
-def _givens_gates(diagonal: np.ndarray, turns: list[Turn], first_qubit: int) -> Iterator[Gate]:
+def _givens_gates(
+    diagonal: np.ndarray, givens_rotations: list[Turn], first_qubit: int
+) -> Iterator[Gate]:
     phases = np.angle(diagonal)
 
     def settled(*qubits: int) -> Iterator[Gate]:
@@ -57,7 +59,7 @@ def _givens_gates(diagonal: np.ndarray, turns: list[Turn], first_qubit: int) -> 
                 yield Gate("u1", first_qubit + j, angle=phase)
             phases[j] = 0
 
-    for p, g in _in_layers(turns, len(phases)):
+    for p, g in _in_layers(givens_rotations, len(phases)):
         # Signs go into the angle, so that a real rotation needs no phase.
         first, second = (math.remainder(phase, math.pi) for phase in np.angle(g[:, 0]))
         cosine, sine = (g[:, 0] * np.exp([-1j * first, -1j * second])).real
@@ -85,21 +87,21 @@ def _sorting(o: np.ndarray) -> tuple[np.ndarray, list[Turn]]:
     """As `wall`, by odd-even sorting: quarter turns, and as few as there can be."""
     o = o.copy()
     quarter = np.array([[0.0, -1], [1, 0]])
-    turns = []
+    givens_rotations = []
     for layer in range(len(o)):
         source = np.abs(o).argmax(axis=1)
         for p in range(layer % 2, len(o) - 1, 2):
             if source[p] > source[p + 1]:
                 o[p : p + 2] = quarter.T @ o[p : p + 2]
-                turns.append((p, quarter))
-    return o.diagonal(), turns[::-1]
+                givens_rotations.append((p, quarter))
+    return o.diagonal(), givens_rotations[::-1]
 
 
-def _in_layers(turns: list[Turn], size: int) -> list[Turn]:
+def _in_layers(givens_rotations: list[Turn], size: int) -> list[Turn]:
     """Each as early as it can be. Within a layer, those that share no qubit stand together."""
     free = [0] * size
     keyed = []
-    for p, g in turns:
+    for p, g in givens_rotations:
         if np.abs(g - np.eye(2)).max() > _IDLE:
             free[p] = free[p + 1] = max(free[p], free[p + 1]) + 1
             keyed.append(((free[p], p % 4), (p, g)))

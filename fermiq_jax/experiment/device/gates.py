@@ -1,4 +1,8 @@
-"""A gate of a circuit, and the folding that multiplies a circuit's noise and leaves its unitary."""
+"""A gate of a circuit, and the folding that multiplies a circuit's noise and leaves its unitary.
+
+A gate G becomes G (G† G)^n, which has 2n + 1 times its noise (Giurgica-Tiron and others,
+arXiv:2005.10921).
+"""
 
 import re
 from collections.abc import Iterable, Iterator

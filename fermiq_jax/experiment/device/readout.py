@@ -18,7 +18,7 @@ from fermiq_jax.errors import InputError
 from fermiq_jax.experiment.device.counts import tallies_of
 from fermiq_jax.experiment.device.readout_tables import chances_in, names_errors, of_matrices
 from fermiq_jax.experiment.device.tally import Tally
-from fermiq_jax.experiment.features.features import Features
+from fermiq_jax.experiment.features.features import DiagonalObservables
 from fermiq_jax.inputs import checks
 from fermiq_jax.inputs.headed import HeadedTable
 
@@ -50,7 +50,9 @@ class Readout:
         chances = of_matrices(chances) if chances.shape == (qubits, 2, 2) else chances
         chances = np.tile(chances, (qubits, 1)) if chances.shape == (2,) else chances
         if chances.shape != (qubits, 2):
-            form = "for each qubit, the chance that a 0 is read as 1, and that a 1 is read as 0"
+            form = (
+                "for each qubit, the probability that a 0 is read as 1, and that a 1 is read as 0"
+            )
             raise InputError(
                 f"readout must have shape ({qubits}, 2), not {chances.shape}: {form}", "readout"
             )
@@ -58,7 +60,7 @@ class Readout:
             problem = (
                 f"qubit {wrong.argmax()} has the readout errors {chances[wrong.argmax()].tolist()}"
             )
-            fix = "give chances of error from 0 to 1, not fidelities or percentages"
+            fix = "give probabilities of error from 0 to 1, not fidelities or percentages"
             raise InputError(f"{problem}, which leave no signal; {fix}", "readout")
         return cls(chances, given.errors if isinstance(given, Readout) else np.zeros_like(chances))
 
@@ -87,8 +89,10 @@ class Readout:
         chances[uncertain] += z * error + (z * error / (2 * root)) ** 2
         return dataclasses.replace(self, chances=chances)
 
-    def means(self, features: Features, tally: Tally) -> Float[np.ndarray, "features"]:
-        """The corrected mean of each feature in the sector."""
+    def means(
+        self, features: DiagonalObservables, tally: Tally
+    ) -> Float[np.ndarray, "observables"]:
+        """The corrected mean of each observable in the sector."""
         inside = 0.0
         sums = np.zeros(features.size)
         for bits, counts in tally.in_parts(features.size):
@@ -98,8 +102,8 @@ class Readout:
         return sums / inside
 
     def shifts(
-        self, features: Features, tallies: list[Tally], step: float = 1.0
-    ) -> Float[np.ndarray, "moves settings features"]:
+        self, features: DiagonalObservables, tallies: list[Tally], step: float = 1.0
+    ) -> Float[np.ndarray, "moves settings observables"]:
         """The slope of those means in each uncertain probability, by a step of so many errors.
 
         A sample of the shots shows that.
@@ -115,8 +119,8 @@ class Readout:
         return (found[1:] - found[0]) / step
 
     def response(
-        self, features: Features, tallies: list[Tally]
-    ) -> tuple[np.ndarray, Callable[[np.ndarray], Float[np.ndarray, "settings features"]]]:
+        self, features: DiagonalObservables, tallies: list[Tally]
+    ) -> tuple[np.ndarray, Callable[[np.ndarray], Float[np.ndarray, "settings observables"]]]:
         """How the means answer to `displaced`: their slopes, and their change as a function."""
 
         def means(readout: Readout) -> np.ndarray:

@@ -31,9 +31,9 @@ def read_readout(
     """
     path = existing_file(path)
     with in_file(path):
-        chances = _chances(path, qubits, device_qubits)
-        if chances is not None:
-            return Readout.checked(chances, qubits)
+        probabilities = _chances(path, qubits, device_qubits)
+        if probabilities is not None:
+            return Readout.checked(probabilities, qubits)
         if device_qubits is not None:
             raise InputError("it holds no table of a device's qubits; leave out --device-qubits")
         runs = shots_in(path, qubits, 2, first_qubit)
@@ -43,7 +43,7 @@ def read_readout(
 
 
 def _form(qubits: int) -> str:
-    return f"give {qubits} rows of two chances, or the shots of two runs"
+    return f"give {qubits} rows of two probabilities, or the shots of two runs"
 
 
 def _chances(
@@ -125,6 +125,6 @@ def _of_an_array(
     if array.shape[1] != 2:
         array = array.T
         headings = []
-    chances = array[tables.rows_of(None, len(array), qubits, device_qubits)]
-    tables.check_unheaded(Readout.checked(chances, qubits).chances, headings)
-    return chances
+    probabilities = array[tables.rows_of(None, len(array), qubits, device_qubits)]
+    tables.check_unheaded(Readout.checked(probabilities, qubits).probabilities, headings)
+    return probabilities

@@ -65,14 +65,14 @@ def chances_in(
         return np.column_stack([_error_of(chosen, prepared) for prepared in "01"])
     if len(chosen.columns) != 2:
         raise InputError(f"the columns of the two readout errors are not clear; {_ASK}")
-    chances = np.column_stack([_chances(chosen, column) for column in chosen.columns])
-    check_unheaded(chances, [column.heading for column in chosen.columns])
-    return chances
+    probabilities = np.column_stack([_chances(chosen, column) for column in chosen.columns])
+    check_unheaded(probabilities, [column.heading for column in chosen.columns])
+    return probabilities
 
 
-def check_unheaded(chances: Float[np.ndarray, "qubits 2"], headings: list[str]) -> None:
-    """Columns that do not say which error they hold are taken as (p, q). Warn of any doubt."""
-    raised, lowered = chances.sum(axis=0)
+def check_unheaded(probabilities: Float[np.ndarray, "qubits 2"], headings: list[str]) -> None:
+    """Columns that do not say which error they hold are taken as (p, q). It warns if unsure."""
+    raised, lowered = probabilities.sum(axis=0)
     if any(headings) and headings not in (["0", "1"], ["p", "q"], ["v1", "v2"]):
         shown = " and ".join(f"{heading!r:.30}" for heading in headings)
         warn(
@@ -180,11 +180,11 @@ def _error_of(table: HeadedTable, prepared: str) -> Float[np.ndarray, "qubits"]:
 
 
 def _chances(table: HeadedTable, column: Column) -> Float[np.ndarray, "qubits"]:
-    def chance(cell: str) -> float:
+    def probability(cell: str) -> float:
         number = parse_number(cell.rstrip("% ").replace(",", "."))
         if number is None or number.imag:
-            raise InputError(f"{cell!r:.30} is no chance; write a number")
+            raise InputError(f"{cell!r:.30} is no probability; write a number")
         in_percent = cell.endswith("%") or re.search("%|percent", column.heading)
         return number.real / 100 if in_percent else number.real
 
-    return table.read(column, chance)
+    return table.read(column, probability)

@@ -68,8 +68,8 @@ def _indicator(
 ) -> Callable[[np.ndarray], Float[np.ndarray, "outcomes"]]:
     """d as a function that is linear in each bit."""
     if ensemble.species:
-        features = ensemble.features(space)
-        return lambda read: features.of_shots(read, True)[0]
+        observables = ensemble.features(space)
+        return lambda read: observables.of_shots(read, True)[0]
     needed, which = np.unique(rows, return_inverse=True)
     signs = np.linalg.slogdet(ensemble.matrices_on_host(settings[needed])).sign[which]
     commoner = np.copysign(1, shares @ (signs * (1 - 2 * bits).prod(axis=1)))

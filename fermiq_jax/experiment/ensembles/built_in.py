@@ -1,4 +1,9 @@
-"""The ensembles that fermiq brings: rotations of the Majoranas, and of the orbitals."""
+"""The ensembles that fermiq brings: rotations of the Majoranas, and of the orbitals.
+
+Signed permutations and Haar rotations of the 2M Majoranas have the same first three moments, and
+so the same measurement channel (Wan, Huggins, Lee and Babbush, arXiv:2207.13723). Orbital rotations
+keep the number of particles (Low, arXiv:2208.08964).
+"""
 
 import abc
 from collections.abc import Sequence
@@ -15,8 +20,8 @@ from fermiq_jax.experiment.device.circuits import orbital_gates
 from fermiq_jax.experiment.ensembles.ensemble import Ensemble, Settings
 from fermiq_jax.experiment.ensembles.orbital import as_given, filled_orbitals, on_all_modes
 from fermiq_jax.experiment.ensembles.orbital_faults import fault_of_unitaries
-from fermiq_jax.experiment.features.features import Features
-from fermiq_jax.experiment.features.orbital import OrbitalFeatures
+from fermiq_jax.experiment.features.features import DiagonalObservables
+from fermiq_jax.experiment.features.orbital import OrbitalObservables
 from fermiq_jax.kernels.matrices.haar import haar
 from fermiq_jax.kernels.tile import Stream, Tile, Words, map_tiles
 from fermiq_jax.kernels.tiling import Tiling
@@ -108,8 +113,8 @@ class Orbitals(_OnDevice):
             return self.gates(blocks[0][np.ix_(modes, modes)])
         return [*orbital_gates(blocks[0]), *orbital_gates(blocks[1], len(modes) // 2)]
 
-    def features(self, space: Space) -> Features:
-        return OrbitalFeatures(cast(SlaterSpace, space), ())
+    def features(self, space: Space) -> DiagonalObservables:
+        return OrbitalObservables(cast(SlaterSpace, space), ())
 
     def in_sector(
         self, bits: Bool[np.ndarray, "count m"], space: Space

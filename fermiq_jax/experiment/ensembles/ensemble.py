@@ -15,8 +15,8 @@ from fermiq_jax.experiment.device.circuits import majorana_gates
 from fermiq_jax.experiment.device.tally import Tally
 from fermiq_jax.experiment.ensembles.majorana import dense_rotations, record_points
 from fermiq_jax.experiment.ensembles.majorana_faults import fault_of
-from fermiq_jax.experiment.features.features import Features
-from fermiq_jax.experiment.features.majorana import MajoranaFeatures
+from fermiq_jax.experiment.features.features import DiagonalObservables
+from fermiq_jax.experiment.features.majorana import MajoranaObservables
 from fermiq_jax.kernels.tile import Words
 from fermiq_jax.kernels.tiling import Tiling
 from fermiq_jax.spaces.phase_space import PhaseSpace
@@ -82,9 +82,9 @@ class Ensemble(abc.ABC):
             np.sign(setting[order]) * (np.argsort(order)[abs(setting[order]) - 1] + 1)
         )
 
-    def features(self, space: Space) -> Features:
+    def features(self, space: Space) -> DiagonalObservables:
         """What one setting measures, for the inverse of chosen settings or corrected readout."""
-        return MajoranaFeatures(space.modes, ())
+        return MajoranaObservables(space.modes, ())
 
     def in_sector(
         self, bits: Bool[np.ndarray, "count m"], space: Space

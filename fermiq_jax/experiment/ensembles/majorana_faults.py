@@ -105,8 +105,8 @@ def _dense_shares(rotations: np.ndarray, sets: dict[str, np.ndarray]) -> tuple[n
     sums = np.zeros((2, n, n))
     for o in np.array_split(rotations, -(-rotations.size // 2**18)):
         a, b = np.split(o.astype(float), 2, axis=1)
-        turned = a[..., : n // 2] * b[..., n // 2 :] - a[..., n // 2 :] * b[..., : n // 2]
-        shares.append(((turned @ masks) ** 2).sum(axis=1) / masks.sum(axis=0))
+        rotated = a[..., : n // 2] * b[..., n // 2 :] - a[..., n // 2 :] * b[..., : n // 2]
+        shares.append(((rotated @ masks) ** 2).sum(axis=1) / masks.sum(axis=0))
         half = (a * a).mT @ (b * b) - (a * b).mT @ (a * b)
         sums += [(pairs := half + half.mT).sum(axis=0), (pairs * pairs).sum(axis=0)]
     return np.concatenate(shares), *(sums / count)
@@ -119,7 +119,9 @@ def _kept_apart(pairs: Float[np.ndarray, "n n"], count: int, discrete: bool) -> 
     for _ in range(n):
         reached |= (pairs[reached] > 1e-10).any(axis=0)
     ways = math.comb(n, size := int(reached.sum()))
-    chance = math.log(n * ways) + count * (math.log(math.comb(n // 2, size // 2)) - math.log(ways))
-    if size == n or (chance > math.log(RISK) if discrete else count < 3):
+    probability = math.log(n * ways) + count * (
+        math.log(math.comb(n // 2, size // 2)) - math.log(ways)
+    )
+    if size == n or (probability > math.log(RISK) if discrete else count < 3):
         return ""
     return ", ".join(map(str, np.flatnonzero(reached)[:8])) + " …" * (size > 8)

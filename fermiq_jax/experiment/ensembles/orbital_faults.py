@@ -39,7 +39,7 @@ def _look(u: Unitaries) -> str:
     kinds = np.concatenate(overall)
     factor = 1 / (size + 1)
     if count > 2 and species == 2 and np.allclose(np.abs(u[:, 0]), np.abs(u[:, 1]), atol=1e-3):
-        return "both spins are turned alike"
+        return "both spins are rotated alike"
     if count > 2 and kinds[..., 2].max(axis=0).min() < 1e-6:
         return "they are real, or only permute the orbitals"
     if count > 2 and (apart := np.argwhere(means + means.mT < 1e-8)).size:
@@ -66,8 +66,8 @@ def _far(shares: np.ndarray, expected: float) -> np.ndarray:
 def _shares(u: Unitaries) -> np.ndarray:
     """Of occupations on the diagonal, of real parts above it, and of imaginary parts below."""
     size = u.shape[-1]
-    chances = np.abs(u) ** 2
-    whole = chances.mT @ chances
+    probabilities = np.abs(u) ** 2
+    whole = probabilities.mT @ probabilities
     turning = ((u * u).mT @ (u * u).conj()).real
     shares = np.where(np.tri(size, dtype=bool), whole - turning, whole + turning)
     return np.where(np.eye(size, dtype=bool), (whole - 1 / size) / (1 - 1 / size), shares).clip(

@@ -1,1 +1,1 @@
-"""The features of a shot: products of its bits, each of which is the value of an operator."""
+"""The diagonal observables of a shot: the values of operators that are products of its bits."""

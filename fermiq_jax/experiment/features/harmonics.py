@@ -23,7 +23,7 @@ def harmonic_basis(orbitals: int, level: int) -> Float[np.ndarray, "subsets harm
     It is the Gram-Schmidt basis of the products ∏ (b_j − b_i) of the standard Young tableaux.
     """
     sets = subsets(orbitals, level)
-    limits.require(len(sets), limits.FEATURES, "the number of features of a setting")
+    limits.require(len(sets), limits.FEATURES, "the number of diagonal observables of a setting")
     seconds = sets[(sets > 2 * np.arange(level)).all(axis=1)]
     vectors = np.zeros((len(sets), len(seconds)))
     swaps = (np.arange(2**level)[:, None] >> np.arange(level) & 1).astype(bool)
@@ -44,7 +44,7 @@ class Species:
         self.highest = min(count, orbitals - count)
 
     def size_of(self, level: int) -> int:
-        """The number of its features."""
+        """The number of its diagonal observables."""
         return math.comb(self.orbitals, level) - (
             math.comb(self.orbitals, level - 1) if level else 0
         )
@@ -60,11 +60,11 @@ class Species:
         return math.sqrt(ways / math.comb(self.orbitals, self.count))
 
     def basis(self, level: int) -> Float[np.ndarray, "subsets harmonics"]:
-        """From the products of that many bits to features of unit variance."""
+        """From the products of that many bits to diagonal observables of unit variance."""
         return harmonic_basis(self.orbitals, level) / self.width(level)
 
     def components(self, degree: int, level: int) -> Float[np.ndarray, "harmonics subsets"]:
-        """From a polynomial's coefficients of one degree to those of one level's features."""
+        """From a polynomial's coefficients of one degree to those of one level's observables."""
         inside = _inclusion(self.orbitals, degree, level) @ harmonic_basis(self.orbitals, level)
         spare = degree - level
         share = math.comb(self.count - level, spare) / math.comb(self.orbitals - 2 * level, spare)
@@ -73,7 +73,7 @@ class Species:
     def of_shots(
         self, bits: Float[np.ndarray, "shots orbitals"], levels: int, corrected: bool
     ) -> list[Float[np.ndarray, "shots harmonics"]]:
-        """The features of the levels from 0 on, each times the indicator of N particles."""
+        """The observables of the levels from 0 on, each times the indicator of N particles."""
         sets = [subsets(self.orbitals, level) for level in range(levels + 1)]
         if not corrected:
             return [bits[:, own].prod(axis=-1) @ self.basis(r) for r, own in enumerate(sets)]

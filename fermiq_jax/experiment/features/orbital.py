@@ -1,4 +1,4 @@
-"""After orbital rotations, a block's features are products of one level of each species.
+"""Diagonal observables after orbital rotations: products of one harmonic of each species' bits.
 
 With a′ = u a, the operator a†_P a_Q has the diagonal Σ_S det u[S, P] conj(det u[S, Q]) n′_S. Since
 the levels leave out all that is constant in the sector, no further relation holds between them.
@@ -13,17 +13,23 @@ import numpy as np
 from jaxtyping import Float
 
 from fermiq_jax.common.arrays import Numbers
-from fermiq_jax.experiment.features.features import Block, Expansion, Features, collected, times
+from fermiq_jax.experiment.features.features import (
+    Block,
+    Components,
+    DiagonalObservables,
+    collected,
+    times,
+)
 from fermiq_jax.experiment.features.harmonics import Species, harmonic_basis
 from fermiq_jax.experiment.features.subsets import compound, place_of, subsets
 from fermiq_jax.kernels.matrices.haar import haar
-from fermiq_jax.operators.products import Group, Products
-from fermiq_jax.operators.terms import RAISE
+from fermiq_jax.operators.products import Products
+from fermiq_jax.operators.terms import Terms
 from fermiq_jax.spaces.ci_layout import both_counts, own_modes
 from fermiq_jax.spaces.slater import SlaterSpace
 
 
-class OrbitalFeatures(Features):
+class OrbitalObservables(DiagonalObservables):
     """Its settings are unitaries, (T, species, L, L). One species counts as the down one."""
 
     def __init__(self, space: SlaterSpace, blocks: Iterable[Block]) -> None:
@@ -38,8 +44,8 @@ class OrbitalFeatures(Features):
     def dimension_of(self, block: Block) -> int:
         return math.prod(own.dimension_of(r) for own, r in zip(self.species, block, strict=True))
 
-    def with_blocks(self, blocks: Iterable[Block]) -> "OrbitalFeatures":
-        return OrbitalFeatures(self.space, blocks)
+    def with_blocks(self, blocks: Iterable[Block]) -> "OrbitalObservables":
+        return OrbitalObservables(self.space, blocks)
 
     def blocks_up_to(self, order: int) -> list[Block]:
         return [block for block in self._levels((order, order)) if 0 < sum(block) <= order]
@@ -63,7 +69,7 @@ class OrbitalFeatures(Features):
         return np.einsum("tab,tcd->tacbd", up, down).reshape(len(right), self.size_of(block), -1)
 
     def by_species(self, bits: np.ndarray, corrected: bool) -> list[list[np.ndarray]]:
-        """Each level's features of the up bits, and of the down bits."""
+        """Each level's diagonal observables of the up bits, and of the down bits."""
         step = len(self.space.counts)
         own = [bits[:, ::2] if step == 2 else 0 * bits, bits[:, step - 1 :: step]]
         tops = np.max([(0, 0), *self.blocks], axis=0)
@@ -81,7 +87,7 @@ class OrbitalFeatures(Features):
         return (up[0] * down[0])[:, 0], np.hstack([bits[:, :0], *found])
 
     def values(self, bits: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Up to second order each is a quadratic form in the bits, which needs no features."""
+        """Up to second order each is a quadratic form in the bits, which is quicker."""
         if sum(self.blocks[-1]) > 2:
             return super().values(bits, weights)
         forms = np.zeros((weights.shape[1], self.modes, self.modes))
@@ -102,8 +108,10 @@ class OrbitalFeatures(Features):
         # One product has only this share of itself in its own block, and the rest in lower ones.
         return largest / (self.size_of(block) / (len(up) * len(down)))
 
-    def as_forms(self, c: Float[np.ndarray, "features sums"]) -> Float[np.ndarray, "sums up down"]:
-        """Each sum of features as a matrix between the species' levels 0 to 2, end to end."""
+    def as_forms(
+        self, c: Float[np.ndarray, "observables sums"]
+    ) -> Float[np.ndarray, "sums up down"]:
+        """Each sum of observables as a matrix between the species' levels 0 to 2, end to end."""
         up, down = (
             np.cumsum([0, *map(own.size_of, range(min(own.highest, 2) + 1))])
             for own in self.species
@@ -114,17 +122,16 @@ class OrbitalFeatures(Features):
             block[:] = c[place].T.reshape(block.shape)
         return forms
 
-    def expanded(self, products: Products) -> tuple[list[Expansion], set[Block]]:
+    def expanded(self, products: Products) -> tuple[list[Components], set[Block]]:
         """A product is indexed by the places of its P↑, Q↑, P↓ and Q↓ among the subsets."""
-        groups = itertools.chain(*map(self._conserving, products.ladders(self.modes)))
+        groups = itertools.chain(*map(self._conserving, products.normal_ordered().groups))
         parts = collected(groups, products.count)
         return parts, {block for part in parts for block in self._levels(part.block)} - {(0, 0)}
 
-    def _conserving(self, group: Group) -> Iterator[tuple[Block, Group]]:
+    def _conserving(self, group: Terms) -> Iterator[tuple[Block, Terms]]:
         """What changes a species' number has no mean in the sector."""
-        order = group.codes.shape[1] // 2
-        raises = group.codes % 4 == RAISE
-        group = group.rows(2 * raises.sum(axis=1) == group.codes.shape[1])
+        order = group.length // 2
+        group = group.rows(group.conserving)
         if not len(group.codes):
             return
         orbital, spin = np.divmod(group.codes // 4, len(self.space.counts))
@@ -133,29 +140,30 @@ class OrbitalFeatures(Features):
         swaps = np.triu(sides[..., :, None] > sides[..., None, :]).sum(axis=(0, 2, 3))
         sides = np.sort(sides, axis=-1)
         ups = (sides < self.orbitals).sum(axis=-1)
-        valid = (ups[0] == ups[1]) & (np.diff(sides) > 0).all(axis=(0, 2))
+        valid = ups[0] == ups[1]
         for up in np.unique(ups[0, valid]).tolist():
             if up <= self.species[0].count and order - up <= self.species[1].count:
                 own = valid & (ups[0] == up)
                 halves = sides[:, own, :up], sides[:, own, up:] - self.orbitals
                 indices = np.vstack([place_of(half) for half in halves]).T
                 signed = group.coefficients[own] * (1 - 2 * (swaps[own] % 2))
-                yield (up, order - up), Group(indices, signed, group.owners[own])
+                yield (up, order - up), Terms(indices, signed, group.owners[own])
 
     def _add_diagonal(
-        self, settings: np.ndarray, part: Expansion, constants: np.ndarray, out: np.ndarray
+        self, settings: np.ndarray, part: Components, constants: np.ndarray, out: np.ndarray
     ) -> None:
         if part.coefficients.shape[1] == 1 and part.block.count(0) == 1:
             self._add_of_one_species(settings, part, constants, out)
             return
         sides = []
         for spin, (own, degree) in enumerate(zip(self.species, part.block, strict=True)):
-            turned = compound(settings[:, -spin], degree)
+            rotated = compound(settings[:, -spin], degree)
             pairs, which = np.unique(
-                part.indices[:, 2 * spin : 2 * spin + 2] @ [turned.shape[1], 1], return_inverse=True
+                part.indices[:, 2 * spin : 2 * spin + 2] @ [rotated.shape[1], 1],
+                return_inverse=True,
             )
-            raised, lowered = np.divmod(pairs, turned.shape[1])
-            diagonal = turned.take(raised, axis=-1) * turned.take(lowered, axis=-1).conj()
+            raised, lowered = np.divmod(pairs, rotated.shape[1])
+            diagonal = rotated.take(raised, axis=-1) * rotated.take(lowered, axis=-1).conj()
             levels = range(min(own.highest, degree) + 1)
             sides.append(([own.components(degree, r) @ diagonal for r in levels], which))
         (ups, rows), (downs, columns) = sides
@@ -174,16 +182,16 @@ class OrbitalFeatures(Features):
                 constants += found[0, 0, 0]
 
     def _add_of_one_species(
-        self, settings: np.ndarray, part: Expansion, constants: np.ndarray, out: np.ndarray
+        self, settings: np.ndarray, part: Components, constants: np.ndarray, out: np.ndarray
     ) -> None:
         """One operator on one species is a matrix between its subsets, and is rotated whole."""
         spin = 1 - part.block.index(0)
         degree = part.block[spin]
-        turned = compound(settings[:, -spin], degree)
-        table = np.zeros(turned.shape[1:], complex)
+        rotated = compound(settings[:, -spin], degree)
+        table = np.zeros(rotated.shape[1:], complex)
         raised, lowered = part.indices[:, 2 * spin : 2 * spin + 2].T
         table[raised, lowered] = part.coefficients.toarray()[:, 0]
-        diagonal = (turned @ table * turned.conj()).sum(axis=-1, keepdims=True)
+        diagonal = (rotated @ table * rotated.conj()).sum(axis=-1, keepdims=True)
         other = self.species[1 - spin].components(0, 0)
         for block in self._levels(part.block):
             found = self.species[spin].components(degree, block[spin]) @ diagonal * other
@@ -193,13 +201,13 @@ class OrbitalFeatures(Features):
                 constants += found[0, 0]
 
     def projectors(self, u: Numbers, level: int) -> Float[np.ndarray, "t harmonics entries"]:
-        """One species' features as Hermitian matrices, each packed as its Re + Im."""
-        turned = compound(u, level)
-        outer = (turned.conj()[..., None] * turned[..., None, :]).reshape(*turned.shape[:2], -1)
+        """One species' diagonal observables as Hermitian matrices, each packed as its Re + Im."""
+        rotated = compound(u, level)
+        outer = (rotated.conj()[..., None] * rotated[..., None, :]).reshape(*rotated.shape[:2], -1)
         return harmonic_basis(self.orbitals, level).T @ (outer.real + outer.imag)
 
     def uncoupled(self, block: Block, settings: np.ndarray) -> list[np.ndarray]:
-        """Where both spins turn alike, those that are even and odd under their exchange."""
+        """Where both spins rotate alike, those that are even and odd under their exchange."""
         if block[0] != block[1] or (settings[:, 0] != settings[:, -1]).any():
             return super().uncoupled(block, settings)
         side = self.species[0].size_of(block[0])
@@ -215,8 +223,8 @@ class OrbitalFeatures(Features):
             return functools.partial(_join_spins, up, down), functools.partial(_across, up, down)
         if all(block):
             return super().as_tensors(block, settings)
-        turned = compound(settings[:, -1 if block[1] else 0], sum(block))
-        rows = turned.reshape(-1, turned.shape[-1])
+        rotated = compound(settings[:, -1 if block[1] else 0], sum(block))
+        rows = rotated.reshape(-1, rotated.shape[-1])
         conjugates = rows.conj()
         basis = harmonic_basis(self.orbitals, sum(block))
 
@@ -224,7 +232,9 @@ class OrbitalFeatures(Features):
             return (conjugates * (c @ basis.T).reshape(-1, 1)).T @ rows
 
         def part(h: np.ndarray) -> np.ndarray:
-            return np.einsum("sp,sp->s", rows @ h, conjugates).real.reshape(len(turned), -1) @ basis
+            return (
+                np.einsum("sp,sp->s", rows @ h, conjugates).real.reshape(len(rotated), -1) @ basis
+            )
 
         return join, part
 

@@ -1,7 +1,7 @@
-"""A known state's outcomes after orbital rotations, and the covariance of their features.
+"""A known state's outcomes after orbital rotations, and the covariance of what they measure.
 
-A feature is a product of one factor for each species. So a sum of features is a matrix between the
-two species' factors, and no table of all the outcomes by all the features is needed.
+A diagonal observable has one factor for each species. So a sum of them is a matrix between the
+two species' factors, and no table of all the outcomes by all the diagonal observables is needed.
 """
 
 import abc
@@ -18,7 +18,7 @@ from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError
 from fermiq_jax.experiment.device.tally import Tally
 from fermiq_jax.experiment.features.harmonics import Species
-from fermiq_jax.experiment.features.orbital import OrbitalFeatures
+from fermiq_jax.experiment.features.orbital import OrbitalObservables
 from fermiq_jax.experiment.features.subsets import compound, subsets
 from fermiq_jax.operators.products import known
 from fermiq_jax.spaces.ci_layout import both_counts
@@ -30,30 +30,33 @@ _CHUNK_NUMBERS = 2**22
 
 
 class Outcomes(abc.ABC):
-    """For the features of one and two bodies."""
+    """For the diagonal observables of one and two bodies."""
 
     def __init__(self, space: SlaterSpace) -> None:
         self.space = space
-        self.features = features_of_a_plan(space)
+        self.observables = observables_of_a_plan(space)
 
     @abc.abstractmethod
     def _moments(self, u: np.ndarray, forms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The means of these sums after one setting, and of their products."""
 
     def means(
-        self, settings: Settings, weights: Float[np.ndarray, "settings features sums"]
+        self, settings: Settings, weights: Float[np.ndarray, "settings observables sums"]
     ) -> Float[np.ndarray, "settings sums"]:
         """Of the sums c_tᵀ f, which vanish under the uniform distribution."""
         pairs = zip(settings, weights, strict=True)
-        return np.array([self._moments(u, self.features.as_forms(c))[0] for u, c in pairs])
+        return np.array([self._moments(u, self.observables.as_forms(c))[0] for u, c in pairs])
 
     def covariances(
-        self, settings: Settings, weights: Float[np.ndarray, "settings features sums"], noise: float
+        self,
+        settings: Settings,
+        weights: Float[np.ndarray, "settings observables sums"],
+        noise: float,
     ) -> Float[np.ndarray, "settings sums sums"]:
         """Of the sums c_tᵀ f, where a share `noise` of the shots is uniform in the sector."""
         found = []
         for u, c in zip(settings, weights, strict=True):
-            mean, products = self._moments(u, self.features.as_forms(c))
+            mean, products = self._moments(u, self.observables.as_forms(c))
             mean = (1 - noise) * mean
             found.append((1 - noise) * products + noise * c.T @ c - np.outer(mean, mean))
         return np.array(found)
@@ -70,37 +73,43 @@ class VectorOutcomes(Outcomes):
 
     @functools.cached_property
     def factors(self) -> list[Float[np.ndarray, "strings factors"]]:
-        """Each species' features of levels 0 to 2, on its strings."""
-        pairs = zip(self.features.species, self.strings, strict=True)
+        """Each species' diagonal observables of levels 0 to 2, on its strings."""
+        pairs = zip(self.observables.species, self.strings, strict=True)
         return [np.hstack(own.of_shots(bits, min(own.highest, 2), False)) for own, bits in pairs]
 
-    def chances(self, u: Inexact[Numbers, "... species l l"]) -> Float[Numbers, "... up down"]:
+    def probabilities(
+        self, u: Inexact[Numbers, "... species l l"]
+    ) -> Float[Numbers, "... up down"]:
         """Of each pair of strings. It may be differentiated."""
         up, down = (compound(u[..., -s, :, :], n) for s, n in enumerate(both_counts(self.space)))
-        turned = up[..., None, :, :] @ self.vectors @ down.mT[..., None, :, :]
-        return (turned * turned.conj()).real.sum(axis=-3)
+        rotated = up[..., None, :, :] @ self.vectors @ down.mT[..., None, :, :]
+        return (rotated * rotated.conj()).real.sum(axis=-3)
 
-    def values(self, c: Float[np.ndarray, "features sums"]) -> Float[np.ndarray, "outcomes sums"]:
-        """Of these sums of features, at each pair of strings."""
+    def values(
+        self, c: Float[np.ndarray, "observables sums"]
+    ) -> Float[np.ndarray, "outcomes sums"]:
+        """Of these sums of diagonal observables, at each pair of strings."""
         up, down = self.factors
-        return (up @ self.features.as_forms(c) @ down.T).reshape(c.shape[1], -1).T
+        return (up @ self.observables.as_forms(c) @ down.T).reshape(c.shape[1], -1).T
 
     def _moments(self, u: np.ndarray, forms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        chances = self.chances(u)
+        probabilities = self.probabilities(u)
         up, down = self.factors
         mean = np.zeros(len(forms))
         products = np.zeros((len(forms), len(forms)))
         step = max(_CHUNK_NUMBERS // (len(down) * len(forms)), 1)
         for some in (slice(start, start + step) for start in range(0, len(up), step)):
             values = (up[some] @ forms @ down.T).reshape(len(forms), -1)
-            mean += values @ chances[some].ravel()
-            products += values * chances[some].ravel() @ values.T
+            mean += values @ probabilities[some].ravel()
+            products += values * probabilities[some].ravel() @ values.T
         return mean, products
 
     def tally(self, rng: np.random.Generator, u: np.ndarray, shots: int) -> Tally:
         """Simulated shots of one setting."""
-        chances = self.chances(u)
-        counts = rng.multinomial(shots, chances.ravel() / chances.sum()).reshape(chances.shape)
+        probabilities = self.probabilities(u)
+        counts = rng.multinomial(shots, probabilities.ravel() / probabilities.sum()).reshape(
+            probabilities.shape
+        )
         seen = np.nonzero(counts)
         own = [bits[which] for bits, which in zip(self.strings, seen, strict=True)]
         bits = np.stack(own[-len(self.space.counts) :], axis=-1).reshape(-1, self.space.modes)
@@ -121,15 +130,15 @@ class DeterminantOutcomes(Outcomes):
     def _moments(self, u: np.ndarray, forms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         up, down = (
             _second_moments(own, u[-spin].conj() @ self.normals[spin] @ u[-spin].T)
-            for spin, own in enumerate(self.features.species)
+            for spin, own in enumerate(self.observables.species)
         )
-        turned = up @ forms @ down
-        return turned[:, 0, 0], turned.reshape(len(forms), -1) @ forms.reshape(len(forms), -1).T
+        rotated = up @ forms @ down
+        return rotated[:, 0, 0], rotated.reshape(len(forms), -1) @ forms.reshape(len(forms), -1).T
 
 
-def features_of_a_plan(space: SlaterSpace) -> OrbitalFeatures:
+def observables_of_a_plan(space: SlaterSpace) -> OrbitalObservables:
     """Those of one and two bodies."""
-    blank = OrbitalFeatures(space, ())
+    blank = OrbitalObservables(space, ())
     return blank.with_blocks(blank.blocks_up_to(2))
 
 

@@ -6,7 +6,6 @@ share is fitted to all the operators that are estimated together.
 """
 
 import abc
-import functools
 import hashlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
@@ -17,7 +16,8 @@ from scipy import sparse, special
 
 from fermiq_jax.common import foreign
 from fermiq_jax.common.foreign import Json, Unchecked
-from fermiq_jax.engine.inverted import Inverted, Means, Part
+from fermiq_jax.engine.inverted import Inverted, Part
+from fermiq_jax.engine.means import Means
 from fermiq_jax.engine.stored import Stored
 from fermiq_jax.errors import InputError
 from fermiq_jax.operators.products import Products
@@ -90,7 +90,7 @@ class Mitigated(Inverted):
         known = ~np.isnan([own.size for own in signals]).any(axis=0)
         signals = [Signal(*(np.where(known, a, 0) for a in own)) for own in signals]
         found = signals[0]
-        # What is constant in the sector, or not covered at all, needs no remedy.
+        # What is constant in the sector, or not estimable at all, needs no remedy.
         if any(own.error.any() for own in signals):
             found = self.remedied(products, signals, np.where(known, uniform, np.nan))
         parts = found.size + uniform, found.error, found.bias
@@ -153,15 +153,15 @@ def weighted_sum(products: Products, weights: Flat) -> Products:
 def uniform_means(products: Products, space: Space) -> Complex[np.ndarray, "count"]:
     """In the maximally mixed state only products of occupations have a mean."""
     counts = np.ravel(space.parameters.get("electrons", [])).tolist()
-    orbitals = space.modes // max(len(counts), 1)
-    masks = [sum(1 << j for j in range(s, space.modes, len(counts))) for s in range(len(counts))]
-
-    @functools.cache
-    def all_filled(modes: int) -> float:
-        if not counts:
-            return 0.5 ** modes.bit_count()
-        sizes = [(modes & mask).bit_count() for mask in masks]
-        return float(np.prod(special.comb(counts, sizes) / special.comb(orbitals, sizes)))
-
-    every = products.as_terms(space.modes)
-    return np.array([sum(c * all_filled(p) for p, q, c in own if p == q) for own in every], complex)
+    means = np.zeros(products.count, complex)
+    for group in products.normal_ordered().groups:
+        codes, coefficients, owners = group.rows(group.diagonal)
+        filled = codes[:, : group.length // 2] // 4
+        probabilities = 1.0 if counts else 0.5 ** filled.shape[1]
+        for spin, count in enumerate(counts):
+            own = (filled % len(counts) == spin).sum(axis=1)
+            probabilities *= special.comb(count, own) / special.comb(
+                space.modes // len(counts), own
+            )
+        np.add.at(means, owners, coefficients * probabilities)
+    return means

@@ -31,7 +31,7 @@ from fermiq_jax.experiment.mitigation.mitigated import (
 )
 from fermiq_jax.experiment.mitigation.pair_signal import MOST_MODES, pair_signal
 from fermiq_jax.operators.products import Products
-from fermiq_jax.states.state import State, admit, require_modes
+from fermiq_jax.states.state import State, admit, means_in, require_modes
 
 # Two states at the angle θ have means that differ by θ² of the signal, and their errors by θ of it.
 # So the bias is this factor times (1 − f) √(difference · signal). It comes from simulated devices.
@@ -86,7 +86,7 @@ class TrainedRecords(Mitigated):
         own, *twins = signals
         ideal = np.nan_to_num(self._ideal_means(products) - uniform)
         measured, errors, _ = map(np.array, zip(*twins, strict=True))
-        has_pairs = any(group.codes.shape[1] > 2 for group in products.groups)
+        has_pairs = any(group.length > 2 for group in products.groups)
         fit = has_pairs and self._fit_to_pairs
         fit = fit or self._fit_to_the_means(products, own, ideal, measured, errors)
         _require_a_signal(fit)
@@ -170,7 +170,7 @@ class TrainedRecords(Mitigated):
 
 def _exactly(products: Products, state: State) -> np.ndarray:
     with on_host():
-        return np.asarray(products.as_polynomial(state.modes).expectation(state.majorana_moments))
+        return np.asarray(means_in(state, products))
 
 
 def _require_a_signal(fit: Fit) -> None:

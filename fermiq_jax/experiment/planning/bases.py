@@ -42,9 +42,12 @@ class Bases:
     def diagonalising(self, matrices: Matrices) -> tuple[int, Float[np.ndarray, "species l"]]:
         """The setting in which these are diagonal, added if there is none, and their diagonals."""
         for index, u in enumerate(self.settings):
-            turned = u @ matrices @ u.conj().mT
-            if abs(turned * (1 - np.eye(self.orbitals))).max() <= _NEGLIGIBLE * abs(matrices).max():
-                return index, turned.diagonal(axis1=1, axis2=2).real
+            rotated = u @ matrices @ u.conj().mT
+            if (
+                abs(rotated * (1 - np.eye(self.orbitals))).max()
+                <= _NEGLIGIBLE * abs(matrices).max()
+            ):
+                return index, rotated.diagonal(axis1=1, axis2=2).real
         self.add(np.array([_eigenbasis(matrix) for matrix in matrices]))
         u = self.settings[-1]
         return len(self.settings) - 1, (u @ matrices @ u.conj().mT).diagonal(axis1=1, axis2=2).real
@@ -55,13 +58,13 @@ class Bases:
         self.pairs.append(np.zeros((len(self.wanted.tensors), *[2 * self.orbitals] * 2)))
 
     def two_body_weights(self) -> Weights:
-        """Those of the factorisation, with 0 for the features of one body."""
-        features = self.wanted.features
+        """Those of the factorisation, with 0 for the diagonal observables of one body."""
+        observables = self.wanted.observables
         pairs = np.array(self.pairs)
-        c = np.zeros((len(pairs), features.size, pairs.shape[1]))
-        up, down = features.species
+        c = np.zeros((len(pairs), observables.size, pairs.shape[1]))
+        up, down = observables.species
         i, j = subsets(self.orbitals, 2).T
-        for block, place in features.places.items():
+        for block, place in observables.places.items():
             if block == (1, 1):
                 across = pairs[..., : self.orbitals, self.orbitals :]
                 found = up.components(1, 1) @ across @ down.components(1, 1).T

@@ -33,38 +33,40 @@ class Coordinates:
     """Orthonormal ones for all the operators that real rotations, or complex ones, can measure."""
 
     def __init__(self, wanted: Wanted, real: bool) -> None:
-        self.features = features = wanted.features
-        self.shape = len(wanted.space.counts), features.orbitals, features.orbitals
+        self.observables = observables = wanted.observables
+        self.shape = len(wanted.space.counts), observables.orbitals, observables.orbitals
         self.real = real
         rng = np.random.default_rng(0)
-        some = self.random(rng, 2 * (features.orbitals + 1) ** 2)
+        some = self.random(rng, 2 * (observables.orbitals + 1) ** 2)
         self.bases = {}
-        for level in {level for block in features.blocks for level in block}:
-            rows = np.concatenate(features.projectors(some[:, 0], level))
+        for level in {level for block in observables.blocks for level in block}:
+            rows = np.concatenate(observables.projectors(some[:, 0], level))
             values, vectors = np.linalg.eigh(rows.T @ rows)
             self.bases[level] = vectors[:, values > 1e-8 * values.max()]
         self.shapes: dict[Block, tuple[int, int]] = {
-            (a, b): (self.bases[a].shape[1], self.bases[b].shape[1]) for a, b in features.blocks
+            (a, b): (self.bases[a].shape[1], self.bases[b].shape[1]) for a, b in observables.blocks
         }
         counts = {
-            b: -(-math.prod(shape) // features.size_of(b)) for b, shape in self.shapes.items()
+            b: -(-math.prod(shape) // observables.size_of(b)) for b, shape in self.shapes.items()
         }
         # The operators' coordinates are fitted to their diagonals in random settings.
-        cover = Cover(features, some[: 5 * max(counts.values()) // 4 + 3])
+        cover = Cover(observables, some[: 5 * max(counts.values()) // 4 + 3])
         target = wanted.seen_by(cover)
         self.operators = np.concatenate(
             [
                 linalg.solve(
                     a.T @ a, a.T @ np.concatenate(target.diagonals[:, place]), assume_a="pos"
                 )
-                for block, place in features.places.items()
+                for block, place in observables.places.items()
                 for a in [np.concatenate(self.rows(cover.settings, block))]
             ]
         )
         missing = self.all_rows(cover.probes) @ self.operators - target.probed
         #: Whether these rotations can measure the operators at all.
         self.suffice = np.linalg.norm(missing) < 1e-9 * np.linalg.norm(target.probed)
-        used = [counts[b] for b, place in features.places.items() if target.probed[:, place].any()]
+        used = [
+            counts[b] for b, place in observables.places.items() if target.probed[:, place].any()
+        ]
         #: So many settings in general position cover the operators.
         self.fewest = max(used) + 1
 
@@ -76,19 +78,21 @@ class Coordinates:
     def sides(self, settings: Numbers, block: Block) -> list[np.ndarray]:
         """A_t is the Kronecker product of these two."""
         return [
-            self.features.projectors(settings[:, -s], r) @ self.bases[r]
+            self.observables.projectors(settings[:, -s], r) @ self.bases[r]
             for s, r in enumerate(block)
         ]
 
-    def rows(self, settings: Settings, block: Block) -> Float[np.ndarray, "t features coordinates"]:
+    def rows(
+        self, settings: Settings, block: Block
+    ) -> Float[np.ndarray, "t observables coordinates"]:
         up, down = self.sides(settings, block)
         both = up[:, :, None, :, None] * down[:, None, :, None]
-        return both.reshape(len(up), self.features.size_of(block), -1)
+        return both.reshape(len(up), self.observables.size_of(block), -1)
 
     def all_rows(self, settings: Settings, whitener: np.ndarray | None = None) -> np.ndarray:
         """A_t, or a matrix times it."""
-        left = np.eye(self.features.size) if whitener is None else whitener
-        places = self.features.places.items()
+        left = np.eye(self.observables.size) if whitener is None else whitener
+        places = self.observables.places.items()
         return np.concatenate([left[..., p] @ self.rows(settings, b) for b, p in places], axis=-1)
 
     def means(self, settings: Array, dual: Float[Array, "coordinates operators"]) -> Array:
@@ -105,7 +109,7 @@ class Coordinates:
         """Anti-Hermitian matrices."""
         return angles - angles.mT if self.real else angles - angles.mT + 1j * (angles + angles.mT)
 
-    def turned(self, u: Settings, angles: Float[np.ndarray, "t species l l"]) -> Settings:
+    def rotated(self, u: Settings, angles: Float[np.ndarray, "t species l l"]) -> Settings:
         """By Cayley's rotation."""
         half = np.asarray(self.generators(angles)) / 2
         return np.linalg.solve(np.eye(u.shape[-1]) - half, u + half @ u)
@@ -113,7 +117,7 @@ class Coordinates:
     def work(self, settings: int) -> float:
         """The operations of one step."""
         size = len(self.operators)
-        return settings * self.features.size * size**2 + size**3 / 3
+        return settings * self.observables.size * size**2 + size**3 / 3
 
 
 def descend(
@@ -125,17 +129,17 @@ def descend(
     progress: Progress,
 ) -> tuple[Settings, Float[np.ndarray, "settings"]]:
     """The rotations and the shares after so many steps of Adam. Call it in double precision."""
-    features = coordinates.features
+    observables = coordinates.observables
     h = coordinates.operators
-    table = guess.values(np.eye(features.size))
+    table = guess.values(np.eye(observables.size))
 
     @jax.jit
     @jax.grad
     def slope(angles: Array, u: Array, dual: Array, c: Array, squares: Array) -> Array:
         # Each step starts from the angles 0, so the first order of the rotation is enough.
-        turned = u + coordinates.generators(angles) @ u
-        spread = (1 - noise) * jnp.sum(guess.chances(turned).reshape(len(u), -1) * squares)
-        return spread - 2 * jnp.sum(c * coordinates.means(turned, dual))
+        rotated = u + coordinates.generators(angles) @ u
+        spread = (1 - noise) * jnp.sum(guess.probabilities(rotated).reshape(len(u), -1) * squares)
+        return spread - 2 * jnp.sum(c * coordinates.means(rotated, dual))
 
     optimiser = optax.adam(optax.cosine_decay_schedule(_RATE, steps, 0.02), b2=0.99)
     still = jnp.zeros(start.shape)
@@ -144,10 +148,13 @@ def descend(
     u = start
     shares = np.full(len(u), 1 / len(u))
     for step in range(steps):
-        chances = (1 - noise) * guess.chances(u).reshape(len(u), -1) + noise / len(table)
-        means = chances @ table
+        probabilities = (1 - noise) * guess.probabilities(u).reshape(len(u), -1) + noise / len(
+            table
+        )
+        means = probabilities @ table
         covariances = (
-            np.array([table.T * p @ table for p in chances]) - means[:, :, None] * means[:, None]
+            np.array([table.T * p @ table for p in probabilities])
+            - means[:, :, None] * means[:, None]
         )
         whitener = np.linalg.inv(np.linalg.cholesky(covariances))
         rows = np.concatenate(coordinates.all_rows(u, whitener * np.sqrt(shares)[:, None, None]))
@@ -155,7 +162,7 @@ def descend(
         normal[np.diag_indices(len(h))] += _RIDGE * normal.diagonal().mean()
         # SciPy's solvers have threads of their own, which would fight NumPy's at every step.
         dual = np.linalg.solve(normal, h)
-        white = (rows @ dual).reshape(len(u), features.size, -1) / np.sqrt(shares)[:, None, None]
+        white = (rows @ dual).reshape(len(u), observables.size, -1) / np.sqrt(shares)[:, None, None]
         c = whitener.mT @ white
         gains = (white**2).sum(axis=(1, 2))
         squares = ((table @ c - (means[:, None] @ c)) ** 2).sum(axis=-1)
@@ -163,7 +170,7 @@ def descend(
         change, memory = update(
             slope(still, u, dual, c * scale[:, None, None], squares * scale[:, None]), memory
         )
-        u = coordinates.turned(u, np.asarray(change))
+        u = coordinates.rotated(u, np.asarray(change))
         shares = floored(shares * gains**_SHARE_RATE)
         progress(step + 1, steps)
     return u, shares

@@ -143,10 +143,10 @@ def measured_noise(records: Mapping[int, Unchecked], preparation: Preparation) -
     gate_error = max(loss / (high - low) / np.average(gates, weights=shots) / _DROPPED, 0.0)
 
     outcomes = outcomes_in(plain.space, preparation.twin_state)
-    features = outcomes.features.restricted(1)
-    first = np.eye(outcomes.features.size)[:, : features.size]
+    observables = outcomes.observables.restricted(1)
+    first = np.eye(outcomes.observables.size)[:, : observables.size]
     ideal = outcomes.means(settings, np.array([first] * len(design)))
-    sums = [tally.counts @ features.of_shots(tally.bits(), False)[1] for tally in tallies]
+    sums = [tally.counts @ observables.of_shots(tally.bits(), False)[1] for tally in tallies]
     survived = (ideal * sums).sum() / (shots @ (ideal**2).sum(axis=1))
     own = np.average([count_entangling(design.gates(t)) for t in range(len(design))], weights=shots)
     of_settings = Budget(1, low * gate_error, None).spoilt(own, plain.space.orbitals)

@@ -35,8 +35,8 @@ from fermiq_jax.experiment.planning.gate_noise import Budget
 from fermiq_jax.experiment.planning.wanted import Wanted, filled_levels, is_hamiltonian, products_of
 from fermiq_jax.experiment.planning.weights import Candidate, best_weights
 from fermiq_jax.kernels.tile import key_words
+from fermiq_jax.operators.parsing import as_list
 from fermiq_jax.operators.products import check_spins, known
-from fermiq_jax.operators.strings import as_list
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.states.slater.kernels import determinant_vector
 from fermiq_jax.states.state import State, admit, modes_of
@@ -238,7 +238,7 @@ def _candidates(
     usable = [bases for bases in options if len(bases.settings) <= (most or math.inf)]
     for done, bases in enumerate(usable):
         u = np.array(bases.settings)
-        small = coordinates and len(u) * wanted.features.size <= limits.DENSE_FEATURES // 3
+        small = coordinates and len(u) * wanted.observables.size <= limits.DENSE_FEATURES // 3
         candidate = best_weights(
             wanted, u, guess, noise, None if small else bases.two_body_weights()
         )
@@ -267,8 +267,8 @@ def _candidates(
 
 
 def _can_be_solved(wanted: Wanted, settings: int) -> bool:
-    features = wanted.features
-    return settings * max(map(features.size_of, features.blocks)) <= limits.DENSE_FEATURES
+    observables = wanted.observables
+    return settings * max(map(observables.size_of, observables.blocks)) <= limits.DENSE_FEATURES
 
 
 def _usual_count(options: list[Bases], coordinates: Coordinates | None) -> int:
@@ -291,7 +291,7 @@ def _ways_to_cover(wanted: Wanted) -> tuple[list[Bases], Coordinates | None, int
 
 def _most_rotated(wanted: Wanted) -> int:
     """Beyond so many settings the normal equations would take over a gigabyte."""
-    return 10_000 // wanted.features.size
+    return 10_000 // wanted.observables.size
 
 
 def _start(
@@ -306,7 +306,7 @@ def _start(
     ]
     for index, own in enumerate(usable[:count]):
         u[index] = own.real if coordinates.real else own
-    return coordinates.turned(u, 0.03 * rng.normal(size=u.shape))
+    return coordinates.rotated(u, 0.03 * rng.normal(size=u.shape))
 
 
 def _log(done: int, steps: int) -> None:

@@ -9,15 +9,15 @@ from jaxtyping import Complex
 from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError
 from fermiq_jax.experiment.chosen.cover import Cover, Target
-from fermiq_jax.experiment.features.outcomes import features_of_a_plan
+from fermiq_jax.experiment.features.outcomes import observables_of_a_plan
 from fermiq_jax.operators.hamiltonians import (
     InteractingHamiltonian,
     QuadraticHamiltonian,
     split_hamiltonian,
 )
-from fermiq_jax.operators.normal_order import normal_ordered
+from fermiq_jax.operators.parsing import parsed
 from fermiq_jax.operators.products import Products
-from fermiq_jax.operators.terms import RAISE
+from fermiq_jax.operators.written import as_products
 from fermiq_jax.spaces.slater import SlaterSpace
 
 _SELF_CONSISTENT_STEPS = 150
@@ -67,19 +67,19 @@ class Wanted:
     def __init__(self, space: SlaterSpace, products: Products) -> None:
         self.space = space
         self.count = products.count
-        self.features = features_of_a_plan(space)
-        blank = self.features.with_blocks(())
+        self.observables = observables_of_a_plan(space)
+        blank = self.observables.with_blocks(())
         self.parts, _ = blank.expanded(products)
         if any(sum(part.block) > 2 for part in self.parts):
             raise InputError("a plan takes operators of one and two bodies; use a random design")
         probes = Cover(blank, blank.random_settings(np.random.default_rng(1), 1))
-        whole = probes.target(self.features, self.parts, self.count)
+        whole = probes.target(self.observables, self.parts, self.count)
         self.varying = np.flatnonzero(whole.diagonals.any(axis=(0, 1)))
         if not len(self.varying):
             raise InputError(
                 f"these operators are constant in {space}, so there is nothing to plan"
             )
-        squares = self.features.inverse_eigenvalues() @ (whole.probed**2).mean(axis=0)
+        squares = self.observables.inverse_eigenvalues() @ (whole.probed**2).mean(axis=0)
         #: Of each part, at infinite temperature.
         self.variances = squares[self.varying]
         self.tensors = [
@@ -88,7 +88,7 @@ class Wanted:
 
     def seen_by(self, cover: Cover) -> Target:
         """In these settings and their probes."""
-        whole = cover.target(self.features, self.parts, self.count)
+        whole = cover.target(self.observables, self.parts, self.count)
         return Target(*(array[..., self.varying] for array in whole))
 
 
@@ -98,9 +98,9 @@ def products_of(operators: Sequence[Unchecked], modes: int) -> Products:
     for operator in operators:
         if is_hamiltonian(operator):
             split_hamiltonian(operator, modes)
-            parts.append(Products.of_hamiltonian(operator))
+            parts.append(as_products(operator))
         else:
-            parts.append(Products.of_terms([normal_ordered(operator, modes)]))
+            parts.append(parsed([operator], modes).normal_ordered())
     return Products.joined(parts)
 
 
@@ -111,11 +111,10 @@ def is_hamiltonian(operator: Unchecked) -> bool:
 
 def _tensors(products: Products, space: SlaterSpace, imaginary: int, owner: int) -> Tensors:
     found = {2: np.zeros((space.modes,) * 2, complex), 4: np.zeros((space.modes,) * 4, complex)}
-    for group in products.ladders(space.modes):
-        if (length := group.codes.shape[1]) in found:
-            conserving = 2 * (group.codes % 4 == RAISE).sum(axis=1) == length
-            codes, coefficients, _ = group.rows(conserving & (group.owners == owner))
-            np.add.at(found[length], tuple(codes.T // 4), coefficients * (-1j) ** imaginary)
+    for group in products.normal_ordered().groups:
+        if group.length in found:
+            codes, coefficients, _ = group.rows(group.conserving & (group.owners == owner))
+            found[group.length][*codes.T // 4] = coefficients * (-1j) ** imaginary
     one, two = ((tensor + tensor.T.conj()) / 2 for tensor in found.values())
     two = two - two.swapaxes(0, 1)
     return Tensors(one, (two - two.swapaxes(2, 3)) / 4)

@@ -1,4 +1,9 @@
-"""For given settings: the weights and the shares of the shots of least variance, on a guess."""
+"""For given settings: the weights and the shares of the shots of least variance, on a guess.
+
+An estimate Σ_t c_tᵀ f̄_t has the variance Σ_t c_tᵀ C_t c_t / n_t, where C_t is the covariance of
+the diagonal observables f_t in the guess, and n_t the shots of setting t. For given weights the best
+n_t are in proportion to √(c_tᵀ C_t c_t), and for given n_t the best weights solve a linear system.
+"""
 
 from typing import NamedTuple
 
@@ -35,9 +40,9 @@ def best_weights(
     rounds: int = 25,
 ) -> Candidate | None:
     """None if the settings do not cover the operators. `fixed` holds the weights of two bodies."""
-    features = wanted.features
-    free = features if fixed is None else features.restricted(1)
-    cover = Cover(features, settings)
+    observables = wanted.observables
+    free = observables if fixed is None else observables.restricted(1)
+    cover = Cover(observables, settings)
     target = wanted.seen_by(cover)
     count = target.diagonals.shape[-1]
     c = np.zeros_like(target.diagonals) if fixed is None else fixed.copy()
@@ -45,7 +50,7 @@ def best_weights(
     for _ in range(2):
         left = target.diagonals[:, : free.size] - cover.apply(free, own)
         own += cover.solve(free, left, np.ones(len(c)))
-    # All that is fixed counts as one feature for each operator.
+    # All that is fixed counts as one observable for each operator.
     sums = np.zeros((*c.shape[:2], free.size + count))
     sums[:, : free.size, : free.size] = np.eye(free.size)
     sums[:, free.size :, free.size :] = c[:, free.size :]
@@ -61,7 +66,9 @@ def best_weights(
         variances = (amounts * (covariances @ amounts)).sum(axis=(1, 2))
         shares = floored(np.sqrt(variances))
     own[:] = amounts[:, : free.size]
-    missing = np.linalg.norm(target.probed - cover.apply(features, c, at_probes=True), axis=(0, 1))
+    missing = np.linalg.norm(
+        target.probed - cover.apply(observables, c, at_probes=True), axis=(0, 1)
+    )
     if (missing > _ROUNDING * np.linalg.norm(target.probed, axis=(0, 1))).any():
         return None
     return Candidate(float((variances / shares).sum()), settings, c, shares)

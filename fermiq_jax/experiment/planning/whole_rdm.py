@@ -16,7 +16,7 @@ from fermiq_jax.common.arguments import whole_number
 from fermiq_jax.errors import InputError
 from fermiq_jax.experiment.chosen.design import ChosenDesign
 from fermiq_jax.experiment.ensembles.ensemble import ensemble_of
-from fermiq_jax.experiment.features.outcomes import features_of_a_plan
+from fermiq_jax.experiment.features.outcomes import observables_of_a_plan
 from fermiq_jax.kernels.tile import key_words
 from fermiq_jax.spaces.slater import SlaterSpace
 
@@ -51,8 +51,10 @@ def rdm_design(
     27
     """
     space = SlaterSpace(orbitals, electrons)
-    features = features_of_a_plan(space)
-    sizes = [(features.dimension_of(own), features.size_of(own)) for own in features.blocks]
+    observables = observables_of_a_plan(space)
+    sizes = [
+        (observables.dimension_of(own), observables.size_of(own)) for own in observables.blocks
+    ]
     fewest = max((math.ceil(whole / seen) for whole, seen in sizes), default=1)
     most = limits.DENSE_FEATURES // max((seen for _, seen in sizes), default=1)
     most = min(most, limits.CHOSEN_SETTINGS)
@@ -65,5 +67,7 @@ def rdm_design(
     count = min(_SURPLUS * fewest, most) if settings is None else whole_number(settings, "settings")
     if not fewest < count <= most:
         raise InputError(f"this needs from {fewest + 1} to {most} settings", "settings")
-    rotations = features.random_settings(np.random.default_rng(np.asarray(key_words(key))), count)
+    rotations = observables.random_settings(
+        np.random.default_rng(np.asarray(key_words(key))), count
+    )
     return ChosenDesign(ensemble_of(rotations.shape).name, rotations + 0j, spin_order)

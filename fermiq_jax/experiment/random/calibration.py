@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float
 
 from fermiq_jax.common import foreign
 from fermiq_jax.common.arrays import concrete, is_traced
+from fermiq_jax.common.digits import with_digits
 from fermiq_jax.common.foreign import Json
 from fermiq_jax.engine.estimate import Estimate, check_count, with_error
 from fermiq_jax.engine.stored import Stored
@@ -149,6 +150,7 @@ def calibrate(records: Stored, vacuum: Stored) -> Calibration:
         raise InputError("a calibration needs two settings or more, and must be made outside jit")
     check_count(count, "settings of the calibration")
     orders = range(1, space.modes + 1)
+    vacuum = with_digits(vacuum)
     step = vacuum.batch_rows
     ideal = tuple(map(space.moment_factor, orders))
     edges = itertools.pairwise([*range(0, count, step), count])

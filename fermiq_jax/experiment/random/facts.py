@@ -18,7 +18,7 @@ class Facts(NamedTuple):
     ensemble: Ensemble
     space: Space
     discrete: bool
-    fault: str | None = None
+    failed_check: str | None = None
     shots: int | None = None
     grain: float = 1.0
     dropped: int = 0
@@ -30,7 +30,7 @@ class Facts(NamedTuple):
             survey.ensemble,
             survey.space,
             survey.discrete,
-            survey.fault,
+            survey.failed_check,
             shots,
             survey.grain,
             survey.dropped,
@@ -39,8 +39,8 @@ class Facts(NamedTuple):
     def origin(
         self, records: Stored, permutations: bool, calibration: Calibration | None
     ) -> Origin:
-        if self.fault:
-            raise InputError(self.fault)
+        if self.failed_check:
+            raise InputError(self.failed_check)
         counts = records.held, records.batch_rows, len(records), self.grain
         return Origin(records.space, *counts, self.discrete, permutations, calibration)
 

@@ -1,6 +1,8 @@
-"""Points as pairings: Λ(X)|0⟩ = √det(I − n) · exp(½ Σ Z_ij a_i† a_j†)|0⟩."""
+"""Points as pairings: Λ(X)|0⟩ = √det(I − n) · exp(½ Σ Z_ij a_i† a_j†)|0⟩.
 
-import weakref
+This is Thouless' form of a pure Gaussian state. Its overlap with a determinant is then a small
+Pfaffian of Z, which gives the amplitudes of a state from its classical shadows.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +18,12 @@ from fermiq_jax.common.arrays import (
     namespace,
     on_host_if_known,
 )
+from fermiq_jax.common.digits import with_digits
 from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.engine.draws import Held
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.samplers import Sample
-from fermiq_jax.engine.stored import Held, Stored
+from fermiq_jax.engine.stored import Stored
 from fermiq_jax.experiment.ensembles.majorana import record_points
 from fermiq_jax.experiment.random.shots import Shots
 from fermiq_jax.kernels.matrices.library_calls import each_matrix
@@ -28,7 +32,6 @@ from fermiq_jax.spaces.coordinates import correlation_parts
 
 # Below this, an eigenvalue of I − n is the rounding of a zero, and the point misses the vacuum.
 _SINGULAR = 1e-6
-_PREPARED: dict[int, "PairShots"] = {}
 
 
 def pairings_of(x: Float[Numbers, "n n lanes"]) -> Complex[Numbers, "1+pairs lanes"]:
@@ -79,14 +82,11 @@ def prepare_amplitudes(records: Unchecked) -> Stored:
     origin = records.origin._replace(sparse=False, most_grouped=records.held)
     if is_traced(records):
         return Held(_pair_shots(records, origin), origin)
-    # Calibrating copies the records, but not their bits.
-    anchor = records.bits
-    if (kept := _PREPARED.get(id(anchor))) is None or kept.rotations is not records.rotations:
+    if "_pairings" not in vars(records):
         with jax.ensure_compile_time_eval():
-            kept = _pair_shots(records, origin)
-        _PREPARED[id(anchor)] = kept = changed(kept, rotations=records.rotations)
-        weakref.finalize(anchor, _PREPARED.pop, id(anchor), None)
-    return Held(changed(kept, rotations=None), origin)
+            # It is no field, so a transformation of the records leaves it behind.
+            vars(records)["_pairings"] = changed(_pair_shots(records, origin), rotations=None)
+    return Held(vars(records)["_pairings"], origin)
 
 
 def _pair_shots(records: Unchecked, origin: Origin) -> PairShots:
@@ -94,7 +94,7 @@ def _pair_shots(records: Unchecked, origin: Origin) -> PairShots:
         8 * min(len(records), origin.draws << min(origin.space.modes, 40)) * origin.space.modes**2
     )
     limits.require(size, limits.ARRAY_BYTES, "the size in bytes of the prepared records", "records")
-    shots = records.sampler(0, origin.draws)
+    shots = with_digits(records).sampler(0, origin.draws)
     o, bits, layout = jax.tree.map(
         on_host_if_known, (shots.rotations, shots.outcomes, shots.layout)
     )

@@ -5,6 +5,7 @@ Q-function. So ⟨i^r γ_S⟩ = E[Pf X_S] / λ_r, as for any draws (Zhao, Rubin 
 arXiv:2010.16094; Wan, Huggins, Lee and Babbush, arXiv:2207.13723).
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Self, cast
 
@@ -17,7 +18,6 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from fermiq_jax.common.arguments import as_numpy
 from fermiq_jax.common.arrays import (
     ArrayLike,
-    KeepsDigits,
     Numbers,
     changed,
     is_traced,
@@ -25,11 +25,13 @@ from fermiq_jax.common.arrays import (
     to_device,
     unchecked,
 )
+from fermiq_jax.common.digits import Digits, digits_field, with_device_arrays
 from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.stored import Stored
-from fermiq_jax.errors import InputError, warn
+from fermiq_jax.errors import InputError
 from fermiq_jax.experiment.device.readout import Readout
+from fermiq_jax.experiment.device_records import DeviceRecords
 from fermiq_jax.experiment.ensembles.ensemble import Ensemble, ensemble_of
 from fermiq_jax.experiment.ensembles.majorana import (
     check_bits,
@@ -40,8 +42,8 @@ from fermiq_jax.experiment.ensembles.majorana import (
 from fermiq_jax.experiment.ensembles.orbital import as_given, unitary_shape
 from fermiq_jax.experiment.mitigation.trainable import Trainable
 from fermiq_jax.experiment.random.calibration import Calibration, calibrate
-from fermiq_jax.experiment.random.corrected import CorrectedRecords
 from fermiq_jax.experiment.random.facts import Facts
+from fermiq_jax.experiment.random.inverse import RandomInverse
 from fermiq_jax.experiment.random.shots import Layout, Shots
 from fermiq_jax.experiment.random.survey import Survey
 from fermiq_jax.spaces.ci_layout import Electrons
@@ -49,7 +51,7 @@ from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
 
 
-class Records(Trainable, KeepsDigits, eqx.Module, Stored):
+class Records(Trainable, eqx.Module, Stored):
     """Measurement records: orthogonal O, and the occupations b of the modes of γ′ = Oγ.
 
     A shot is the point X = Oᵀ X_b O of the pure space, with X_b[j, M+j] = 1 − 2b_j. Equal rotations
@@ -80,6 +82,7 @@ class Records(Trainable, KeepsDigits, eqx.Module, Stored):
     facts: Facts = eqx.field(static=True)
     calibration: Calibration | None = eqx.field(static=True, default=None)
     spin_order: str = eqx.field(static=True, default="interleaved")
+    _digits: Digits = digits_field()
 
     def __init__(
         self,
@@ -193,11 +196,11 @@ class Records(Trainable, KeepsDigits, eqx.Module, Stored):
         """
         return changed(self, calibration=calibrate(self, vacuum_records))
 
-    def inverted(self) -> CorrectedRecords:
+    def inverted(self) -> "CorrectedRecords":
         # The same shots, as they give the means of operators.
         return CorrectedRecords(self, None)
 
-    def corrected(self, readout: Unchecked) -> CorrectedRecords:
+    def corrected(self, readout: Unchecked) -> "CorrectedRecords":
         """The same records, whose estimates undo the readout errors. They use every shot.
 
         Args:
@@ -210,14 +213,11 @@ class Records(Trainable, KeepsDigits, eqx.Module, Stored):
         Raises:
             InputError: If the shape is wrong, or the errors leave no signal.
         """
-        records = CorrectedRecords(self, Readout.checked(readout, self.modes))
-        for doubt in records.warnings_of_the_readout:
-            warn(doubt)
-        return records
+        return self.inverted().corrected(readout)
 
     def reduced_to(self, kept: Int[np.ndarray, "kept"]) -> Stored:
         if self.facts.ensemble.species:
-            return CorrectedRecords(self, None).reduced_to(kept)
+            return self.inverted().reduced_to(kept)
         return super().reduced_to(kept)
 
     @property
@@ -283,6 +283,55 @@ class Records(Trainable, KeepsDigits, eqx.Module, Stored):
         return self.facts.remarks(self.calibration)
 
 
+class CorrectedRecords(DeviceRecords):
+    """Records of random settings, as `Records.corrected` gives them. Estimators take them too.
+
+    Args:
+        records: As they were read.
+        readout: The readout errors, in the order of the qubits.
+    """
+
+    def __init__(self, records: Records, readout: Readout | None) -> None:
+        if is_traced(records):
+            raise InputError("these records are inverted in NumPy; call this outside jit and grad")
+        if records.calibration:
+            raise InputError("the calibration holds the readout errors already; use one of the two")
+        rotations = np.asarray(records.rotations)
+        super().__init__(records.facts.ensemble, rotations, records.spin_order, readout)
+        self.discrete = records.origin.discrete
+        self.records = records
+
+    space = property(lambda self: self.records.space)
+    held = property(lambda self: self.records.held)
+    dropped = property(lambda self: self.records.dropped)
+
+    def __len__(self) -> int:
+        return len(self.records)
+
+    def remarks(self) -> Json:
+        return self.records.remarks()
+
+    def _rows(self) -> dict[str, np.ndarray]:
+        return outcomes_of(self.records)
+
+    def _with_readout(self, readout: Readout) -> Self:
+        return type(self)(self.records, readout)
+
+    @functools.cached_property
+    def _inverse(self) -> RandomInverse:
+        shots = self._ensemble, self._rotations, self._rows()
+        return RandomInverse(*shots, self._readout_of_the_modes, self.records.origin)
+
+
+def outcomes_of(records: Records) -> dict[str, np.ndarray]:
+    """Each outcome's `bits`, its row of the rotations as `setting`, and its `counts`."""
+    bits = np.asarray(records.bits).reshape(-1, records.modes)
+    rows = np.arange(len(bits)) // max(len(bits) // len(records.rotations), 1)
+    rows = rows if records.setting is None else np.asarray(records.setting)
+    counts = np.ones(len(bits), int) if records.counts is None else np.asarray(records.counts)
+    return {"bits": bits, "setting": rows, "counts": counts}
+
+
 def _arrays(name: str, *given: Unchecked) -> list[Unchecked]:
     names = (name, "bits", "setting", "counts")
     traced = is_traced(given)
@@ -318,8 +367,7 @@ def _fields(
     setting, counts = (
         None if a is None else to_device(a.real.astype(int)) for a in (setting, counts)
     )
-    return {
-        "rotations": to_device(o),
+    return with_device_arrays(rotations=o) | {
         "bits": jnp.asarray(bits != 0),
         "setting": setting,
         "counts": counts,

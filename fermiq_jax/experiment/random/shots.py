@@ -1,4 +1,8 @@
-"""Records as the engine draws them: one setting in each lane, averaged over its shots."""
+"""Records as the engine draws them: one setting in each lane, averaged over its shots.
+
+The shots of one setting share its rotation, so they are not independent draws of Q. Their mean is,
+and the error bar comes from the scatter of those means.
+"""
 
 import functools
 from collections.abc import Callable

@@ -83,7 +83,7 @@ class Survey:
         self.grain = 1.0
         if not self.is_plain:
             self._order_rows(np.arange(rows) if labels is None else labels, used, shots)
-        self.fault = ensemble.fault(self._tested_sample(), self.shots)
+        self.failed_check = ensemble.fault(self._tested_sample(), self.shots)
 
     def _index_shots(
         self, setting: Rows | None, counts: Rows | None, electrons: Electrons

@@ -1,4 +1,4 @@
-"""An orthogonal or a unitary matrix as turns of neighbouring coordinates."""
+"""An orthogonal or a unitary matrix as Givens rotations of neighbouring coordinates."""
 
 import math
 
@@ -31,18 +31,18 @@ def wall(o: np.ndarray) -> tuple[np.ndarray, list[Turn]]:
 
 
 def staircase(columns: Inexact[np.ndarray, "size count"]) -> list[Turn]:
-    """The turns G_last … G_first that take the first unit vectors to the span of these columns."""
+    """The G_last … G_first that rotate the first unit vectors into the span of these columns."""
     size, count = columns.shape
     # Mixing the columns keeps their span, and empties a corner with no gate.
     corner = columns[::-1][:count].conj().T
     phi = (columns @ np.linalg.qr(corner, mode="complete").Q)[:, ::-1].copy()
-    turns = []
+    givens_rotations = []
     for column in range(count):
         for p in range(size - count + column - 1, column - 1, -1):
             g = _with_first_column(*phi[p : p + 2, column])
             phi[p : p + 2] = g.conj().T @ phi[p : p + 2]
-            turns.append((p, g))
-    return turns[::-1]
+            givens_rotations.append((p, g))
+    return givens_rotations[::-1]
 
 
 def _with_first_column(top: np.inexact, bottom: np.inexact) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Gaussian unitaries on vectors of Fock space, on the host, as turns of neighbouring modes."""
+"""Gaussian unitaries on vectors of Fock space, on the host, as Givens rotations of neighbours."""
 
 import cmath
 import math
@@ -15,10 +15,10 @@ def rotate_majoranas(
 ) -> np.ndarray:
     """U ψ along the first axis, up to one phase, where U† γ U = O γ and det O = 1."""
     psi = np.array(psi, complex, order="C")
-    signs, turns = wall(on_a_line(o))
+    signs, givens_rotations = wall(on_a_line(o))
     # Half turns make up the signs.
     angles = [(p, math.pi) for p in np.flatnonzero(np.cumprod(np.sign(signs)) < 0)]
-    for p, angle in angles + [(p, math.atan2(g[1, 0], g[0, 0])) for p, g in turns]:
+    for p, angle in angles + [(p, math.atan2(g[1, 0], g[0, 0])) for p, g in givens_rotations]:
         if p % 2 == 0:
             psi.reshape(2 ** (p // 2), 2, -1)[:, 1] *= cmath.exp(1j * angle)
         elif angle:
@@ -33,10 +33,10 @@ def rotate_orbitals(
     psi: Complex[np.ndarray, "strings ..."], u: np.ndarray, count: int
 ) -> np.ndarray:
     """U ψ along an axis of strings, where U† a U = u a."""
-    phases, turns = wall(u)
+    phases, givens_rotations = wall(u)
     bits = filled(len(u), count)
     psi = np.ascontiguousarray(psi.T * np.where(bits, phases, 1).prod(axis=1)).T.copy()
-    for p, g in turns:
+    for p, g in givens_rotations:
         # Moving a particle to the next orbital passes no other, and keeps the strings in order.
         low = bits[:, p] > bits[:, p + 1]
         high = bits[:, p] < bits[:, p + 1]

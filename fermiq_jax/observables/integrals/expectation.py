@@ -25,8 +25,9 @@ from fermiq_jax.common.arrays import (
 from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
+from fermiq_jax.engine.means import Parts, join_parts
 from fermiq_jax.engine.moments import Moments
-from fermiq_jax.engine.observable import WEIGHTED_METHODS, Observable, Origin, Parts, join_parts
+from fermiq_jax.engine.observable import WEIGHTED_METHODS, Observable, Origin
 from fermiq_jax.engine.planner import Source, choose_method
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries, with_unseen

@@ -26,7 +26,7 @@ from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.spaces import closed_forms
 from fermiq_jax.spaces.closed_forms import log_measure
 from fermiq_jax.spaces.laws.base_law import column_betas
-from fermiq_jax.spaces.laws.radial import radial_law
+from fermiq_jax.spaces.laws.radial import radial_distribution
 from fermiq_jax.spaces.laws.spectrum import SpectrumSampler
 from fermiq_jax.spaces.phase_space import PhaseSpace, require_gaussian
 from fermiq_jax.spaces.space import Space
@@ -313,13 +313,15 @@ def _rungs(space: PhaseSpace) -> tuple[Rungs, float]:
     taken_out = 0.0
     s = 0.0
     while s != space.s:
-        law = radial_law(space.modes, space.power, s)
+        distribution = radial_distribution(space.modes, space.power, s)
         # The last coupling is the standard deviation of Σ x, so each exponent scatters by about 1.
-        stride = min(2 / law.couplings[-1], max(8, abs(s) / 2))
+        stride = min(2 / distribution.couplings[-1], max(8, abs(s) / 2))
         following = space.s if abs(space.s - s) <= stride else s + math.copysign(stride, space.s)
-        samplers.append(SpectrumSampler.build(law))
+        samplers.append(SpectrumSampler.build(distribution))
         centre = float(samplers[-1].centres.sum(dtype=float))
-        slopes.append((following - s) / 2 * (-1 if law.mirrored else 1))
-        taken_out -= (following - s) / 2 * (space.modes - centre if law.mirrored else centre)
+        slopes.append((following - s) / 2 * (-1 if distribution.mirrored else 1))
+        taken_out -= (
+            (following - s) / 2 * (space.modes - centre if distribution.mirrored else centre)
+        )
         s = following
     return Rungs(jax.tree.map(lambda *a: np.stack(a), *samplers), np.array(slopes)), taken_out

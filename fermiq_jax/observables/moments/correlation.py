@@ -23,7 +23,7 @@ from fermiq_jax.observables.moments.operators import ListedOperators
 from fermiq_jax.observables.moments.sums import Operators
 from fermiq_jax.operators.products import Products
 from fermiq_jax.spaces.space import Space
-from fermiq_jax.states.state import State, modes_of
+from fermiq_jax.states.state import State, means_in, modes_of
 
 
 class Correlation(ListedOperators):
@@ -44,9 +44,7 @@ class Correlation(ListedOperators):
     @classmethod
     def build(cls, request: Request) -> Self:
         space = request.space
-        return cls(
-            form_in(space, Operators).of_products(space, cls.operators(space.modes)), space.modes
-        )
+        return cls(form_in(space, Operators)(space, cls.operators(space.modes)), space.modes)
 
     @classmethod
     def estimated(
@@ -67,8 +65,7 @@ class Correlation(ListedOperators):
     @classmethod
     def exactly(cls, state: State) -> Float[Array, "..."]:
         modes = modes_of(state)
-        polynomial = cls.operators(modes).as_polynomial(modes)
-        return polynomial.expectation(state.majorana_moments).real[cls.places(modes)]
+        return means_in(state, cls.operators(modes)).real[cls.places(modes)]
 
     @classmethod
     def exact(cls, request: Request, state: State) -> dict[str, PyTree]:

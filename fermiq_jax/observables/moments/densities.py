@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from fermiq_jax.common.arrays import Numbers
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
-from fermiq_jax.engine.inverted import Inquiry
+from fermiq_jax.engine.means import Inquiry
 from fermiq_jax.engine.observable import Request
 from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Sample
@@ -90,7 +90,7 @@ class DensityCorrelations(Linear):
     def numbers(self) -> int:
         return self.modes**2
 
-    def reach(self, order: int) -> PyTree:
+    def squared_norm(self, order: int) -> PyTree:
         same = np.eye(self.modes)
         return (1 + same) / 8 if order == 1 else (1 - same) / 16
 

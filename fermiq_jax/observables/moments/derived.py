@@ -50,26 +50,14 @@ def _errors_of_sums(
             )
             return means.error.real, None if means.bias is None else means.bias.real
         space = records.space
-        observable = form_in(space, Operators).of_products(space, sums)
+        observable = form_in(space, Operators)(space, sums)
         found = observe(jax.random.key(0), space, records, observable)["operators"]
     return np.asarray(found.error.real, float), None
-
-
-def ladders(raised: int, *modes: Index) -> Products:
-    """a†_i a†_j … a_k a_l …, whose first so many factors are raised."""
-    count = len(modes[0])
-    return Products(count).plus_ladders(modes[:raised], modes[raised:], 1, np.arange(count))
 
 
 def densities(i: Index, j: Index | None = None) -> Products:
     """n_i n_j, or n_i."""
     return Products.of_densities(i, i if j is None else j)
-
-
-def strings(modes: int, *majoranas: Index) -> Products:
-    """i^r γ_p γ_q …"""
-    count = len(majoranas[0])
-    return Products(count).plus_strings(np.column_stack(majoranas), modes, 1, np.arange(count))
 
 
 def listed(operators: Callable[[], Products], shape: tuple[int, ...], *index: Index) -> Products:

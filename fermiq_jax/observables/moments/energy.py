@@ -22,7 +22,7 @@ from fermiq_jax.common.arrays import (
 )
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
-from fermiq_jax.engine.inverted import Inquiry
+from fermiq_jax.engine.means import Inquiry
 from fermiq_jax.engine.observable import Observable, Origin, Request, form_in
 from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Sample
@@ -32,12 +32,13 @@ from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.moments.linear import Linear, inverse_factors
 from fermiq_jax.observables.moments.traced_energy import traced_energy
 from fermiq_jax.operators.hamiltonians import Hamiltonian, known_majorana_matrix, split_hamiltonian
-from fermiq_jax.operators.products import Products, check_spins, in_strings
+from fermiq_jax.operators.products import Products, check_spins
 from fermiq_jax.operators.terms import Indices
+from fermiq_jax.operators.written import as_products
 from fermiq_jax.spaces.coordinates import correlation_parts, majorana_form
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.covariance.kernels import minors
-from fermiq_jax.states.state import State, modes_of
+from fermiq_jax.states.state import State, means_in, modes_of
 
 
 def energy(
@@ -103,9 +104,8 @@ def exact_energy(state: State, hamiltonian: Hamiltonian) -> Float[Array, ""]:
         x = concrete(x)
     # The two terms can cancel, so they meet in float64 where they are known.
     value = quadratic.constant + (h.trace().real / 2 - (a * x).sum() / 4)
-    for strings, c in in_strings(terms, state.modes) if terms else ():
-        moments = state.majorana_moments(strings).real if strings.size else 1
-        value = value + (c * moments).sum().astype(value.dtype)
+    if terms is not None:
+        value = value + means_in(state, Products(1, (terms,)))[0].real.astype(value.dtype)
     return value if two_body is None else value + jnp.sum(two_body * state.rdm_of_order(2)).real
 
 
@@ -136,13 +136,16 @@ class Energy(Linear):
             linear = linear + slope
         strings = np.zeros((0, 4), int)
         self.coefficients = np.zeros(0)
-        if terms is not None:
-            none, two, four = in_strings(terms, space.modes)
-            strings, self.coefficients = four
-            p, q = two[0].T
-            places = p * (4 * space.modes - p - 3) // 2 + q - 1
-            constant = constant + none[1].sum()
-            linear = linear + added_at(len(linear), places, two[1])
+        interaction = Products(1, (terms,) if terms else ()).in_strings(space.modes)
+        for rows, c, _ in interaction.strings(space.modes):
+            if rows.shape[1] == 0:
+                constant = constant + c.real.sum()
+            elif rows.shape[1] == 2:
+                p, q = rows.T
+                places = p * (4 * space.modes - p - 3) // 2 + q - 1
+                linear = linear + added_at(len(linear), places, c.real)
+            else:
+                strings, self.coefficients = rows, c.real
         self.strings = Indices(strings)
         self.constant = namespace(constant).asarray(constant)
         self.linear = linear
@@ -153,7 +156,7 @@ class Energy(Linear):
             problem = "energy needs a Hamiltonian, and this state or subsystem has none"
             raise InputError(f"{problem}; add the key hamiltonian")
         if not is_traced(request.hamiltonian):
-            check_spins(request.space, partial(Products.of_hamiltonian, request.hamiltonian))
+            check_spins(request.space, partial(as_products, request.hamiltonian))
         return _Unexpanded(request.space, request.hamiltonian)
 
     @staticmethod
@@ -161,7 +164,7 @@ class Energy(Linear):
         assert request.hamiltonian is not None
         return {"energy": exact_energy(state, request.hamiltonian)}
 
-    def reach(self, order: int) -> PyTree:
+    def squared_norm(self, order: int) -> PyTree:
         if order == 1:
             return (self.linear**2).sum()
         sparse = (self.coefficients**2).sum() if len(self.coefficients) else 0
@@ -208,7 +211,7 @@ class _Unexpanded(Observable):
     def from_means(self, records: Inquiry) -> Entries:
         if is_traced(self.hamiltonian):
             return {self.name: traced_energy(records, self.hamiltonian)}
-        found = records.every(Products.of_hamiltonian(self.hamiltonian))
+        found = records.every(as_products(self.hamiltonian))
         return {self.name: (found.mean.real[0], found.error.real[0])}
 
 

@@ -7,8 +7,7 @@ from jaxtyping import Int
 
 from fermiq_jax.common import limits
 from fermiq_jax.common.arrays import Numbers
-from fermiq_jax.engine.inverted import Inquiry
-from fermiq_jax.engine.observable import Parts, join_parts
+from fermiq_jax.engine.means import Inquiry, Parts, join_parts
 from fermiq_jax.engine.summation import Entries
 from fermiq_jax.experiment.features.subsets import subsets
 from fermiq_jax.operators.products import Products
@@ -21,11 +20,7 @@ def two_point_from(records: Inquiry) -> Entries:
     i, j = np.triu_indices(m)
     k, n = np.triu_indices(m, 1)
     p, q = np.triu_indices(2 * m, 1)
-    parts = [
-        Products(len(i)).plus_ladders([i], [j], 1, np.arange(len(i))),
-        Products(len(k)).plus_ladders([], [k, n], 1, np.arange(len(k))),
-        strings_of(np.column_stack([p, q]), m),
-    ]
+    parts = Products.of_ladders(1, i, j), Products.of_ladders(0, k, n), Products.of_strings(m, p, q)
     found = records.some(Products.joined(parts))
 
     def named(values: np.ndarray, sign: int) -> list[np.ndarray]:
@@ -60,19 +55,12 @@ def rdm2_from(records: Inquiry) -> tuple[Numbers, Numbers]:
     """⟨a†_p a†_q a_r a_s⟩ and its errors, from one triangle of the matrix of pairs."""
     low, high = np.triu_indices(records.modes, 1)
     rows, columns = np.triu_indices(len(low))
-    raised = low[rows], high[rows]
-    lowered = low[columns], high[columns]
-    found = records.some(Products(len(rows)).plus_ladders(raised, lowered, 1, np.arange(len(rows))))
+    found = records.some(Products.of_ladders(2, low[rows], high[rows], low[columns], high[columns]))
     mean, error = np.zeros((2, len(low), len(low)), complex)
     mean[columns, rows] = found.mean.conj()
     mean[rows, columns] = found.mean
     error[rows, columns] = error[columns, rows] = found.error
     return spread_estimate(mean, error, records.modes, 2)
-
-
-def strings_of(indices: Int[np.ndarray, "count size"], modes: int) -> Products:
-    """One operator i^r γ_S for each row."""
-    return Products(len(indices)).plus_strings(indices, modes, 1, np.arange(len(indices)))
 
 
 def strings_up_to(modes: int, highest: int) -> list[Int[np.ndarray, "count size"]]:

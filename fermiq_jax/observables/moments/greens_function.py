@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from fermiq_jax.common.arrays import Numbers
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
-from fermiq_jax.engine.inverted import Inquiry
-from fermiq_jax.engine.observable import Parts, Request, join_parts
+from fermiq_jax.engine.means import Inquiry, Parts, join_parts
+from fermiq_jax.engine.observable import Request
 from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Direct, Importance, Sample, Sampler
 from fermiq_jax.engine.summation import Entries, FusedKernel
@@ -20,6 +20,7 @@ from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.moments import derived
 from fermiq_jax.observables.moments.from_means import two_point_from
 from fermiq_jax.observables.moments.linear import Linear, inverse_factors
+from fermiq_jax.operators.products import Products
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.covariance.gaussian import GaussianState
 from fermiq_jax.states.covariance.kernels import FramedWeigher, GaussianSampler
@@ -74,9 +75,9 @@ def greens_function(
     observable = TwoPoint.build(Request(space))
     found = observe(key, space, state, observable, samples, method=method, mesh=mesh)
     operators: dict[str, derived.Entries] = {
-        "normal": functools.partial(derived.ladders, 1),
-        "anomalous": functools.partial(derived.ladders, 0),
-        "covariance": functools.partial(derived.strings, space.modes),
+        "normal": functools.partial(Products.of_ladders, 1),
+        "anomalous": functools.partial(Products.of_ladders, 0),
+        "covariance": functools.partial(Products.of_strings, space.modes),
         "occupations": derived.densities,
     }
     return GreensFunction(**{n: derived.derivable(found[n], state, operators[n]) for n in found})
@@ -105,7 +106,7 @@ class TwoPoint(Linear):
     def numbers(self) -> int:
         return 9 * self.modes**2
 
-    def reach(self, order: int) -> PyTree:
+    def squared_norm(self, order: int) -> PyTree:
         n = 2 * self.modes
         sources, factors, _ = _packing(self.modes)
         one_string = (sources[0] == sources[1]) | (
@@ -142,16 +143,16 @@ class TwoPoint(Linear):
 
 
 def _summed_natively(tile: Tile, sampler: PyTree) -> tuple[Array, Array, Array]:
-    law = sampler.law
+    distribution = sampler.distribution
     direct = isinstance(sampler, Direct)
     frame = (sampler.state if direct else sampler.weigher).frame
-    couplings = law.couplings(tile, logs=False)[0]
+    couplings = distribution.couplings(tile, logs=False)[0]
     dtype = couplings.dtype
-    distinct = _packing(law.modes).sources.shape[1]
+    distinct = _packing(distribution.modes).sources.shape[1]
     (mean, spread), tally = tile.call(
         "two_point",
         [((2, distinct), dtype), ((3,), dtype)],
-        *(tile.packed, couplings, law.largest_reflection, True),
+        *(tile.packed, couplings, distribution.largest_reflection, True),
         *(*frame.packed(dtype), direct, int(sampler.baseline())),
     )
     return mean, spread, tally

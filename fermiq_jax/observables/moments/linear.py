@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from fermiq_jax.common.arrays import Numbers, Scalar, changed, is_traced, namespace
+from fermiq_jax.engine.means import Parts, join_parts
 from fermiq_jax.engine.moments import Moments
-from fermiq_jax.engine.observable import Observable, Origin, Parts, Request, form_in, join_parts
+from fermiq_jax.engine.observable import Observable, Origin, Request, form_in
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries, few_hits_inflation, widened, with_unseen
 from fermiq_jax.errors import InputError, warn
@@ -33,7 +34,7 @@ class Linear(Observable):
         return form_in(request.space, cls)(request.space)  # type: ignore[arg-type]
 
     @abc.abstractmethod
-    def reach(self, order: int) -> PyTree:
+    def squared_norm(self, order: int) -> PyTree:
         """Σ c_S² over the strings of that order, where `measure` estimates Σ c_S ⟨i^r γ_S⟩.
 
         It is shaped like one draw's values, or 0 if there are no such strings.
@@ -46,29 +47,31 @@ class Linear(Observable):
         top = top if top in orders else 0
         if not (rare or top or origin.calibration):
             return self
-        chances = np.array([origin.space.moment_factor(r) for r in rare])
+        probabilities = np.array([origin.space.moment_factor(r) for r in rare])
         gains = np.ones(len(self.factors))
         shifts: list[np.ndarray] = []
         if origin.calibration:
             gains, shifts = origin.calibration.gains([r for r in orders if self.has(r)], len(gains))
         central, *moved = (changed(self, factors=self.factors * g) for g in (gains, *shifts))
-        return Guarded(self, central, moved, gains, chances, np.array(origin.grain), rare, top)
+        return Guarded(
+            self, central, moved, gains, probabilities, np.array(origin.grain), rare, top
+        )
 
     def entries(self, moments: Moments, single: bool) -> Entries:
-        """In float32, w − 1 is rounded like 1, which limits the error of a very hot state."""
+        """In float32, w − 1 is rounded like 1, which limits the error of a nearly uniform state."""
         if not single:
             return super().entries(moments, single)
         spread = moments.spread
         per_error = moments.count * moments.groups * (4 * np.finfo(np.float32).eps) ** 2
         for order in range(1, min(len(self.factors), 3)):
-            if not np.isscalar(reach := self.reach(order)) or reach:
+            if not np.isscalar(squared_norm := self.squared_norm(order)) or squared_norm:
                 spread = jax.tree.map(
-                    lambda s, r: s + (s > 0) * per_error * r.astype(s.dtype), spread, reach
+                    lambda s, r: s + (s > 0) * per_error * r.astype(s.dtype), spread, squared_norm
                 )
         return super().entries(moments._replace(spread=spread), single)
 
     def has(self, order: int) -> bool:
-        return any(is_traced(a) or np.any(a) for a in jax.tree.leaves(self.reach(order)))
+        return any(is_traced(a) or np.any(a) for a in jax.tree.leaves(self.squared_norm(order)))
 
 
 class Guarded(Observable):
@@ -83,7 +86,7 @@ class Guarded(Observable):
     central: Linear
     shifts: list[Linear]
     gains: Factors
-    chances: Float[Numbers, "rare"]
+    probabilities: Float[Numbers, "rare"]
     grain: Scalar
     rare: tuple[int, ...] = eqx.field(static=True)
     top: int = eqx.field(static=True)
@@ -114,34 +117,40 @@ class Guarded(Observable):
     def _error(self, moments: Moments) -> PyTree:
         count = moments.count
         error, *others = moments.error
-        reaches = [self._reach(order, error) for order in self.rare]
+        squared_norms = [self._squared_norm(order, error) for order in self.rare]
 
-        def bounded(error: Numbers, *reaches: Numbers) -> Numbers:
+        def bounded(error: Numbers, *squared_norms: Numbers) -> Numbers:
             xp = namespace(error)
             bound = 0
             added = 0
             inflation = 1
-            for reach, hits in zip(reaches, count * self.chances, strict=True):
-                bound += reach / hits
-                added += xp.where(hits < _FEWEST_HITS, xp.minimum(2 / hits, 1), 0) * reach / hits
-                enough = (reach > 0) & (hits >= _FEWEST_HITS)
+            for squared_norm, hits in zip(squared_norms, count * self.probabilities, strict=True):
+                bound += squared_norm / hits
+                added += (
+                    xp.where(hits < _FEWEST_HITS, xp.minimum(2 / hits, 1), 0) * squared_norm / hits
+                )
+                enough = (squared_norm > 0) & (hits >= _FEWEST_HITS)
                 inflation = xp.maximum(inflation, xp.where(enough, few_hits_inflation(hits), 1))
             error = error * inflation**0.5
             return widened(error, xp.where(error == 0, bound, xp.minimum(added, bound - error**2)))
 
         if self.rare:
-            error = jax.tree.map(bounded, error, *reaches)
+            error = jax.tree.map(bounded, error, *squared_norms)
         if self.top:
             error = jax.tree.map(
-                lambda e, spread, reach: with_unseen(e, spread, count, 2 * self.grain * reach**0.5),
+                lambda e, spread, squared_norm: with_unseen(
+                    e, spread, count, 2 * self.grain * squared_norm**0.5
+                ),
                 error,
                 moments.spread[0],
-                self._reach(self.top, error),
+                self._squared_norm(self.top, error),
             )
         return [error, *others]
 
     def doubts(self, moments: Moments) -> list[str]:
-        needed = [(c, r) for r, c in zip(self.rare, self.chances, strict=True) if self.plain.has(r)]
+        needed = [
+            (c, r) for r, c in zip(self.rare, self.probabilities, strict=True) if self.plain.has(r)
+        ]
         return scarcity(self.name, needed, moments.count)
 
     def judge(self, entries: Entries, count: int, unit: str) -> None:
@@ -158,25 +167,27 @@ class Guarded(Observable):
             }
         return entries
 
-    def _reach(self, order: int, like: PyTree) -> PyTree:
-        reach = self.plain.reach(order)
-        reach = (
+    def _squared_norm(self, order: int, like: PyTree) -> PyTree:
+        squared_norm = self.plain.squared_norm(order)
+        squared_norm = (
             jax.tree.map(lambda a: np.zeros(a.shape), like)
-            if np.isscalar(reach) and not reach
-            else reach
+            if np.isscalar(squared_norm) and not squared_norm
+            else squared_norm
         )
-        return jax.tree.map(lambda a, b: (self.gains[order] ** 2 * a).astype(b.dtype), reach, like)
+        return jax.tree.map(
+            lambda a, b: (self.gains[order] ** 2 * a).astype(b.dtype), squared_norm, like
+        )
 
 
-def scarcity(name: str, chances: list[tuple[float, int]], count: int) -> list[str]:
-    """The doubt that permutations leave, given the probability of each order that is needed."""
-    chance, order = min(chances, default=(math.inf, 0))
-    if count * chance >= _FEWEST_HITS:
+def scarcity(name: str, probabilities: list[tuple[float, int]], count: int) -> list[str]:
+    """The warning of too few permutations, given the probability of each order that is needed."""
+    probability, order = min(probabilities, default=(math.inf, 0))
+    if count * probability >= _FEWEST_HITS:
         return []
     return [
         f"{name} needs strings of {2 * order} Majoranas, and {count:,} permutation settings "
-        f"measure each about {count * chance:.2g} times, so its errors are bounds; use "
-        f"{_rounded_count(_FEWEST_HITS / chance)} settings or more"
+        f"measure each about {count * probability:.2g} times, so its errors are bounds; use "
+        f"{_rounded_count(_FEWEST_HITS / probability)} settings or more"
     ]
 
 

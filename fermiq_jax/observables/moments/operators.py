@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from fermiq_jax.common import registry
 from fermiq_jax.common.arrays import changed
-from fermiq_jax.engine.inverted import Inquiry
+from fermiq_jax.engine.means import Inquiry
 from fermiq_jax.engine.moments import Moments
 from fermiq_jax.engine.observable import Observable, Origin, Request
 from fermiq_jax.engine.samplers import Sample

@@ -13,13 +13,13 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray, PyTree
 from fermiq_jax.common.arrays import Module, Numbers, changed, einsum, namespace, total
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
-from fermiq_jax.engine.inverted import Inquiry
-from fermiq_jax.engine.observable import Observable, Origin, Parts, Request, form_in, join_parts
+from fermiq_jax.engine.means import Inquiry, Parts, join_parts
+from fermiq_jax.engine.observable import Observable, Origin, Request, form_in
 from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries, group_sizes
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.observables.moments.derived import derivable, ladders
+from fermiq_jax.observables.moments.derived import derivable
 from fermiq_jax.observables.moments.from_means import rdm2_from, spread_estimate
 from fermiq_jax.observables.moments.greens_function import greens_function
 from fermiq_jax.observables.moments.linear import Linear, inverse_factors
@@ -30,7 +30,8 @@ from fermiq_jax.observables.moments.sparse_rdm import (
     string_sums,
 )
 from fermiq_jax.observables.moments.sums import Operators
-from fermiq_jax.operators.strings import check_rdm_size
+from fermiq_jax.operators.products import Products
+from fermiq_jax.operators.strings import check_rdm_size, rdm_operators
 from fermiq_jax.spaces.coordinates import correlation_parts
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.state import State, modes_of
@@ -73,13 +74,13 @@ def rdm(
         pairs = Rdm2.build(Request(space))
         found = observe(key, space, state, pairs, samples, method=method, mesh=mesh)["rdm2"]
     else:
-        listed = form_in(space, Operators).of_rdm(space, order)
+        listed = form_in(space, Operators)(space, rdm_operators(space.modes, order))
         found = observe(key, space, state, listed, samples, method=method, mesh=mesh)["operators"]
         spread = functools.partial(spread_estimate, found.mean, modes=space.modes, order=order)
         found = found.with_values(
             *spread(found.error), None if found.bias is None else spread(found.bias)[1]
         )
-    return derivable(found, state, functools.partial(ladders, order))
+    return derivable(found, state, functools.partial(Products.of_ladders, order))
 
 
 def exact_rdm(state: State, order: int = 2) -> Complex[Array, "..."]:
@@ -126,7 +127,7 @@ class Rdm2(Linear):
             return Linear.adapted(SparseRdm2(origin.space, group), origin)
         return Linear.adapted(in_groups(self, origin), origin)
 
-    def reach(self, order: int) -> Parts:
+    def squared_norm(self, order: int) -> Parts:
         pairs = np.eye(self.modes, dtype=np.float32)[np.stack(np.triu_indices(self.modes, 1))].sum(
             0
         )
@@ -191,8 +192,8 @@ class SparseRdm2(Rdm2):
         self.group = group
         self.table = entry_table(space.modes)
 
-    def reach(self, order: int) -> Parts:
-        return Parts(*(a[np.triu_indices(len(a))] for a in super().reach(order)))
+    def squared_norm(self, order: int) -> Parts:
+        return Parts(*(a[np.triu_indices(len(a))] for a in super().squared_norm(order)))
 
     @property
     def floats(self) -> int:

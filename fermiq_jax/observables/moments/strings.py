@@ -13,17 +13,12 @@ from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.observable import Observable, form_in
 from fermiq_jax.engine.planner import Source
 from fermiq_jax.observables.moments import derived
-from fermiq_jax.observables.moments.from_means import strings_of
 from fermiq_jax.observables.moments.sums import MajoranaStrings, Operators
-from fermiq_jax.operators.normal_order import normal_ordered
+from fermiq_jax.operators.parsing import as_list, parsed
 from fermiq_jax.operators.products import Products
-from fermiq_jax.operators.strings import (
-    as_list,
-    checked_indices,
-    parse_operators,
-)
+from fermiq_jax.operators.strings import checked_indices
 from fermiq_jax.spaces.space import Space
-from fermiq_jax.states.state import State, modes_of
+from fermiq_jax.states.state import State, means_in, modes_of
 
 
 def majorana(
@@ -55,7 +50,7 @@ def majorana(
     rows = checked_indices(indices, space.modes)
     strings = MajoranaStrings(space, rows)
     found = observe(key, space, state, strings, samples, method=method, mesh=mesh)["majorana"]
-    every = functools.partial(strings_of, rows.reshape(-1, rows.shape[-1]), space.modes)
+    every = functools.partial(Products.of_strings, space.modes, *rows.reshape(-1, rows.shape[-1]).T)
     return derived.derivable(
         found, state, functools.partial(derived.listed, every, rows.shape[:-1])
     )
@@ -98,17 +93,13 @@ def correlation(
         found = values.with_values(
             *jax.tree.map(lambda a: a[0], (values.mean, values.error, values.bias))
         )
-    every = functools.partial(_as_products, listed, space.modes)
+    every = functools.partial(parsed, listed, space.modes)
     return derived.derivable(found, state, functools.partial(derived.listed, every, (len(listed),)))
-
-
-def _as_products(operators: Sequence[Unchecked], modes: int) -> Products:
-    return Products.of_terms([normal_ordered(operator, modes) for operator in operators])
 
 
 def operators_on(space: Space, operators: Sequence[Unchecked]) -> Observable:
     """The observable whose one entry lists the means of these operators."""
-    return form_in(space, Operators).of(space, operators)
+    return form_in(space, Operators).as_written(space, parsed(operators, space.modes))
 
 
 def exact_majorana(state: State, indices: Unchecked) -> Float[Array, "*batch"]:
@@ -149,6 +140,6 @@ def exact_correlation(state: State, operator: Unchecked) -> Complex[Array, "*cou
     >>> float(fq.exact.correlation(fq.GaussianState.from_occupations([0.25]), "0^ 0").real)
     0.25
     """
-    polynomial, many = parse_operators(operator, modes_of(state))
-    values = polynomial.expectation(state.majorana_moments)
+    listed, many = as_list(operator)
+    values = means_in(state, parsed(listed, modes_of(state)))
     return values if many else values[0]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
@@ -10,21 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from fermiq_jax.common.arrays import Numbers
-from fermiq_jax.common.foreign import Unchecked
-from fermiq_jax.engine.inverted import Inquiry
-from fermiq_jax.engine.observable import Parts, join_parts
+from fermiq_jax.common.arrays import Numbers, added_at
+from fermiq_jax.engine.means import Inquiry, Parts, join_parts
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.observables.moments.from_means import strings_of
 from fermiq_jax.observables.moments.linear import Factors, Linear, log_factors
 from fermiq_jax.operators.products import Products
-from fermiq_jax.operators.strings import (
-    Polynomial,
-    parse_operators,
-    rdm_polynomial,
-)
+from fermiq_jax.operators.terms import distinct_rows
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.covariance.kernels import minors
 
@@ -61,7 +54,7 @@ class MajoranaStrings(_Strings):
     def floats(self) -> int:
         return len(self.indices) * len(self.indices[0]) ** 2
 
-    def reach(self, order: int) -> PyTree:
+    def squared_norm(self, order: int) -> PyTree:
         return np.ones(len(self.indices)) if 2 * order == len(self.indices[0]) else 0
 
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "count lanes"]:
@@ -71,7 +64,7 @@ class MajoranaStrings(_Strings):
         return {self.name: (mean.reshape(self.shape), error.reshape(self.shape))}
 
     def from_means(self, records: Inquiry) -> Entries:
-        found = records.some(strings_of(np.array(self.indices), records.modes))
+        found = records.some(Products.of_strings(records.modes, *np.array(self.indices).T))
         return self.finish(found.mean.real, found.error.real)
 
 
@@ -79,49 +72,45 @@ class Operators(_Strings):
     """Sums of strings, each summed within the draw."""
 
     name = "operators"
-    polynomial: Polynomial = eqx.field(static=True)
+    operators: Products
+    modes: int = eqx.field(static=True)
 
-    def __init__(self, space: Space, polynomial: Polynomial) -> None:
-        super().__init__(space, len(polynomial.strings[-1]) // 2)
-        self.polynomial = polynomial
-
-    @classmethod
-    def of(cls, space: Space, operators: Sequence[Unchecked]) -> Self:
-        """For operators in any of the forms that `correlation` takes."""
-        return cls(space, parse_operators(list(operators), space.modes)[0])
+    def __init__(self, space: Space, operators: Products) -> None:
+        self.operators = operators.in_strings(space.modes)
+        self.modes = space.modes
+        super().__init__(space, max((g.length // 2 for g in self.operators.groups), default=0))
 
     @classmethod
-    def of_products(cls, space: Space, operators: Products) -> Self:
-        """For operators that are held as arrays."""
-        return cls(space, operators.as_polynomial(space.modes))
-
-    @classmethod
-    def of_rdm(cls, space: Space, order: int) -> Self:
-        """For the entries of an RDM whose indices ascend."""
-        return cls(space, rdm_polynomial(space.modes, order))
+    def as_written(cls, space: Space, operators: Products) -> Self:
+        """For a user's own operators, each of whose terms must have a meaning in the space."""
+        return cls(space, operators)
 
     @property
     def floats(self) -> int:
-        return self.polynomial.size
+        groups = self.operators.groups
+        return sum(len(g.codes) + len(distinct_rows(g.codes)[0]) * g.length**2 for g in groups)
 
-    def reach(self, order: int) -> Parts:
-        strings = self.polynomial.strings
-        rows = self.polynomial.terms
-        chosen = [np.array([c for s, c in row if len(strings[s]) == 2 * order]) for row in rows]
-        return Parts(
-            *(np.array([part(c) @ part(c) for c in chosen]) for part in (np.real, np.imag))
-        )
+    def squared_norm(self, order: int) -> Parts:
+        return self._summed_over(order, lambda c: c * c)
 
     def measure(self, sample: Sample, tile: Tile) -> Parts:
         moments = functools.partial(self.moments, sample.x, tile=tile)
-        values = self.polynomial.expectation(moments, identity=jnp.zeros(tile.lanes))
+        values = self.operators.expectation(moments, self.modes, jnp.zeros(tile.lanes))
         return tile.stage(lambda: Parts(values.real, values.imag))
 
     def finish(self, mean: Parts, error: Parts) -> Entries:
         value = join_parts(mean)
-        constants = self.polynomial.constants.astype(value.dtype)
+        constants = join_parts(self._summed_over(0, lambda c: c)).astype(value.dtype)
         return {self.name: (value + constants, join_parts(error))}
 
     def from_means(self, records: Inquiry) -> Entries:
-        found = records.some(Products.of_polynomial(self.polynomial, records.modes))
+        found = records.some(self.operators)
         return {self.name: (found.mean, found.error)}
+
+    def _summed_over(self, order: int, function: Callable[[Numbers], Numbers]) -> Parts:
+        """Σ function(c) over each operator's strings of that order, for Re c and for Im c."""
+        count = self.operators.count
+        for strings, c, owners in self.operators.strings(self.modes):
+            if strings.shape[1] == 2 * order:
+                return Parts(*(added_at(count, owners, function(a)) for a in (c.real, c.imag)))
+        return Parts(np.zeros(count), np.zeros(count))

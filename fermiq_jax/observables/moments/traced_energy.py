@@ -13,10 +13,11 @@ from jax import lax
 from jaxtyping import Array
 
 from fermiq_jax.common.arrays import is_traced, real_dtype
-from fermiq_jax.engine.inverted import Inquiry
+from fermiq_jax.engine.means import Inquiry
 from fermiq_jax.errors import warn
 from fermiq_jax.operators.hamiltonians import Hamiltonian, split_hamiltonian
 from fermiq_jax.operators.products import Products
+from fermiq_jax.operators.written import as_products
 
 
 def traced_energy(records: Inquiry, hamiltonian: Hamiltonian) -> tuple[Array, Array]:
@@ -25,7 +26,7 @@ def traced_energy(records: Inquiry, hamiltonian: Hamiltonian) -> tuple[Array, Ar
     dtype = real_dtype()
 
     def on_the_host(*known: Array) -> np.ndarray:
-        operator = Products.of_hamiltonian(jax.tree.unflatten(structure, [*map(np.asarray, known)]))
+        operator = as_products(jax.tree.unflatten(structure, [*map(np.asarray, known)]))
         found = records.every(operator)
         return np.array([found.mean.real[0], found.error.real[0]], dtype)
 
@@ -63,9 +64,8 @@ def _operators(hamiltonian: Hamiltonian, modes: int) -> Iterator[Callable[[], Pr
     _, dense, terms = split_hamiltonian(hamiltonian, modes)
 
     def products(raised: int, lowered: int) -> Products:
-        factors = [*np.indices((modes,) * (raised + lowered)).reshape(raised + lowered, -1)]
-        count = len(factors[0])
-        return Products(count).plus_ladders(factors[:raised], factors[raised:], 1, np.arange(count))
+        every = np.indices((modes,) * (raised + lowered)).reshape(raised + lowered, -1)
+        return Products.of_ladders(raised, *every)
 
     yield lambda: products(1, 1)
     yield lambda: products(2, 0)

@@ -23,9 +23,9 @@ from fermiq_jax.common.arrays import (
 )
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
-from fermiq_jax.engine.inverted import Inquiry
+from fermiq_jax.engine.means import Inquiry, Parts, join_parts
 from fermiq_jax.engine.moments import Moments
-from fermiq_jax.engine.observable import Observable, Origin, Parts, join_parts
+from fermiq_jax.engine.observable import Observable, Origin
 from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries, widened, with_unseen
@@ -137,7 +137,7 @@ class Amplitudes(Observable):
     conjugates: Complex[Array, "count m particles"]
     # 2 / c, its relative error, and the size of one permutation's rare contribution.
     scale: Scalar
-    doubt: Scalar
+    scale_error: Scalar
     jump: Scalar
     shape: tuple[int, ...] = eqx.field(static=True)
 
@@ -147,7 +147,7 @@ class Amplitudes(Observable):
         phi = _checked(determinants, space.modes)
         self.shape = phi.shape[:-2]
         self.conjugates = phi.reshape(-1, *phi.shape[-2:]).conj()
-        self.scale = self.doubt = self.jump = np.zeros(())
+        self.scale = self.scale_error = self.jump = np.zeros(())
 
     def adapted(self, origin: Origin) -> Observable:
         modes, particles = self.conjugates.shape[1:]
@@ -163,7 +163,9 @@ class Amplitudes(Observable):
             calibration.require(terms @ calibration.means / c, error / c, "the amplitudes' scale")
             c = terms @ calibration.means
         jump = origin.discrete * origin.grain * 0.5 ** (particles / 2)
-        return changed(self, scale=np.array(2 / c), doubt=np.array(error / c), jump=np.array(jump))
+        return changed(
+            self, scale=np.array(2 / c), scale_error=np.array(error / c), jump=np.array(jump)
+        )
 
     @property
     def floats(self) -> int:
@@ -204,7 +206,7 @@ class Amplitudes(Observable):
         errors = zip(moments.error, moments.spread, moments.mean, strict=True)
         return Parts(
             *(
-                widened(with_unseen(e, s, moments.count, jump), (m * self.doubt) ** 2)
+                widened(with_unseen(e, s, moments.count, jump), (m * self.scale_error) ** 2)
                 for e, s, m in errors
             )
         )

@@ -11,7 +11,7 @@ from fermiq_jax.common import foreign
 from fermiq_jax.common.arrays import Numbers, matmul, namespace, on_host, on_host_if_known
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
-from fermiq_jax.engine.inverted import Inquiry
+from fermiq_jax.engine.means import Inquiry
 from fermiq_jax.engine.observable import Observable, Request
 from fermiq_jax.engine.planner import Source
 from fermiq_jax.engine.samplers import Sample
@@ -116,7 +116,7 @@ class Fidelity(Linear):
     def work(self) -> int:
         return self.covariance.size**2 // 4
 
-    def reach(self, order: int) -> PyTree:
+    def squared_norm(self, order: int) -> PyTree:
         xp = namespace(self.covariance)
         x = self.covariance if xp is np else jax.lax.stop_gradient(self.covariance)
         return _orders(xp.linalg.svd(x, compute_uv=False)[::2] ** 2)[order]

@@ -17,14 +17,14 @@ from jaxtyping import Array, Float, Int
 
 from fermiq_jax.common.arrays import Numbers, Scalar, changed, einsum, namespace, total
 from fermiq_jax.engine.estimate import check_count
-from fermiq_jax.engine.inverted import Inquiry
+from fermiq_jax.engine.means import Inquiry
 from fermiq_jax.engine.moments import Moments
 from fermiq_jax.engine.observable import Observable, Origin, Request
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries, group_sizes
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.observables.moments.from_means import strings_of, strings_up_to, sum_of_strings
+from fermiq_jax.observables.moments.from_means import strings_up_to, sum_of_strings
 from fermiq_jax.observables.moments.linear import inverse_factors, scarcity, warn_if_useless
 from fermiq_jax.operators.products import Products
 from fermiq_jax.spaces.space import Space
@@ -117,7 +117,9 @@ class Squares(Observable):
         """The square of an estimate is too large by its variance."""
         modes = records.modes
         strings = strings_up_to(modes, len(self.factors))
-        found = records.every(Products.joined([strings_of(own, modes) for own in strings]))
+        found = records.every(
+            Products.joined([Products.of_strings(modes, *own.T) for own in strings])
+        )
         means = found.mean.real
         variances = found.error.real**2
         linear = records.every(sum_of_strings(strings, 2 * means, modes)).error.real[0]
@@ -131,8 +133,10 @@ class Squares(Observable):
         warn_if_useless(self.name, variance**0.5, float(self.span), moments.count, unit, fast)
         if not self.may_miss:
             check_count(moments.count, f"weighted draws for {self.name}", _FEWEST_WEIGHTED)
-        chances = [(1 / factor, r + 1) for r, factor in enumerate(self.factors) if self.discrete]
-        return scarcity(self.name, chances, moments.count)
+        probabilities = [
+            (1 / factor, r + 1) for r, factor in enumerate(self.factors) if self.discrete
+        ]
+        return scarcity(self.name, probabilities, moments.count)
 
     def _statistic(self, moments: Moments) -> tuple[Numbers, Numbers, Numbers]:
         on_host = namespace(moments.mean) is np

@@ -31,5 +31,5 @@ class SlaterDensities(OnProjectors):
         return total(f[..., None].astype(n.dtype) * value for f, value in terms)
 
     def finish(self, mean: Numbers, error: Numbers) -> Entries:
-        hot = np.where(np.eye(self.space.modes), self.fillings, self.pair_factors.hot)
-        return {self.name: (mean + hot.astype(mean.dtype), error)}
+        mixed = np.where(np.eye(self.space.modes), self.fillings, self.pair_factors.mixed)
+        return {self.name: (mean + mixed.astype(mean.dtype), error)}

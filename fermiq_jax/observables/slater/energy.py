@@ -19,7 +19,7 @@ from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.moments.energy import Energy
 from fermiq_jax.observables.slater.projectors import OnProjectors
 from fermiq_jax.operators.hamiltonians import Hamiltonian, split_hamiltonian
-from fermiq_jax.operators.terms import Indices, TwoBodyTerms
+from fermiq_jax.operators.terms import Indices, Terms
 from fermiq_jax.spaces.slater import SlaterSpace
 
 
@@ -54,32 +54,34 @@ class SlaterEnergy(OnProjectors):
         if v is not None:
             form = 2 * on_host_if_known(v)[p[:, None], p, s, s[:, None]]
             diagonal = 1.0 * (p == s)
-            both, one, neither, hot = (form * f[np.ix_(p, p)] for f in self.pair_factors)
+            both, one, neither, mixed = (form * f[np.ix_(p, p)] for f in self.pair_factors)
             self.quadratic = on_packed(on_packed(both).T).real
             slope = slope + 2 * einsum("ab,b->a", one, diagonal)
-            offset, shift = (einsum("a,ab,b->", diagonal, f, diagonal).real for f in (neither, hot))
+            offset, shift = (
+                einsum("a,ab,b->", diagonal, f, diagonal).real for f in (neither, mixed)
+            )
             constant = constant + shift
         self.pairs = Indices(np.zeros((2, 0)))
         self.coefficients = np.zeros(0)
         if terms is not None:
-            extra, neither, hot = self._take_terms(terms)
-            slope, offset, constant = slope + extra, offset + neither, constant + hot
+            extra, neither, mixed = self._take_terms(terms)
+            slope, offset, constant = slope + extra, offset + neither, constant + mixed
         self.constant, self.offset = (namespace(a).asarray(a) for a in (constant, offset))
         self.linear = on_packed(slope).real
 
-    def _take_terms(self, terms: TwoBodyTerms) -> tuple[Numbers, Scalar, Scalar]:
+    def _take_terms(self, terms: Terms) -> tuple[Numbers, Scalar, Scalar]:
         """Keep their part in T T, and return the slope, the offset and the constant.
 
         By `PairFactors`, each product a†_p a†_q a_r a_s gives F[ps, qr] − F[pr, qs].
         """
-        rows = np.tile(terms.conserving, 2)
+        rows = np.tile(np.flatnonzero(terms.conserving), 2)
         p, q, r, s = terms.codes[rows].T // 4
         direct = np.arange(len(rows)) < len(rows) / 2
         r, s = np.where(direct, r, s), np.where(direct, s, r)
         kept = self.same_spin[p, s] & self.same_spin[q, r]
         p, q, r, s = p[kept], q[kept], r[kept], s[kept]
-        c = terms.values[rows[kept]] * np.where(direct[kept], 1, -1)
-        both, one, neither, hot = self.pair_factors
+        c = terms.coefficients[rows[kept]] * np.where(direct[kept], 1, -1)
+        both, one, neither, mixed = self.pair_factors
         a, b = self.places[p, s], self.places[q, r]
         self.pairs = Indices(np.stack([a, b]))
         self.coefficients = c * both[p, q]
@@ -87,7 +89,7 @@ class SlaterEnergy(OnProjectors):
         slope = added_at(size, a, c * one[p, q] * (q == r))
         slope = slope + added_at(size, b, c * one[q, p] * (p == s))
         diagonal = c.real * (p == s) * (q == r)
-        return slope, (diagonal * neither[p, q]).sum(), (diagonal * hot[p, q]).sum()
+        return slope, (diagonal * neither[p, q]).sum(), (diagonal * mixed[p, q]).sum()
 
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "lanes"]:
         t = self.packed(sample.x, tile)

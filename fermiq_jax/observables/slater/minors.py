@@ -3,113 +3,113 @@
 import functools
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Iterator
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Int, PyTree
+from jaxtyping import Array, Complex, PyTree
 
 from fermiq_jax.common.arrays import Numbers, total
-from fermiq_jax.common.foreign import Unchecked
-from fermiq_jax.engine.inverted import Inquiry
-from fermiq_jax.engine.observable import Parts, join_parts
+from fermiq_jax.engine.means import Inquiry, Parts, join_parts
+from fermiq_jax.engine.observable import Observable, Origin
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.observables.slater.projectors import OnProjectors, hot_diagonal, minor_factors
-from fermiq_jax.operators.normal_order import Terms, normal_ordered, rdm_terms
+from fermiq_jax.observables.slater.projectors import OnProjectors, minor_factors, mixed_diagonal
 from fermiq_jax.operators.products import Products
-from fermiq_jax.operators.strings import members
+from fermiq_jax.operators.terms import RAISE, Indices, as_text
 from fermiq_jax.spaces.slater import SlaterSpace
 
 # The rows and the columns, as modes.
 Minor = tuple[tuple[int, ...], tuple[int, ...]]
 
 
-class _Recipe(NamedTuple):
-    """`levels` lists the minors of each size. Term t adds `factors[t]` times two to `owners[t]`."""
+class _Expansion(eqx.Module):
+    """The operators as sums of products of two minors, and each minor by Laplace's expansion.
 
-    levels: list[list[Minor]]
-    place: dict[Minor, int]
-    owners: Int[np.ndarray, "terms"]
-    pairs: Int[np.ndarray, "2 terms"]
-    factors: Complex[np.ndarray, "terms"]
-    constants: Complex[np.ndarray, "operators"]
+    Each of the `levels` holds the minors of one size: for each row, the place of its entry in P,
+    and that of the smaller minor. The rows of `terms` are an operator and its two minors.
+    """
+
+    levels: tuple[Indices, ...] = eqx.field(static=True)
+    terms: Indices = eqx.field(static=True)
+    factors: Complex[Numbers, "terms"]
+    constants: Complex[Numbers, "operators"]
 
 
 class SlaterOperators(OnProjectors):
     """Operators in normal order, each summed within the draw."""
 
     name = "operators"
-    terms: tuple[Terms, ...] = eqx.field(static=True)
+    operators: Products
 
     @classmethod
-    def of(cls, space: SlaterSpace, operators: Sequence[Unchecked]) -> Self:
-        return cls(space, tuple(conserving(operator, space) for operator in operators))
+    def as_written(cls, space: SlaterSpace, operators: Products) -> Self:
+        """For a user's own operators. A term that changes a species' number is refused."""
+        operators = operators.normal_ordered()
+        species = np.arange(len(space.counts))
+        for codes, _, _ in operators.groups:
+            gain = np.where(codes % 4 == RAISE, 1, -1)
+            changes = (gain * (codes // 4 % len(species) == species[:, None, None])).sum(axis=2)
+            for term in codes[changes.any(axis=0)][:1]:
+                raise InputError(
+                    f"the term [{as_text(term, space.modes)}] does not conserve the number of each "
+                    f"species, so it has no meaning in {space}; leave it out, or use the Gaussian "
+                    "space",
+                    "operator",
+                )
+        return cls(space, operators)
 
-    @classmethod
-    def of_products(cls, space: SlaterSpace, operators: Products) -> Self:
-        return cls(space, operators.as_terms(space.modes))
+    def adapted(self, origin: Origin) -> Observable:
+        return _Expanded(self.space, _expansion(self.space, self.operators, self.places))
 
-    @classmethod
-    def of_rdm(cls, space: SlaterSpace, order: int) -> Self:
-        return cls(space, rdm_terms(space.modes, order))
+    def measure(self, sample: Sample, tile: Tile) -> Parts:
+        raise NotImplementedError("the planner puts the adapted form in its place")
+
+    def from_means(self, records: Inquiry) -> Entries:
+        found = records.some(self.operators)
+        return {self.name: (found.mean, found.error)}
+
+
+class _Expanded(OnProjectors):
+    """The form that draws need."""
+
+    name = "operators"
+    expansion: _Expansion
 
     @property
     def floats(self) -> int:
-        recipe = _recipe(self.space, self.terms)
-        return max(2 * len(recipe.owners), 2 * len(recipe.place), super().floats)
+        minors = 1 + sum(level.array.shape[-1] for level in self.expansion.levels)
+        return max(2 * len(self.expansion.factors), 2 * minors, super().floats)
 
     def measure(self, sample: Sample, tile: Tile) -> Parts:
-        recipe = _recipe(self.space, self.terms)
         real, imag = self.parts(sample.x, tile)
         fillings = np.zeros((len(real), 1), real.dtype)
         fillings[self.places.diagonal(), 0] = self.fillings
         p = jax.lax.complex(real + fillings, imag)
         values = jnp.ones((1, tile.lanes), p.dtype)
 
-        def expanded(values: Array, level: list[Minor]) -> Array:
-            def term(t: int) -> Numbers:
-                entries = np.array([self.places[rows[t], columns[0]] for rows, columns in level])
-                rests = np.array([recipe.place[_without(minor, t)] for minor in level])
-                return (-1) ** t * p[entries] * values[rests]
+        def expanded(values: Array, level: np.ndarray) -> Array:
+            terms = (
+                (-1) ** t * p[entries] * values[rest] for t, (entries, rest) in enumerate(level)
+            )
+            return jnp.concatenate([values, total(terms)])
 
-            return jnp.concatenate([values, total(map(term, range(len(level[0][0]))))])
-
-        for level in recipe.levels[1:]:
-            values = tile.stage(functools.partial(expanded, level=level), values)
-        terms = recipe.factors[:, None].astype(p.dtype) * values[recipe.pairs[0]]
-        sums = jnp.zeros((len(self.terms), tile.lanes), p.dtype)
-        sums = sums.at[recipe.owners].add(terms * values[recipe.pairs[1]])
+        for level in self.expansion.levels:
+            values = tile.stage(functools.partial(expanded, level=level.array), values)
+        owners, first, second = self.expansion.terms.array
+        terms = self.expansion.factors[:, None].astype(p.dtype) * values[first] * values[second]
+        sums = jnp.zeros((len(self.expansion.constants), tile.lanes), p.dtype).at[owners].add(terms)
         return tile.stage(lambda: Parts(sums.real, sums.imag))
 
     def finish(self, mean: Parts, error: Parts) -> Entries:
         value = join_parts(mean)
-        constants = _recipe(self.space, self.terms).constants.astype(value.dtype)
+        constants = self.expansion.constants.astype(value.dtype)
         return {self.name: (value + constants, join_parts(error))}
-
-    def from_means(self, records: Inquiry) -> Entries:
-        found = records.some(Products.of_terms(self.terms))
-        return {self.name: (found.mean, found.error)}
-
-
-def conserving(operator: Unchecked, space: SlaterSpace) -> Terms:
-    """In normal order. A term that changes a species' number is refused."""
-    terms = normal_ordered(operator, space.modes)
-    species = len(space.counts)
-    for p, q, _ in terms:
-        if sorted(j % species for j in members(p)) != sorted(j % species for j in members(q)):
-            words = " ".join([*(f"{j}^" for j in members(p)), *map(str, members(q)[::-1])])
-            raise InputError(
-                f"the term [{words}] does not conserve the number of each species, so it has no "
-                f"meaning in {space}; leave it out, or use the Gaussian space",
-                "operator",
-            )
-    return terms
 
 
 def _without(minor: Minor, row: int) -> Minor:
@@ -132,15 +132,17 @@ def _one_species(space: SlaterSpace, count: int, minor: Minor) -> Iterator[tuple
                 yield left, sign * factor
 
 
-@functools.lru_cache(maxsize=4)
-def _recipe(space: SlaterSpace, operators: tuple[Terms, ...]) -> _Recipe:
+def _expansion(space: SlaterSpace, operators: Products, places: np.ndarray) -> _Expansion:
     species = len(space.counts)
     empty = ((), ())
-    constants = np.zeros(len(operators), complex)
+    constants = np.zeros(operators.count, complex)
     sums: dict[tuple[int, Minor, Minor], complex] = defaultdict(complex)
-    for owner, terms in enumerate(operators):
-        for p, q, c in terms:
-            sets = members(p), members(q)
+    for group in operators.normal_ordered().groups:
+        order = group.length // 2
+        for codes, c, owner in zip(
+            *(a.tolist() for a in group.rows(group.conserving)), strict=True
+        ):
+            sets = [[code // 4 for code in side] for side in (codes[:order], codes[order:][::-1])]
             own: list[PyTree] = [
                 tuple(tuple(j for j in s if j % species == spin) for s in sets)
                 for spin in range(species)
@@ -154,9 +156,9 @@ def _recipe(space: SlaterSpace, operators: tuple[Terms, ...]) -> _Recipe:
                 parts[0], parts[1] if parts[1:] else [(empty, 1)]
             ):
                 sums[owner, a, b] += c * f * g
-            if p == q:
+            if sets[0] == sets[1]:
                 for count, (rows, _) in zip(space.counts, own, strict=True):
-                    c *= hot_diagonal(space.orbitals, count, len(rows))
+                    c *= mixed_diagonal(space.orbitals, count, len(rows))
                 constants[owner] += c
                 sums[owner, empty, empty] -= c
     needed = {empty, *(minor for key in sums for minor in key[1:])}
@@ -165,6 +167,15 @@ def _recipe(space: SlaterSpace, operators: tuple[Terms, ...]) -> _Recipe:
         levels.insert(0, sorted(minor for minor in needed if len(minor[0]) == size))
         needed |= {_without(minor, t) for minor in levels[0] for t in range(size)}
     place = {minor: index for index, minor in enumerate(itertools.chain(*levels))}
-    table = np.array([(owner, place[a], place[b]) for owner, a, b in sums], np.int32).reshape(-1, 3)
+
+    def laplace(level: list[Minor], row: int) -> list[list[int]]:
+        entries = [places[rows[row], columns[0]] for rows, columns in level]
+        return [entries, [place[_without(minor, row)] for minor in level]]
+
+    tables = (
+        np.array([laplace(level, row) for row in range(size)])
+        for size, level in enumerate(levels[1:], 1)
+    )
+    terms = np.array([(owner, place[a], place[b]) for owner, a, b in sums]).reshape(-1, 3)
     factors = np.array(list(sums.values()), complex)
-    return _Recipe(levels, place, table[:, 0], table[:, 1:].T, factors, constants)
+    return _Expansion(tuple(map(Indices, tables)), Indices(terms.T), factors, constants)

@@ -24,7 +24,7 @@ _LARGEST_UNROLLED = 8
 class PairFactors(NamedTuple):
     """⟨a†_p a†_q a_r a_s⟩ = F[ps, qr] − F[pr, qs], where F[a, b] is the mean of
 
-    both T_a T_b + one T_a δ_b + oneᵀ δ_a T_b + (neither + hot) δ_a δ_b.
+    both T_a T_b + one T_a δ_b + oneᵀ δ_a T_b + (neither + mixed) δ_a δ_b.
 
     Each factor is (M, M), by the spins of the modes that a and b begin with.
     """
@@ -32,7 +32,7 @@ class PairFactors(NamedTuple):
     both: Float[np.ndarray, "m m"]
     one: Float[np.ndarray, "m m"]
     neither: Float[np.ndarray, "m m"]
-    hot: Float[np.ndarray, "m m"]
+    mixed: Float[np.ndarray, "m m"]
 
 
 class OnProjectors(Observable):
@@ -93,8 +93,8 @@ class OnProjectors(Observable):
         nu = self.fillings[:, None]
         counts = np.tile(self.space.counts, size).tolist()
         c0, c1, c2 = np.array([minor_factors(size, n, 2) for n in counts]).T[..., None]
-        hot = np.array([[hot_diagonal(size, n, 2)] for n in counts])
-        own = c2, c2 * nu + c1, (c2 * nu + 2 * c1) * nu + c0 - hot, hot
+        mixed = np.array([[mixed_diagonal(size, n, 2)] for n in counts])
+        own = c2, c2 * nu + c1, (c2 * nu + 2 * c1) * nu + c0 - mixed, mixed
         across = (size + 1.0) ** 2, (size + 1) * nu.T, 0, nu * nu.T
         return PairFactors(
             *(np.where(self.same_spin, *pair) for pair in zip(own, across, strict=True))
@@ -104,7 +104,7 @@ class OnProjectors(Observable):
 def minor_factors(orbitals: int, count: int, order: int) -> list[float]:
     """The estimate of a k-RDM is Σ_j c_j (the determinants with j columns of P and k − j of I)."""
     if order > count or count == orbitals:
-        return [hot_diagonal(orbitals, count, order), *[0.0] * order]
+        return [mixed_diagonal(orbitals, count, order), *[0.0] * order]
     levels = [
         (-1) ** (order + s)
         * math.comb(count - s, order - s)
@@ -115,6 +115,6 @@ def minor_factors(orbitals: int, count: int, order: int) -> list[float]:
     return [float(np.diff(levels, j)[0]) for j in range(order + 1)]
 
 
-def hot_diagonal(orbitals: int, count: int, order: int) -> float:
+def mixed_diagonal(orbitals: int, count: int, order: int) -> float:
     """The probability that so many given orbitals are filled, at infinite temperature."""
     return math.comb(count, order) / math.comb(orbitals, order) if order <= count else 0.0

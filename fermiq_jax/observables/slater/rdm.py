@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from fermiq_jax.common.arrays import Numbers, einsum, namespace, total
-from fermiq_jax.engine.observable import Observable, Origin, Parts, join_parts
+from fermiq_jax.engine.means import Parts, join_parts
+from fermiq_jax.engine.observable import Observable, Origin
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries
 from fermiq_jax.kernels.tile import Tile
@@ -84,11 +85,11 @@ class SlaterRdm2(OnProjectors):
         place[rows, columns] = place[columns, rows] = 1 + np.arange(len(rows))
         sign[columns, rows] = -1
         sign[rows, columns] = rows < columns
-        hot = (self.pair_factors.hot[p, q] * (rows == columns)).astype(mean.real.dtype)
+        mixed = (self.pair_factors.mixed[p, q] * (rows == columns)).astype(mean.real.dtype)
 
         def whole(real: Numbers, imag: Numbers, sign: np.ndarray) -> Numbers:
             real, imag = (namespace(a).pad(a, (1, 0))[place] for a in (real, imag))
             return join_parts(Parts(real, imag * sign.astype(imag.dtype)))
 
-        values = whole(mean.real - hot, mean.imag, sign), whole(*error, abs(sign))
+        values = whole(mean.real - mixed, mean.imag, sign), whole(*error, abs(sign))
         return {"rdm2": spread_estimate(*values, modes, 2)}

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from fermiq_jax.common.arrays import Numbers, namespace
-from fermiq_jax.engine.observable import Parts, join_parts
+from fermiq_jax.engine.means import Parts, join_parts
 from fermiq_jax.engine.samplers import Sample
 from fermiq_jax.engine.summation import Entries
 from fermiq_jax.kernels.tile import Tile

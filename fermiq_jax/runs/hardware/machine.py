@@ -15,7 +15,7 @@ MOST_MAPS = Path("/proc/sys/vm/max_map_count")
 
 
 def usable_cores() -> int:
-    """Within the affinity mask and the control variate groups' quotas."""
+    """Within the affinity mask and the control groups' quotas."""
     allowed = getattr(os, "sched_getaffinity", None)
     cores = len(allowed(0)) if allowed else os.cpu_count() or 1
     quotas = _limits("", "cpu.max") + _limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
@@ -60,9 +60,9 @@ def in_bytes(size: float) -> str:
 
 
 def _limits(controller: str, *files: str) -> list[list[int]]:
-    """The numbers in `files`, for this process's control variate group and each one above it.
+    """The numbers in `files`, for this process's control group and each one above it.
 
-    Version 2 of control variate groups has one tree, whose controller has no name.
+    Version 2 of control groups has one tree, whose controller has no name.
     """
     own = PurePosixPath("/")
     found = []

@@ -307,8 +307,8 @@ class Determinant(Simulation):
 
     def check(self, progress: Progress, found: dict[str, Estimate]) -> Json:
         settings = progress.settings
-        for doubt in warm_up.doubts(progress.chains["moments"], settings["warm_up"]):
-            warn(doubt)
+        for message in warm_up.doubts(progress.chains["moments"], settings["warm_up"]):
+            warn(message)
         sign = found[FILLING]
         if sign.mean < 10 * sign.error:
             warn(f"the mean sign is only {sign}, so the error bars are rough; raise samples")

@@ -8,9 +8,10 @@ from jaxtyping import Array, Complex, Inexact, Int, PyTree
 from fermiq_jax.common import registry
 from fermiq_jax.common.arrays import Numbers, namespace
 from fermiq_jax.errors import InputError, under_key
-from fermiq_jax.operators.normal_order import normal_ordered
+from fermiq_jax.operators.parsing import parsed
 from fermiq_jax.operators.products import Products
 from fermiq_jax.operators.terms import RAISE
+from fermiq_jax.operators.written import as_products
 from fermiq_jax.simulate.couplings import Couplings
 from fermiq_jax.simulate.estimators.estimator import Estimator, Wanted
 from fermiq_jax.simulate.points import Point, joined
@@ -23,7 +24,7 @@ class Energy(Estimator):
     @classmethod
     def build(cls, name: str, wanted: Wanted) -> Estimator:
         if (other := wanted.request.hamiltonian) is not None:
-            return Arranged.of(name, Products.of_hamiltonian(other), np.array(0), wanted.modes)
+            return Arranged.of(name, as_products(other), np.array(0))
         if not wanted.is_whole:
             problem = "the Hamiltonian is that of the whole, so a subsystem has no energy"
             raise InputError(f"{problem}; name the terms that you want under operators")
@@ -81,8 +82,8 @@ class Spins(Estimator):
         return point.spin_correlations()
 
 
-class Terms(eqx.Module):
-    """Products in normal order that have the same number of a† and of a."""
+class _Ladders(eqx.Module):
+    """Products in normal order with `raised` factors a†. Their modes may be traced."""
 
     modes: Int[Numbers, "terms length"]
     coefficients: Complex[Numbers, "terms"]
@@ -93,17 +94,17 @@ class Terms(eqx.Module):
 class Listed(Estimator):
     """The means of `count` operators."""
 
-    terms: list[Terms]
+    terms: list[_Ladders]
     count: int = eqx.field(static=True)
 
     @staticmethod
-    def terms_of(products: Products, modes: int) -> list[Terms]:
+    def terms_of(products: Products) -> list[_Ladders]:
         found = []
-        for group in products.ladders(modes):
+        for group in products.normal_ordered().groups:
             raised = (group.codes % 4 == RAISE).sum(axis=1)
             for count in np.unique(raised).tolist():
                 codes, coefficients, owners = group.rows(raised == count)
-                found.append(Terms(codes // 4, coefficients + 0j, owners, count))
+                found.append(_Ladders(codes // 4, coefficients + 0j, owners, count))
         return found
 
     @property
@@ -130,8 +131,8 @@ class Named(Listed):
         ordered = []
         for label, operator in operators.items():
             with under_key("operators", label):
-                ordered.append(normal_ordered(operator, wanted.modes))
-        terms = cls.terms_of(Products.of_terms(ordered), wanted.modes)
+                ordered.append(parsed([operator], wanted.modes).normal_ordered())
+        terms = cls.terms_of(Products.joined(ordered))
         return cls(name, terms, len(operators), tuple(operators))
 
     def kept(self, sums: Array) -> Array:
@@ -147,13 +148,13 @@ class Arranged(Listed):
     places: Int[Numbers, "..."]
 
     @classmethod
-    def of(cls, name: str, products: Products, places: np.ndarray, modes: int) -> Estimator:
-        return cls(name, cls.terms_of(products, modes), products.count, places)
+    def of(cls, name: str, products: Products, places: np.ndarray) -> Estimator:
+        return cls(name, cls.terms_of(products), products.count, places)
 
     @classmethod
     def build(cls, name: str, wanted: Wanted) -> Estimator:
         kind = registry.lookup(registry.OBSERVABLES, name)
-        return cls.of(name, kind.operators(wanted.modes), kind.places(wanted.modes), wanted.modes)
+        return cls.of(name, kind.operators(wanted.modes), kind.places(wanted.modes))
 
     def entries(self, mean: Numbers) -> dict[str, PyTree]:
         return {self.name: mean[self.places]}

@@ -13,12 +13,12 @@ from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.beta import BetaTable
 from fermiq_jax.kernels.matrices.rotation import rotated
 from fermiq_jax.kernels.tile import Tile
-from fermiq_jax.spaces.laws.radial import radial_law
+from fermiq_jax.spaces.laws.radial import radial_distribution
 from fermiq_jax.spaces.laws.spectrum import SpectrumSampler
-from fermiq_jax.spaces.space import Law, Points
+from fermiq_jax.spaces.space import Distribution, Points
 
 
-class BaseLaw(Law):
+class ReferenceDistribution(Distribution):
     """k and s enter through arrays only, so new values do not recompile.
 
     `betas` serves s = 0, `spectrum` serves any s, and the pure space needs neither.
@@ -95,4 +95,4 @@ def column_betas(columns: int, k: float) -> BetaTable:
 @functools.lru_cache(maxsize=64)
 def spectrum_sampler(modes: int, k: float, s: float) -> SpectrumSampler:
     """That of the radial distribution, made once."""
-    return SpectrumSampler.build(radial_law(modes, k, s))
+    return SpectrumSampler.build(radial_distribution(modes, k, s))

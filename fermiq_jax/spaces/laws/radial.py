@@ -16,7 +16,7 @@ _GRID = 2**16
 
 
 @dataclass(frozen=True)
-class RadialLaw:
+class RadialDistribution:
     """Polynomials in t, which is x or 1 − x, whichever is small where the distribution lives.
 
     Orthonormal ones obey couplings[j] p_{j+1} = (t − centres[j]) p_j − couplings[j−1] p_{j−1}.
@@ -63,7 +63,7 @@ class RadialLaw:
 
 
 @functools.lru_cache(maxsize=32)
-def radial_law(modes: int, k: float, s: float) -> RadialLaw:
+def radial_distribution(modes: int, k: float, s: float) -> RadialDistribution:
     """By Stieltjes' procedure, for the first M polynomials."""
     reach = np.arcsinh([-100.0, 60 + 50 / (k + 1)])
     nodes, spacing = np.linspace(reach[0], reach[1], _GRID, retstep=True)
@@ -90,4 +90,4 @@ def radial_law(modes: int, k: float, s: float) -> RadialLaw:
         couplings[j] = np.linalg.norm(following)
         previous = current
         current = following / couplings[j]
-    return RadialLaw(mirrored, centres, couplings, peak + math.log(mass), logits, shares)
+    return RadialDistribution(mirrored, centres, couplings, peak + math.log(mass), logits, shares)

@@ -19,7 +19,7 @@ from fermiq_jax.kernels.variates import (
     quantile_polynomial,
     uniform_from_bits,
 )
-from fermiq_jax.spaces.laws.radial import RadialLaw
+from fermiq_jax.spaces.laws.radial import RadialDistribution
 
 _KNOTS = 2**14
 _LARGEST_UNROLLED = 8
@@ -28,7 +28,7 @@ _LOG_FAILURE = -40 * math.log(2)
 
 
 class SpectrumSampler(eqx.Module):
-    """The arrays of a `RadialLaw` that a device needs. All are float32, as variates are."""
+    """The arrays of a `RadialDistribution` that a device needs, in float32 as variates are."""
 
     quantiles: Float32[Numbers, "knots"]
     centres: Float32[Numbers, "m"]
@@ -36,9 +36,14 @@ class SpectrumSampler(eqx.Module):
     direction: Float32[Numbers, ""]
 
     @classmethod
-    def build(cls, law: RadialLaw) -> Self:
-        quantiles = law.quantiles(np.linspace(-NORMAL_RANGE, NORMAL_RANGE, _KNOTS))
-        arrays = quantiles, law.centres, law.couplings, -1 if law.mirrored else 1
+    def build(cls, distribution: RadialDistribution) -> Self:
+        quantiles = distribution.quantiles(np.linspace(-NORMAL_RANGE, NORMAL_RANGE, _KNOTS))
+        arrays = (
+            quantiles,
+            distribution.centres,
+            distribution.couplings,
+            -1 if distribution.mirrored else 1,
+        )
         return cls(*(np.array(a, np.float32) for a in arrays))
 
     @property
@@ -54,14 +59,20 @@ class SpectrumSampler(eqx.Module):
         its vector of polynomials has outside the span of those kept before.
         """
 
-        def native(tile: Tile, law: SpectrumSampler) -> Array:
-            arrays = law.quantiles, law.centres, law.couplings, law.direction, law.tries
-            result = [((len(law.centres), tile.lanes), jnp.float32)]
+        def native(tile: Tile, distribution: SpectrumSampler) -> Array:
+            arrays = (
+                distribution.quantiles,
+                distribution.centres,
+                distribution.couplings,
+                distribution.direction,
+                distribution.tries,
+            )
+            result = [((len(distribution.centres), tile.lanes), jnp.float32)]
             return tile.call("spectrum", result, tile.packed, quantile_polynomial(), *arrays)[0]
 
-        def twin(tile: Tile, law: SpectrumSampler) -> Array:
-            unrolled = not tile.tiling.on_cpu and len(law.centres) <= _LARGEST_UNROLLED
-            return law.in_registers(tile) if unrolled else law.staged(tile)
+        def twin(tile: Tile, distribution: SpectrumSampler) -> Array:
+            unrolled = not tile.tiling.on_cpu and len(distribution.centres) <= _LARGEST_UNROLLED
+            return distribution.in_registers(tile) if unrolled else distribution.staged(tile)
 
         return tile.either(native, twin, self)
 

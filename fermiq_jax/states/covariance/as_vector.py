@@ -17,14 +17,14 @@ from fermiq_jax.states.slater.ci_vector import SectorState
 from fermiq_jax.states.state import State
 
 if TYPE_CHECKING:
-    from fermiq_jax.dynamics.motion import Motion
+    from fermiq_jax.dynamics.motion import Evolution
 
 from fermiq_jax.kernels.vectors.occupations import filled
 
 _PURE = 1e-9
 
 
-def as_vector(x: Float[np.ndarray, "n n"], motion: "Motion") -> State | None:
+def as_vector(x: Float[np.ndarray, "n n"], motion: "Evolution") -> State | None:
     """None if the covariance is not orthogonal, so that the state is mixed."""
     modes = len(x) // 2
     rounding = max(_PURE, 10 * len(x) * np.finfo(x.dtype).eps)

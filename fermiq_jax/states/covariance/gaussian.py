@@ -42,7 +42,7 @@ from fermiq_jax.states.slater.kernels import as_determinant
 from fermiq_jax.states.state import LARGEST_PLAIN_WEIGHT, QSampler, State, Weigher
 
 if TYPE_CHECKING:
-    from fermiq_jax.dynamics.motion import Motion
+    from fermiq_jax.dynamics.motion import Evolution
 
 _EDGE_TOLERANCE = 1e-4
 _LARGEST_COUNTED = 48
@@ -258,7 +258,7 @@ class GaussianState(State):
         rows = majoranas_of(kept, self.modes)
         return self.unchecked(to_device(on_host_if_known(self.covariance)[..., rows, :][..., rows]))
 
-    def evolved_by(self, motion: "Motion") -> State:
+    def evolved_by(self, motion: "Evolution") -> State:
         if not motion.interacts:
             return self.unchecked(to_device(motion.propagator(on_host_if_known(self.covariance))))
         motion.refuse_jumps("a state")

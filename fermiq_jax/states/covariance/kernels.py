@@ -27,7 +27,7 @@ from fermiq_jax.kernels.matrices.pfaffian import LARGEST_EXPANDED, pfaffian, pfa
 from fermiq_jax.kernels.tile import Stream, Tile
 from fermiq_jax.kernels.tiling import LARGEST_UNROLLED, current_platform, native_build
 from fermiq_jax.spaces.coordinates import correlation_parts, pair_order
-from fermiq_jax.spaces.space import Law, Points
+from fermiq_jax.spaces.space import Distribution, Points
 from fermiq_jax.states.state import QSampler, Weigher
 
 _LARGEST_BY_EXPANSION = 6
@@ -203,7 +203,7 @@ class GaussianSampler(QSampler):
     def needs_eigenvalues(self) -> bool:
         return False
 
-    def draw(self, law: Law, tile: Tile) -> Points:
+    def draw(self, distribution: Distribution, tile: Tile) -> Points:
         def native(tile: Tile, state: GaussianSampler, x: Array) -> Array:
             frame = state.frame.packed(x.dtype)
             return tile.call("redraw", [(x.shape, x.dtype)], tile.packed, x, *frame)[0]
@@ -214,7 +214,7 @@ class GaussianSampler(QSampler):
             flipped = tile.stage(lambda x, s: x * s * s[:, None], x, signs)
             return conjugate(tile, state.rotation.astype(x.dtype), flipped)
 
-        x, log_det = law.draw(tile)
+        x, log_det = distribution.draw(tile)
         return Points(tile.either(native, twin, self, x), log_det)
 
     def measure(self, rotations: Float[Array, "n n lanes"], tile: Tile) -> Bool[Array, "m lanes"]:

@@ -40,7 +40,7 @@ from fermiq_jax.states.state import (
 )
 
 if TYPE_CHECKING:
-    from fermiq_jax.dynamics.motion import Motion
+    from fermiq_jax.dynamics.motion import Evolution
 
 _LARGEST_BY_EXPANSION = 7
 
@@ -167,7 +167,7 @@ class PFunction(State):
             self, covariances=to_device(on_host_if_known(self.covariances)[:, rows][..., rows])
         )
 
-    def evolved_by(self, motion: "Motion") -> State:
+    def evolved_by(self, motion: "Evolution") -> State:
         if motion.interacts:
             return super().evolved_by(motion)
         return changed(

@@ -28,8 +28,10 @@ class FockState(State):
     @property
     def occupations(self) -> Float[Array, "m"]:
         """⟨n_j⟩."""
-        basis, chances = self.fock_diagonal()
-        return jnp.stack([jnp.sum(chances * (basis >> bit & 1)) for bit in range(self.modes)[::-1]])
+        basis, probabilities = self.fock_diagonal()
+        return jnp.stack(
+            [jnp.sum(probabilities * (basis >> bit & 1)) for bit in range(self.modes)[::-1]]
+        )
 
     @property
     def needs_eigenvalues(self) -> bool:

@@ -39,7 +39,7 @@ from fermiq_jax.states.state import (
 )
 
 if TYPE_CHECKING:
-    from fermiq_jax.dynamics.motion import Motion
+    from fermiq_jax.dynamics.motion import Evolution
 
 _NEGATIVITY = 1e-5
 
@@ -148,7 +148,7 @@ class DensityMatrix(FockState):
             np.add.at(rho, (place[i], place[j]), values)
         return DensityMatrix.in_sector(rho, None if small else support, len(kept))
 
-    def evolved_by(self, motion: "Motion") -> State:
+    def evolved_by(self, motion: "Evolution") -> State:
         motion.refuse_jumps("a density matrix")
         if motion.interacts:
             return DensityMatrix.in_sector(

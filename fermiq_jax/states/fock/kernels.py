@@ -22,8 +22,8 @@ from fermiq_jax.kernels.vectors.fock import (
     split_parts,
 )
 from fermiq_jax.spaces.coordinates import pair_order
-from fermiq_jax.spaces.laws.base_law import BaseLaw, paired_couplings
-from fermiq_jax.spaces.space import Law, Points
+from fermiq_jax.spaces.laws.base_law import ReferenceDistribution, paired_couplings
+from fermiq_jax.spaces.space import Distribution, Points
 from fermiq_jax.states.state import QSampler
 
 
@@ -46,10 +46,10 @@ def _weigh(tile: Tile, x: Float[Array, "n n lanes"], psi: Float[Array, "2 states
         bond = bond._replace(turns=bond.turns + 1)
         return (longer, longer + coupling * tile.stage(apply_pauli, bond, shorter)), None
 
-    turned = _reflect(tile, vectors, psi)
+    reflected = _reflect(tile, vectors, psi)
     links = lax.iota(jnp.int32, len(couplings)), couplings
-    (_, result), _ = lax.scan(lengthen, (turned, turned), links)
-    return inner(turned, result)
+    (_, result), _ = lax.scan(lengthen, (reflected, reflected), links)
+    return inner(reflected, result)
 
 
 def _reflect(tile: Tile, vectors: Float[Array, "count n lanes"], psi: Array) -> Vectors:
@@ -73,9 +73,9 @@ class VectorSampler(QSampler):
     basis: Int[Array, "support"] | None
     modes: int = eqx.field(static=True)
 
-    def draw(self, law: Law, tile: Tile) -> Points:
+    def draw(self, distribution: Distribution, tile: Tile) -> Points:
         n = 2 * self.modes
-        zeta, log_det = cast(BaseLaw, law).eigenvalues(tile)
+        zeta, log_det = cast(ReferenceDistribution, distribution).eigenvalues(tile)
         vectors = Reflections.draw(tile, n, zeta.dtype).vectors(tile, np.arange(n, 1, -1), n)
         bits = self._read(tile, vectors)
         keep = tile.symmetric_uniform(Stream.SIGNS, self.modes) < zeta

@@ -38,6 +38,7 @@ from fermiq_jax.states.fock.kernels import VectorSampler, vector_weight
 from fermiq_jax.states.fock.orders import fock_order, qubit_array
 from fermiq_jax.states.fock.partial_trace import as_columns, split_basis, traced
 from fermiq_jax.states.mixture import Mixture
+from fermiq_jax.states.slater.kernels import VectorsOnSlater, vectors_within
 from fermiq_jax.states.state import (
     QSampler,
     State,
@@ -46,7 +47,7 @@ from fermiq_jax.states.state import (
 )
 
 if TYPE_CHECKING:
-    from fermiq_jax.dynamics.motion import Motion
+    from fermiq_jax.dynamics.motion import Evolution
 
 _LARGEST_BY_EXPANSION = 6
 
@@ -131,12 +132,9 @@ class StateVector(FockState):
         return jnp.sum(parts * parts.conj()).real
 
     def in_slater_space(self, space: SlaterSpace) -> State | None:
-        from fermiq_jax.states.slater.ci_vector import SectorState
-
-        inside = SectorState.within(
-            space, on_host_if_known(self.amplitudes)[None], np.arange(2**self.modes)
-        )
-        return inside and inside.in_slater_space(space)
+        psi = on_host_if_known(self.amplitudes)
+        inside = vectors_within(space, psi[None], np.arange(len(psi)))
+        return None if inside is None else VectorsOnSlater(self, space, to_device(inside))
 
     def reduced_to(self, kept: Int[np.ndarray, "kept"]) -> State:
         psi = on_host_if_known(self.amplitudes)
@@ -151,7 +149,7 @@ class StateVector(FockState):
         rows = columns.toarray().T
         return mixture_of_rows(rows[rows.any(axis=1)])
 
-    def evolved_by(self, motion: "Motion") -> State:
+    def evolved_by(self, motion: "Evolution") -> State:
         motion.refuse_jumps("a state vector")
         if not motion.interacts and is_traced((self, motion.propagator)):
             return super().evolved_by(motion)

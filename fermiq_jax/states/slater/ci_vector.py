@@ -25,7 +25,7 @@ from fermiq_jax.errors import InputError, under_key
 from fermiq_jax.inputs import checks
 from fermiq_jax.inputs.arrays import read_shaped
 from fermiq_jax.operators.strings import spread_rdm
-from fermiq_jax.spaces.ci_layout import ci_shape, find_in_basis, fock_places, require_ci_size
+from fermiq_jax.spaces.ci_layout import ci_shape, fock_places, require_ci_size
 from fermiq_jax.spaces.coordinates import x_from_correlations
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
@@ -33,11 +33,11 @@ from fermiq_jax.states.fock.density import DensityMatrix
 from fermiq_jax.states.fock.partial_trace import as_columns, split_basis, traced
 from fermiq_jax.states.fock.vector import mixture_of_rows
 from fermiq_jax.states.slater import moments as moments
-from fermiq_jax.states.slater.kernels import VectorsOnSlater, scale_within_sector
+from fermiq_jax.states.slater.kernels import VectorsOnSlater, vectors_within
 from fermiq_jax.states.state import QSampler, State, Weigher
 
 if TYPE_CHECKING:
-    from fermiq_jax.dynamics.motion import Motion
+    from fermiq_jax.dynamics.motion import Evolution
 
 MOST_SEPARATE_VECTORS = 32
 
@@ -55,17 +55,6 @@ class SectorState(State):
     def of(vectors: Numbers, space: SlaterSpace) -> "SectorState":
         shaped = to_device(vectors.reshape(-1, *ci_shape(space)))
         return unchecked(CIVector if len(shaped) == 1 else SectorState, vectors=shaped, space=space)
-
-    @staticmethod
-    def within(
-        space: SlaterSpace, psi: Inexact[Numbers, "count support"], basis: np.ndarray
-    ) -> "SectorState | None":
-        """Vectors on ascending basis states of Fock space, if they lie in that sector."""
-        require_ci_size(space)
-        rows, sign = find_in_basis(space, basis)
-        inside = psi[:, rows] * sign[None]
-        scale = scale_within_sector((inside * inside.conj()).real.sum())
-        return None if scale is None else SectorState.of(inside * scale**0.5, space)
 
     def _on_fock_basis(
         self,
@@ -137,7 +126,8 @@ class SectorState(State):
         same_total = sum(space.counts) == sum(self.space.counts)
         if not same_total or len(space.counts) == len(self.space.counts):
             return None
-        return self.within(space, *self._on_fock_basis())
+        inside = vectors_within(space, *self._on_fock_basis())
+        return None if inside is None else self.of(inside, space)
 
     def own_sector(self) -> SlaterSpace:
         return self.space
@@ -170,7 +160,7 @@ class SectorState(State):
         rho = total(traced(as_columns(sign * psi, own, rest, shape)) for psi in vectors)
         return DensityMatrix.in_sector(rho, None, len(kept))
 
-    def evolved_by(self, motion: "Motion") -> State:
+    def evolved_by(self, motion: "Evolution") -> State:
         motion.refuse_jumps("a thermal state" if self.is_thermal else "a CI vector")
         if not motion.conserves_number:
             return self.in_fock_space().evolved_by(motion)

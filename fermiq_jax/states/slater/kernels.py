@@ -30,9 +30,9 @@ from fermiq_jax.kernels.vectors.determinants import (
     split,
     widest,
 )
-from fermiq_jax.spaces.ci_layout import both_counts, ci_shape, require_ci_size
+from fermiq_jax.spaces.ci_layout import both_counts, ci_shape, find_in_basis, require_ci_size
 from fermiq_jax.spaces.slater import SlaterSpace
-from fermiq_jax.spaces.space import Law, Points, Space
+from fermiq_jax.spaces.space import Distribution, Points, Space
 from fermiq_jax.states.fock.kernels import choose_component
 from fermiq_jax.states.slater.moments import singlet_cost, singlet_weight
 from fermiq_jax.states.state import QSampler, State, Weigher
@@ -139,14 +139,14 @@ class _Peeling(QSampler):
     def orbitals(self, tile: Tile, u: Callable[[int], Array | None]) -> list[Split]:
         raise NotImplementedError
 
-    def draw(self, law: Law, tile: Tile) -> Points:
+    def draw(self, distribution: Distribution, tile: Tile) -> Points:
         blocks = self.orbitals(tile, lambda spin: None)
         return Points(tile.stage(self.space.assemble, blocks), jnp.zeros(tile.lanes))
 
     def measure(self, rotations: Unitaries, tile: Tile) -> Bool[Array, "m lanes"]:
         blocks = map(joined, self.orbitals(tile, rotations.__getitem__))
-        turned = (einsum("jil,ial->jal", *pair) for pair in zip(rotations, blocks, strict=True))
-        bits = jnp.stack([jnp.sum(abs(a) ** 2, axis=1) > 0.5 for a in turned], axis=1)
+        rotated = (einsum("jil,ial->jal", *pair) for pair in zip(rotations, blocks, strict=True))
+        bits = jnp.stack([jnp.sum(abs(a) ** 2, axis=1) > 0.5 for a in rotated], axis=1)
         return bits.reshape(-1, tile.lanes)
 
 
@@ -154,13 +154,13 @@ class _VectorSampler(_Peeling):
     """Draw the down orbitals from one row of ψ, and the up ones from what they leave of ψ."""
 
     psi: Conjugate
-    chances: Float[Array, "rows"]
+    probabilities: Float[Array, "rows"]
 
     def orbitals(self, tile: Tile, u: Callable[[int], Array | None]) -> list[Split]:
         size = self.space.orbitals
         ups, downs = both_counts(self.space)
         shape = self.psi.real.shape
-        vector, row = jnp.divmod(choose_component(tile, self.chances), shape[1])
+        vector, row = jnp.divmod(choose_component(tile, self.probabilities), shape[1])
         start = tile.stage(lambda: split(self.psi.take((vector, row)).T).astype(float))
         down = peel(tile.fork(1), start, size, downs, u(-1))
         if len(self.space.counts) == 1:
@@ -302,6 +302,17 @@ def scale_within_sector(weight: Scalar) -> Scalar | None:
     return 1 / weight if weight > 1 - _STRAY_WEIGHT - rounding else None
 
 
+def vectors_within(
+    space: SlaterSpace, psi: Inexact[Numbers, "count support"], basis: np.ndarray
+) -> Inexact[Numbers, "count up down"] | None:
+    """CI vectors, from vectors on ascending basis states of Fock space that lie in the sector."""
+    require_ci_size(space)
+    rows, sign = find_in_basis(space, basis)
+    inside = psi[:, rows] * sign[None]
+    scale = scale_within_sector((inside * inside.conj()).real.sum())
+    return None if scale is None else (inside * scale**0.5).reshape(-1, *ci_shape(space))
+
+
 def as_determinant(state: State, space: SlaterSpace) -> DeterminantOnSlater | None:
     """A Gaussian state, if its `normal` is a projector of the right rank for each species."""
     species = len(space.counts)
@@ -319,8 +330,8 @@ def as_determinant(state: State, space: SlaterSpace) -> DeterminantOnSlater | No
 
 
 def _sampler(psi: Array, space: SlaterSpace) -> QSampler:
-    chances = einsum("kab,kab->ka", psi, psi.conj()).real.ravel()
-    return _VectorSampler(space, Conjugate.of(psi), chances)
+    probabilities = einsum("kab,kab->ka", psi, psi.conj()).real.ravel()
+    return _VectorSampler(space, Conjugate.of(psi), probabilities)
 
 
 def _floats(shape: tuple[int, ...], space: SlaterSpace) -> int:

@@ -28,9 +28,9 @@ def particle_gram(psi: Vectors, space: SlaterSpace, taken: tuple[int, int]) -> A
     if any(k > n for _, n, k in sides):
         return jnp.zeros(shape * 2, psi.dtype)
     # The loop runs over the first species, and skips the rows that vanish there.
-    turned = taken[0] < taken[1]
-    rows, columns = (by_rest(*side) for side in sides[:: -1 if turned else 1])
-    psi, shape = (psi.swapaxes(1, 2), shape[::-1]) if turned else (psi, shape)
+    rotated = taken[0] < taken[1]
+    rows, columns = (by_rest(*side) for side in sides[:: -1 if rotated else 1])
+    psi, shape = (psi.swapaxes(1, 2), shape[::-1]) if rotated else (psi, shape)
     whole, sign = np.zeros((2, shape[1], len(columns.part)), np.int32)
     whole[columns.part, columns.rest], sign[columns.part, columns.rest] = columns[2:]
 
@@ -43,7 +43,7 @@ def particle_gram(psi: Vectors, space: SlaterSpace, taken: tuple[int, int]) -> A
 
     start = jnp.zeros((shape[0], shape[0], shape[1], shape[1]), psi.dtype)
     gram = lax.scan(jax.checkpoint(add), start, tuple(rows))[0]
-    return gram.transpose((2, 0, 3, 1) if turned else (0, 2, 1, 3))
+    return gram.transpose((2, 0, 3, 1) if rotated else (0, 2, 1, 3))
 
 
 def normal_of(psi: Vectors, space: SlaterSpace) -> Complex[Array, "m m"]:
@@ -77,14 +77,14 @@ def pair_matrix(psi: Vectors, space: SlaterSpace) -> Complex[Array, "pairs pairs
 @functools.partial(jax.jit, static_argnums=1)
 def densities_of(psi: Vectors, space: SlaterSpace) -> Float[Array, "m m"]:
     """⟨n_i n_j⟩."""
-    chances = jnp.sum((psi * psi.conj()).real, axis=0)
+    probabilities = jnp.sum((psi * psi.conj()).real, axis=0)
     up, down = (
-        filled(space.orbitals, n).astype(chances.dtype)
-        @ np.eye(space.modes, dtype=chances.dtype)[own_modes(space, spin)]
+        filled(space.orbitals, n).astype(probabilities.dtype)
+        @ np.eye(space.modes, dtype=probabilities.dtype)[own_modes(space, spin)]
         for spin, n in enumerate(both_counts(space))
     )
-    mixed = matmul(up.T, matmul(chances, down))
-    own = (matmul(a.T, chances.sum(axis)[:, None] * a) for a, axis in ((up, 1), (down, 0)))
+    mixed = matmul(up.T, matmul(probabilities, down))
+    own = (matmul(a.T, probabilities.sum(axis)[:, None] * a) for a, axis in ((up, 1), (down, 0)))
     return mixed + mixed.T + sum(own)
 
 
