@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from benchmarks.harness import Effort, Row, agrees, chain_covariance, count_agrees, timed
+from fermiq_jax import QuadraticHamiltonian
 
 
 def _inside(key: PRNGKeyArray, state: Float[Array, "n n"]) -> Float[Array, ""]:
@@ -19,12 +20,34 @@ def _inside(key: PRNGKeyArray, state: Float[Array, "n n"]) -> Float[Array, ""]:
     return jnp.isfinite(jnp.linalg.cholesky(jnp.eye(len(x), dtype=x.dtype) + x @ x)).all()
 
 
-def _weighted(key: PRNGKeyArray, state: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    # A square complex Ginibre matrix gives the Wishart law at k = 0 with no slow gamma variates.
-    n, t = len(state), jax.random.normal(key, state.shape, jnp.complex64)
+def _draw(key: PRNGKeyArray, state: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    # A square complex Ginibre matrix gives a Wishart matrix at k = 0 with no slow gamma variates.
+    t = jax.random.normal(key, state.shape, jnp.result_type(state, 1j))
     wishart = t @ t.conj().T
     whiten = jnp.linalg.inv(jnp.linalg.cholesky(wishart.real))
-    x = whiten @ wishart.imag @ whiten.T
+    return whiten @ wishart.imag @ whiten.T
+
+
+def weighted_mean(
+    hamiltonian: QuadraticHamiltonian | None, state: Array, key: PRNGKeyArray, draws: int
+) -> Array:
+    """The mean of w times the energy of a point, or with no Hamiltonian of w ln w, by `slogdet`."""
+    n = len(state)
+
+    def one(key: PRNGKeyArray) -> Array:
+        x = _draw(key, state)
+        log_w = jnp.linalg.slogdet(jnp.eye(n) - (state - state.T) / 2 @ x)[1] / 2
+        if hamiltonian is None:
+            return jnp.exp(log_w) * log_w
+        return jnp.exp(log_w) * (2 * n - 1) * -jnp.sum(hamiltonian.majorana_matrix * x) / 4
+
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(one)(jax.random.split(key, draws)).mean()
+
+
+def _weighted(key: PRNGKeyArray, state: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    n = len(state)
+    x = _draw(key, state)
     weight = jnp.sqrt(jnp.abs(jnp.linalg.det(jnp.eye(n, dtype=x.dtype) - state @ x)))
     return (2 * n - 1) * weight * x
 

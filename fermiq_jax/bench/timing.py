@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fermiq_jax.bench.library_jobs import LibraryJob
 from fermiq_jax.common.foreign import Json
 from fermiq_jax.engine.estimate import in_errors
 from fermiq_jax.errors import collect_warnings
@@ -53,12 +54,23 @@ def time_job(config: Json, pilot: int, seconds: float, deadline: float) -> Timin
             batch = 1 << max(samples // share, 256).bit_length() - 1
             rates[batch] = samples / run_once(config | {"batch": batch}, samples).seconds.sample
     best = max(rates, key=lambda batch: rates[batch] * (_CLEAR_GAIN if batch == "auto" else 1))
-    return Timing(rates[best], best, rates[best] / rate, compiling, *_checked(done))
+    z_scores = [in_errors(e.mean, e.error, e.exact) for e in done.estimates.values()]
+    return Timing(rates[best], best, rates[best] / rate, compiling, *_checked(z_scores))
 
 
-def _checked(done: Record) -> tuple[float, bool]:
-    gaps = np.concatenate(
-        [np.ravel(in_errors(e.mean, e.error, e.exact)) for e in done.estimates.values()]
-    )
+def time_library_job(job: LibraryJob, draws: int) -> Timing:
+    """The first call compiles, and the second is timed whole, with any warm-up that it has."""
+    clock = [time.perf_counter()]
+    for _ in range(2):
+        with collect_warnings([]):
+            found, exact = job(draws)
+        gaps = in_errors(found.mean, found.error + (0 if found.bias is None else found.bias), exact)
+        clock.append(time.perf_counter())
+    first, second = np.diff(clock)
+    return Timing(draws / second, "", 1.0, max(first - second, 0), *_checked([gaps]))
+
+
+def _checked(z_scores: list[np.ndarray]) -> tuple[float, bool]:
+    gaps = np.concatenate([np.ravel(z) for z in z_scores])
     worst = float(np.abs([gaps.real, gaps.imag]).max())
     return worst, worst < -NormalDist().inv_cdf(_FALSE_ALARM / 4 / gaps.size)

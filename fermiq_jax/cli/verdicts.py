@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import jax
 
 from fermiq_jax.bench.jobs import HEADLINE
-from fermiq_jax.bench.timing import time_job
+from fermiq_jax.bench.library_jobs import LIBRARY_JOBS
+from fermiq_jax.bench.timing import Timing, time_job, time_library_job
 from fermiq_jax.common.text import columns, printable
 from fermiq_jax.runs.hardware.devices import Hardware, choose_hardware, environment
 from fermiq_jax.verify import devices
@@ -58,30 +59,42 @@ def print_bench_report(seconds: float) -> bool:
     print(f"\n{'job':23}{'draws/s':10}{'best batch':20}{'compile, s':12}{'z-score':10}verdict")
     wrong = 0
     longest = 0.0
-    for place, (name, (config, pilot)) in enumerate(HEADLINE.items()):
+    names = [*HEADLINE, *LIBRARY_JOBS]
+    for place, name in enumerate(names):
         left = end - time.monotonic()
         if left < longest:
             print(f"{name:23}not run: give it more --seconds")
             wrong += 1
             continue
-        share = left / (len(HEADLINE) - place)
+        share = left / (len(names) - place)
         try:
-            job = config | {"precision": hardware.precision}
-            found = time_job(job, pilot, min(share / 10, 1), time.monotonic() + share)
+            found = _timed(name, hardware, share)
         except jax.errors.JaxRuntimeError as error:
             print(printable(f"{name:23}FAIL: {str(error)[:300]}"), flush=True)
             wrong += 1
             continue
         longest = max(longest, 2 * found.compile_seconds)
         wrong += not found.right
-        batch = f"{found.batch}" + f" ({found.gain:.2f} x)" * (found.batch != "auto")
+        batch = f"{found.batch}" + f" ({found.gain:.2f} x)" * (found.gain != 1)
         numbers = f"{found.draws_per_second:<10.3g}{batch:20}{found.compile_seconds:<12.1f}"
         print(
             f"{name:23}{numbers}{found.distance:<10.1f}{'pass' if found.right else 'FAIL'}",
             flush=True,
         )
-    print("\nDistances are those of the worst entry from its exact value, in standard errors.")
+    print(
+        "\nA z-score is the worst entry's distance from its exact value, in standard errors."
+        "\nFor the last two jobs a draw is a sweep and a trajectory."
+    )
     return not wrong
+
+
+def _timed(name: str, hardware: Hardware, seconds: float) -> Timing:
+    if name in LIBRARY_JOBS:
+        with jax.enable_x64(hardware.precision == "float64"):
+            return time_library_job(*LIBRARY_JOBS[name])
+    config, pilot = HEADLINE[name]
+    job = config | {"precision": hardware.precision}
+    return time_job(job, pilot, min(seconds / 10, 1), time.monotonic() + seconds)
 
 
 def _print_machine(hardware: Hardware) -> None:

@@ -37,6 +37,10 @@ _CONVERSIONS = {
     "qiskit_nature": f"its up modes usually come first; {_BY_TERMS}",
     "cirq": f"it acts on qubits; pass a state's array, or {_BY_TERMS}",
     "qutip": "pass a state's .full(), if its qubits are Jordan-Wigner modes",
+    "tenpy": (
+        "whole matrix-product states are not sampled, as that is believed hard; take a window of "
+        "up to 12 modes, as in docs/how-to/tenpy.md"
+    ),
 }
 
 

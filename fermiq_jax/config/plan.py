@@ -34,12 +34,14 @@ from fermiq_jax.states.state import State, admit
 _SYSTEM_KEYS = ("modes", "space", "electrons", "state", "hamiltonian", "evolve", "subsystem")
 # These change neither the draws nor where a run stops, except that `samples` may extend it.
 _FREE_KEYS = ("samples", "batch", "devices", "platform", "kernels", "checkpoint_seconds")
+_ENTROPY = "wehrl_entropy"
 
 
 @dataclass(frozen=True)
 class RunPlan:
-    """One run. `replan` gives its tasks by an earlier release's rules, for a checkpoint of that.
+    """One run. `replan` gives its tasks for a state, by this or an earlier release's rules.
 
+    With `waits_for_the_state`, the entropy's method is chosen once the state has been solved.
     `locating` adds the config's file and line to bad input that is met later.
     """
 
@@ -47,7 +49,8 @@ class RunPlan:
     request: Request
     system: System
     tasks: list[Task]
-    replan: Callable[[type[StateTask]], list[Task]]
+    replan: Callable[[Subject, type[StateTask]], list[Task]]
+    waits_for_the_state: bool
     saves_draws: bool
     samples: int
     target_error: float | None
@@ -62,7 +65,10 @@ class RunPlan:
     @property
     def methods(self) -> str:
         """What is estimated, and how."""
-        return ", ".join(f"{name} by {task.method}" for task in self.tasks for name in task.names)
+        methods = {name: task.method for task in self.tasks for name in task.names}
+        if self.waits_for_the_state:
+            methods[_ENTROPY] = "importance or direct"
+        return ", ".join(f"{name} by {method}" for name, method in methods.items())
 
     @property
     def draws(self) -> int:
@@ -251,7 +257,9 @@ def _plan_run(run: Run, system: System, warnings: list[str]) -> RunPlan:
     space = _space(config, system)
     check_operators(config.operators or {}, space, config.estimate)
     request = Request(space, system.hamiltonian, _target(config, space.modes), config.operators)
-    if config.method == "auto" and space.prefers_direct and _is_gaussian(system.placeholder):
+    chooses = config.method == "auto" and space.prefers_direct
+    gaussian = _is_gaussian(system.placeholder)
+    if chooses and gaussian:
         # Here the best method depends on the temperature, and the state is quickly found.
         with under_key("state"):
             system.settle()
@@ -264,7 +272,8 @@ def _plan_run(run: Run, system: System, warnings: list[str]) -> RunPlan:
         request=request,
         system=system,
         tasks=tasks,
-        replan=functools.partial(tasks_of, config, request, system.placeholder),
+        replan=functools.partial(tasks_of, config, request),
+        waits_for_the_state=chooses and _ENTROPY in config.estimate and not gaussian,
         saves_draws=config.save_samples,
         samples=config.samples,
         target_error=config.target_error,

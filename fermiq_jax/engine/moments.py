@@ -1,7 +1,7 @@
 """Streaming means and variances. Merging works on JAX arrays and on NumPy's alike.
 
-Two sets of n and n′ values, whose means differ by δ, merge into the mean m + δ n′ / (n + n′) and the
-sum of squared deviations S + S′ + δ² n n′ / (n + n′) (Chan, Golub and LeVeque, 1983). No large
+Two sets of n and n′ values, whose means differ by δ, merge into the mean m + δ n′ / (n + n′) and
+the sum of squared deviations S + S′ + δ² n n′ / (n + n′) (Chan, Golub and LeVeque, 1983). No large
 numbers cancel in that, so it holds in float32.
 """
 

@@ -1,7 +1,7 @@
 """Draws that exist already, in memory or on disk. Estimators take them in place of a state.
 
 They follow Q, so E_Q[f] ≈ Σ weight · f(X) / draws as for fresh ones. Under a quadratic Hamiltonian
-each point moves rigidly, X → R X Rᵀ, and the points of a subsystem are blocks of those of the whole.
+each point moves rigidly, X → R X Rᵀ, and the points of a subsystem are blocks of the whole ones.
 """
 
 import abc

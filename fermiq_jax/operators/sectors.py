@@ -1,6 +1,7 @@
 """A two-body Hamiltonian as a sparse operator, in a sector of fixed particle number or parity."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,13 +15,16 @@ from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.vectors.occupations import by_rest, filled, strings
 from fermiq_jax.operators.hamiltonians import Hamiltonian, assembled, split_hamiltonian
 from fermiq_jax.operators.products import known
-from fermiq_jax.operators.terms import LOWER, Terms
+from fermiq_jax.operators.terms import LOWER, RAISE, Terms
 from fermiq_jax.operators.written import as_products
 from fermiq_jax.spaces.ci_layout import fock_places
 from fermiq_jax.spaces.slater import SlaterSpace
 
 PARITIES = ("even", "odd")
 Sector = int | tuple[int, int] | str
+LARGEST_DENSE = 1000
+# Products for each mode that move particles. Up to so many, the stored matrix is the smaller form.
+_MOST_STORED = 8
 
 
 def sector_basis(modes: int, electrons: Sector) -> Int[np.ndarray, "support"]:
@@ -53,9 +57,10 @@ class _Term:
 
 
 class SectorHamiltonian(LinearOperator):
-    """Σ h a†a + Σ V a†a†aa on `basis`, for V antisymmetrised, plus a matrix of `pairing`.
+    """Σ h a†a + Σ V a†a†aa on `basis`, for V antisymmetrised, plus the terms of `pairing`.
 
-    Each basis state may have a sign.
+    Each basis state may have a sign. The few products of a lattice are `stored` as one sparse
+    matrix. The many of a molecule are applied in factors, which take far less memory.
     """
 
     def __init__(
@@ -64,27 +69,33 @@ class SectorHamiltonian(LinearOperator):
         two_body: np.ndarray,
         basis: np.ndarray,
         signs: np.ndarray | int = 1,
-        pairing: sparse.csr_array | None = None,
+        pairing: Sequence[Terms] = (),
     ) -> None:
-        self.pairing = sparse.csr_array((len(basis),) * 2) if pairing is None else pairing
-        dtype = np.result_type(h, two_body, self.pairing.dtype, float)
-        super().__init__(dtype, (len(basis),) * 2)
         modes = len(h)
+        signs = np.ones(len(basis)) * signs
         pairs = np.array(list(itertools.combinations(range(modes), 2)), int).reshape(-1, 2)
         p, q = pairs.T
         parts = (h, np.arange(modes)[:, None]), (-4 * two_body[p, q][:, p, q], pairs)
-        terms = (_term(couplings, sets, basis, modes) for couplings, sets in parts)
-        flips = sparse.diags_array(np.ones(len(basis)) * signs)
-        self.terms = [_Term(term.couplings, term.lower @ flips) for term in terms if term]
+        groups = list(pairing)
+        self.terms = []
+        for couplings, sets in parts:
+            if np.count_nonzero(couplings - np.diag(couplings.diagonal())) <= _MOST_STORED * modes:
+                left, right = np.nonzero(couplings)
+                codes = np.hstack([4 * sets[left, ::-1] + RAISE, 4 * sets[right] + LOWER])
+                groups.append(Terms(codes, couplings[left, right], 0 * left))
+            elif term := _term(couplings, sets, basis, modes):
+                self.terms.append(_Term(term.couplings, term.lower @ sparse.diags_array(signs)))
+        self.stored = _matrix_of(groups, basis, signs, modes)
+        super().__init__(np.result_type(h, two_body, self.stored.dtype), self.stored.shape)
 
     def _matvec(self, vector: np.ndarray) -> np.ndarray:
         vector = vector.ravel()
-        paired = (self.pairing @ vector).astype(np.result_type(vector, self.dtype), copy=False)
-        return sum((term.apply(vector) for term in self.terms), paired)
+        image = (self.stored @ vector).astype(np.result_type(vector, self.dtype), copy=False)
+        return sum((term.apply(vector) for term in self.terms), image)
 
     def matrix(self) -> sparse.csr_array:
-        pairing = self.pairing.astype(self.dtype)
-        return sparse.csr_array(sum((term.matrix() for term in self.terms), pairing))
+        stored = self.stored.astype(self.dtype)
+        return sparse.csr_array(sum((term.matrix() for term in self.terms), stored))
 
 
 class TwoSpeciesHamiltonian(LinearOperator):
@@ -178,31 +189,51 @@ def pairing_of(hamiltonian: Hamiltonian) -> list[Terms]:
 
 def on_basis_states(hamiltonian: Hamiltonian, basis: np.ndarray) -> SectorHamiltonian:
     """H without its constant, on ascending basis states that it maps among themselves."""
-    pairing = _matrix_of(pairing_of(hamiltonian), basis, hamiltonian.modes)
-    return SectorHamiltonian(*couplings_of(hamiltonian), basis, pairing=pairing)
+    return SectorHamiltonian(*couplings_of(hamiltonian), basis, pairing=pairing_of(hamiltonian))
 
 
-def _matrix_of(groups: list[Terms], basis: np.ndarray, modes: int) -> sparse.csr_array | None:
-    """Each product acts from the right, with the Jordan-Wigner sign of the modes before it."""
-    entries = sum(len(g.codes) * len(basis) >> g.codes.shape[1] for g in groups)
-    limits.require(entries, limits.SPARSE_ENTRIES, "the number of entries of the pairing terms")
+def _matrix_of(
+    groups: list[Terms], basis: np.ndarray, signs: np.ndarray, modes: int
+) -> sparse.csr_array:
+    """The sum of products of ladder operators, which must map the basis states among themselves."""
+    entries = sum(int(np.sum(~g.diagonal)) * len(basis) >> g.length for g in groups)
+    limits.require(entries, limits.SPARSE_ENTRIES, "the number of entries of the sparse matrix")
+    order = np.argsort(basis).astype(np.int32)
+    ascending = basis[order]
+    diagonal = np.zeros(len(basis))
     found = []
     for codes, coefficients, _ in groups:
         plain = coefficients if coefficients.imag.any() else coefficients.real
         for product, c in zip(codes.tolist(), plain, strict=True):
-            sources = np.arange(len(basis), dtype=np.int32)
-            states = basis
-            values = np.full(len(basis), c)
-            for j, kind in (divmod(code, 4) for code in product[::-1]):
-                allowed = (states >> modes - 1 - j & 1) == (kind == LOWER)
-                sources, states, values = sources[allowed], states[allowed], values[allowed]
-                values = values * (-1.0) ** np.bitwise_count(states >> modes - j)
-                states = states ^ 1 << modes - 1 - j
-            found.append((values, np.searchsorted(basis, states).astype(np.int32), sources))
-    if not found:
-        return None
-    values, rows, columns = map(np.concatenate, zip(*found, strict=True))
+            touched, before, after, string, sign = _action_of(product, modes)
+            places = np.flatnonzero(ascending & touched == before)
+            states, sources = ascending[places], order[places]
+            values = np.where(np.bitwise_count(states & string) & 1, -sign * c, sign * c)
+            if before == after:
+                diagonal[sources] += values.real
+                continue
+            targets = order[np.searchsorted(ascending, states ^ before ^ after)]
+            found.append((values * (signs[sources] * signs[targets]), targets, sources))
+    kept = np.flatnonzero(diagonal).astype(np.int32)
+    values, rows, columns = map(
+        np.concatenate, zip((diagonal[kept], kept, kept), *found, strict=True)
+    )
     return sparse.csr_array((values, (rows, columns)), (len(basis),) * 2)
+
+
+def _action_of(product: list[int], modes: int) -> tuple[int, int, int, int, int]:
+    """Of a product in normal order, as bit masks: the modes that it touches, those of them that are
+    filled before and after it, and the others in its Jordan-Wigner string. Its own sign is last."""
+    bits = [1 << modes - 1 - code // 4 for code in product]
+    touched = sum(set(bits))
+    before = sum(bit for bit, code in zip(bits, product, strict=True) if code % 4 == LOWER)
+    state, string, sign = before, 0, 1
+    for bit in reversed(bits):
+        earlier = 2**modes - 2 * bit
+        sign *= (-1) ** (state & earlier).bit_count()
+        string ^= earlier
+        state ^= bit
+    return touched, before, state, string & ~touched, sign
 
 
 def conserves_spin(h: np.ndarray, two_body: np.ndarray) -> bool:
@@ -234,6 +265,3 @@ def _term(couplings: np.ndarray, sets: np.ndarray, basis: np.ndarray, modes: int
     shape = (len(used) * len(reached), len(basis))
     lower = sparse.csr_array((signs, (blocks * len(reached) + rows, sources)), shape=shape)
     return _Term(couplings[np.ix_(used, used)], lower)
-
-
-LARGEST_DENSE = 1000

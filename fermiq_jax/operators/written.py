@@ -68,7 +68,7 @@ def _hermitian(terms: Terms, scale: float, modes: int) -> Terms:
     own = Terms.summed(terms, adjoint.times(0), keep_zeros=True)
     c = own.coefficients
     mirrored = Terms.summed(terms.times(0), adjoint, keep_zeros=True).coefficients
-    differs = abs(c - mirrored) > checks.SIX_DIGITS * np.maximum(scale, np.abs(c))
+    differs = np.abs(c - mirrored) > checks.SIX_DIGITS * np.maximum(scale, np.abs(c))
     for row in np.flatnonzero(differs & (c != 0))[:1]:
         term, other = (as_text(a.codes[row], modes) for a in (own, own.adjoint()))
         fix = "make that real" if term == other else f"[{other}] must have its conjugate"

@@ -10,7 +10,6 @@ from typing import cast
 import jax
 
 from fermiq_jax.common.arguments import flag
-from fermiq_jax.common.arrays import on_host
 from fermiq_jax.common.foreign import Json
 from fermiq_jax.config.plan import Plan, RunPlan
 from fermiq_jax.config.section import System
@@ -165,19 +164,21 @@ def _run_all(
                 for place, (when, own) in enumerate(run.at_times)
             ]
             return over_time([when for when, _ in run.at_times], each)
-        place = Workplace(run, hardware, folder, reporter, label, check_signals)
         with hardware.preparing():
             stateless = all(task.sampler for task in run.tasks) and not run.saved_streams
             source, warnings = (None, []) if stateless else solved(run.system)
+            if folder.checkpoint.plain_weights or run.waits_for_the_state:
+                known = source if run.waits_for_the_state else None
+                with collect_warnings([]):
+                    tasks = run.replan(known or run.system.placeholder, folder.checkpoint.rules)
+                run = dataclasses.replace(run, tasks=tasks)
+            place = Workplace(run, hardware, folder, reporter, label, check_signals)
             return _run_one(number, source, [*run.warnings, *warnings], place, mark)
 
     runs = zip(folder.checkpoint.numbers, plan.runs, placements, strict=True)
     for count, (number, run, (hardware, *_)) in enumerate(runs, 1):
         tell(run.warnings)
         samples, record = finished.get(str(number), (0, {}))
-        if folder.checkpoint.plain_weights and isinstance(run, RunPlan):
-            with on_host(), collect_warnings([]):
-                run = dataclasses.replace(run, tasks=run.replan(folder.checkpoint.rules))
         if samples != run.samples:
             label = f"run {count}/{len(plan.runs)}: " if len(plan.runs) > 1 else ""
             with run.locating():

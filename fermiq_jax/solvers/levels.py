@@ -2,9 +2,11 @@
 
 import importlib.util
 import itertools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh_tridiagonal
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from fermiq_jax.common import limits
@@ -23,6 +25,11 @@ from fermiq_jax.states.slater.ci_vector import MOST_SEPARATE_VECTORS
 # Beyond this, Lanczos' method would take many minutes for a molecule.
 _LARGEST_WITHOUT_PYSCF = 200_000
 _GUESSES = 400
+# A Ritz vector with the residual r holds at most r / gap of a level that lies `gap` below it. A
+# random start would have to hold less than this share of that level, for it to be missed.
+_LEAST_SHARE = 1e-5
+_CLEAR_GAP = 1e-5
+_MOST_STEPS = 500
 
 
 class Levels(NamedTuple):
@@ -105,7 +112,7 @@ def _lanczos(operator: SectorOperator) -> Levels | None:
     steps = itertools.count(1)
     if not (operator @ (probe := rng.normal(size=size))).any():
         return None
-    norm = abs(eigsh(operator, 1, which="LM", v0=probe, tol=1e-2, return_eigenvectors=False)[0])
+    norm = np.abs(next(itertools.islice(_ritz_values(operator.matvec, probe), 1, None))[0]).max()
     energies: list[float] = []
     found = np.zeros((size, 0), operator.dtype)
 
@@ -113,19 +120,50 @@ def _lanczos(operator: SectorOperator) -> Levels | None:
         report_progress(f"{size:,} states, level {len(energies) + 1}, Lanczos step {next(steps)}")
         # The offset keeps the relative tolerance meaningful for a level at zero.
         image = operator @ vector - 2 * norm * vector
-        return image + found @ (3 * norm * (vector.conj() @ found).conj()) if energies else image
+        return image + found.dot(3 * norm * (vector.conj() @ found).conj()) if energies else image
+
+    def next_is_higher() -> bool:
+        """A level that lies clearly higher need not be known well, and its vector not at all."""
+        for values, residual in _ritz_values(deflated, rng.normal(size=size)):
+            gap = values[0] + 2 * norm - min(energies)
+            if gap < _CLEAR_GAP * norm or residual < _LEAST_SHARE * gap:
+                break
+        return bool(gap >= _CLEAR_GAP * norm and residual < _LEAST_SHARE * gap)
 
     shifted = LinearOperator(operator.shape, deflated, dtype=operator.dtype)
     for _ in range(_most_levels(size) + 1):
-        vector = rng.normal(size=(size, 1))
-        # A level that lies clearly higher need not be known well.
-        for tolerance in (1e-6, 1e-13)[not energies :]:
-            level, vector = eigsh(shifted, 1, which="SA", v0=vector[:, 0], tol=tolerance)
-            if energies and level[0] + 2 * norm > min(energies) + max(10 * tolerance, 1e-6) * norm:
-                return Levels(np.array(energies), found, norm)
+        if energies and next_is_higher():
+            return Levels(np.array(energies), found, norm)
+        level, vector = eigsh(shifted, 1, which="SA", v0=rng.normal(size=size), tol=1e-13)
+        if energies and level[0] + 2 * norm > min(energies) + 1e-6 * norm:
+            return Levels(np.array(energies), found, norm)
         energies.append(level[0] + 2 * norm)
         found = np.hstack([found, vector])
     return None
+
+
+def _ritz_values(
+    apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray
+) -> Iterator[tuple[np.ndarray, float]]:
+    """After every ten steps of Lanczos' recurrence: its values, and the residual of the lowest.
+
+    ARPACK spends most of its time on keeping vectors orthogonal, which the extreme values do not
+    need (Paige, 1980). Once the vectors span all that they can, the values are repeated.
+    """
+    vector, previous = start / np.linalg.norm(start), np.zeros_like(start)
+    diagonal: list[float] = []
+    couplings = [0.0]
+    for _ in range(_MOST_STEPS // 10):
+        for _ in range(10):
+            if diagonal and couplings[-1] <= 1e-12 * np.abs(diagonal + couplings).max():
+                break
+            image = apply(vector) - couplings[-1] * previous
+            diagonal.append(np.vdot(vector, image).real)
+            image -= diagonal[-1] * vector
+            couplings.append(float(np.linalg.norm(image)))
+            vector, previous = image / (couplings[-1] or 1), vector
+        values, vectors = eigh_tridiagonal(diagonal, couplings[1:-1])
+        yield values, couplings[-1] * abs(vectors[-1, 0])
 
 
 def _davidson(h: np.ndarray, eri: np.ndarray, space: SlaterSpace) -> Levels | None:

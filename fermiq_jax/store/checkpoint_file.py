@@ -70,6 +70,16 @@ class PlainWeights(StateTask):
         return space.prefers_direct or state.needs_eigenvalues
 
 
+class EntropyBySpace(StateTask):
+    """The rules of formats 3 and 4: `auto` takes an entropy's method from its space alone."""
+
+    @staticmethod
+    def direct_is_sooner(space: Space, state: State, observable: Observable) -> bool:
+        if observable.name == "wehrl_entropy":
+            return space.name == "slater"
+        return StateTask.direct_is_sooner(space, state, observable)
+
+
 @dataclass
 class Checkpoint:
     """`saved` holds (draws, rows) by sample file, and `finished` (samples, record) by run.
@@ -84,11 +94,14 @@ class Checkpoint:
 
     plain_weights: bool = False
     numbers: list[int] = field(default_factory=list)
+    entropy_by_space: bool = False
 
     @property
     def rules(self) -> type[StateTask]:
         """A sweep keeps to the estimator that it began with."""
-        return PlainWeights if self.plain_weights else StateTask
+        if self.plain_weights:
+            return PlainWeights
+        return EntropyBySpace if self.entropy_by_space else StateTask
 
     def write(self, file: BinaryIO) -> None:
         marks = {name: mark._replace(totals=None)._asdict() for name, mark in self.marks.items()}  # type: ignore[arg-type]
@@ -120,6 +133,7 @@ class Checkpoint:
                 finished,
                 plain,
                 header.get("numbers", []),
+                header["format"] < 5 or header["entropy_by_space"],
             )
         except InputError:
             raise

@@ -121,3 +121,23 @@ def test_the_slope_of_log_q_at_the_origin(kind, modes):
     (state, rho), space = example(kind, modes), fq.PhaseSpace(modes, 1.0)
     slope = jax.jit(jax.grad(lambda x: fq.log_q(space, state, x)))(np.zeros((2 * modes,) * 2))
     assert_close((slope - slope.T), oracle.covariance(rho), 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["pure state in the pure space", "amplitudes"])
+def test_the_twins_of_the_slopes_give_second_derivatives(key, name):
+    if name == "amplitudes":
+        space = fq.PhaseSpace(7)
+        start, step = oracle.random_vector(7), oracle.random_vector(7, 1)
+    else:
+        space = fq.PhaseSpace.pure(4)
+        start, step = oracle.random_point(4, pure=True), oracle.random_point(4, 1)
+    make = fq.StateVector if name == "amplitudes" else fq.GaussianState
+    probe = fq.models.kitaev(space.modes, 1, 0.5, 1)
+
+    def mean(t):
+        return fq.estimate.energy(key, space, make((1 - t) * start + t * t * step), probe, 512).mean
+
+    slope_and_curvature = jax.jit(lambda t: jax.jvp(jax.grad(mean), (t,), (1.0,)))
+    (low, _), (_, curvature), (high, _) = map(slope_and_curvature, (0.099, 0.1, 0.101))
+    assert_close(curvature, (high - low) / 2e-3, 1e-4)

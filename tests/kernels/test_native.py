@@ -42,6 +42,17 @@ def ci_vector():
     return fq.CIVector(ci / np.linalg.norm(ci), 5, (3, 1))
 
 
+def slope_of_an_energy(space, make, parameters):
+    hamiltonian = fq.models.kitaev(space.modes, 1 + 0.3j, 0.5, 1)
+    return jax.jit(jax.grad(lambda p: ESTIMATE.energy(KEY, space, make(p), hamiltonian, 403).mean))(
+        jnp.asarray(parameters)
+    )
+
+
+def gaussian_slopes(space, beta):
+    return slope_of_an_energy(space, fq.GaussianState, chain(space.modes, beta).covariance)
+
+
 # Counts are odd, so that vectors and blocks are partly filled.
 JOBS = {
     "one mode": lambda: two_point(fq.PhaseSpace(1, -0.9), "importance"),
@@ -56,6 +67,11 @@ JOBS = {
     "sieve": lambda: sifted(3),
     "telescope": lambda: ESTIMATE.log_normalization(KEY, fq.PhaseSpace(3, 2.5), 99),
     "vector weights": lambda: ESTIMATE.q_norm(KEY, fq.PhaseSpace(7), vector(7), 403),
+    "slopes": lambda: gaussian_slopes(fq.PhaseSpace(5), 1.5),
+    "slopes where w vanishes": lambda: gaussian_slopes(fq.PhaseSpace.pure(3), np.inf),
+    "vector slopes": lambda: slope_of_an_energy(
+        fq.PhaseSpace(7), fq.StateVector, oracle.random_vector(7)
+    ),
     "determinants": lambda: fq.sample_q(KEY, ci_vector().space, ci_vector(), 37),
     "minors": lambda: ESTIMATE.q_norm(KEY, ci_vector().space, ci_vector(), 403),
     "mixed vectors": lambda: fq.sample_q(KEY, fq.PhaseSpace(3), example("density", 3)[0], 37),
@@ -70,7 +86,7 @@ def by_jax(job, x64):
 
 # The check under the sanitizers runs them all.
 LATER = [pytest.mark.slow, pytest.mark.exhaustive]
-QUICK = ("two modes", "pure", "minors", "vector weights")
+QUICK = ("two modes", "pure", "minors", "vector weights", "slopes where w vanishes")
 
 
 @needs_library

@@ -10,6 +10,7 @@ from pyscf import ao2mo, fci, gto, scf
 from support import assert_agrees, assert_close
 
 import fermiq_jax as fq
+from fermiq_jax.errors import collect_warnings
 from fermiq_jax.operators.sectors import couplings_of, on_ci_vectors
 from fermiq_jax.solvers import levels
 
@@ -104,3 +105,19 @@ def test_a_thermal_sector_from_a_config(method):
     assert_close(found.rdm2.exact, oracle.rdm(rho, 2))
     assert_agrees(found.rdm2, found.rdm2.exact, 0.02)
     assert_agrees(found.energy, oracle.mean(rho, h).real, 0.04)
+
+
+@pytest.mark.parametrize(("electrons", "levels"), [(7, 1), (6, 2)])
+def test_lanczos_finds_every_partner_of_a_ring(electrons, levels):
+    """An even number of fermions on a ring has two lowest states, of opposite momenta."""
+    ring = fq.models.kitaev(14, periodic=True, interaction=0.0)
+    with collect_warnings(said := []):
+        state = fq.solve(ring, electrons)
+    lowest = np.sort(-2 * np.cos(2 * np.pi * np.arange(14) / 14))[:electrons].sum()
+    assert_close(fq.exact.energy(state, ring), lowest)
+    assert said == ["the ground level is 2-fold degenerate; using the equal mixture"] * (levels - 1)
+
+
+def test_lanczos_with_only_a_few_distinct_levels():
+    flat = fq.models.kitaev(14, hopping=0, mu=np.repeat([1.0, -1.0], 7), interaction=0.0)
+    assert_close(fq.solve(flat, 7).occupations, np.repeat([1, 0], 7), 1e-8)

@@ -126,5 +126,5 @@ def _of_an_array(
         array = array.T
         headings = []
     probabilities = array[tables.rows_of(None, len(array), qubits, device_qubits)]
-    tables.check_unheaded(Readout.checked(probabilities, qubits).probabilities, headings)
+    tables.check_unheaded(Readout.checked(probabilities, qubits).chances, headings)
     return probabilities

@@ -138,12 +138,12 @@ class DiagonalObservables(abc.ABC):
     def _largest_term(self, block: Block, c: np.ndarray) -> Float[np.ndarray, "settings count"]:
         """The largest coefficient of a product of occupations, in one block's sums."""
 
-    def restricted(self, order: int) -> "Features":
+    def restricted(self, order: int) -> "DiagonalObservables":
         """Those of no higher order, which come first."""
         return self.with_blocks(block for block in self.blocks if sum(block) <= order)
 
     @abc.abstractmethod
-    def with_blocks(self, blocks: Iterable[Block]) -> "Features":
+    def with_blocks(self, blocks: Iterable[Block]) -> "DiagonalObservables":
         """The same space, with other blocks."""
 
     @abc.abstractmethod

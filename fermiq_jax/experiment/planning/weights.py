@@ -1,8 +1,8 @@
 """For given settings: the weights and the shares of the shots of least variance, on a guess.
 
 An estimate Σ_t c_tᵀ f̄_t has the variance Σ_t c_tᵀ C_t c_t / n_t, where C_t is the covariance of
-the diagonal observables f_t in the guess, and n_t the shots of setting t. For given weights the best
-n_t are in proportion to √(c_tᵀ C_t c_t), and for given n_t the best weights solve a linear system.
+the diagonal observables f_t in the guess, and n_t the shots of setting t. For given weights the
+best n_t are in proportion to √(c_tᵀ C_t c_t). For given n_t the best weights solve a linear system.
 """
 
 from typing import NamedTuple

@@ -85,7 +85,8 @@ def prepare_amplitudes(records: Unchecked) -> Stored:
     if "_pairings" not in vars(records):
         with jax.ensure_compile_time_eval():
             # It is no field, so a transformation of the records leaves it behind.
-            vars(records)["_pairings"] = changed(_pair_shots(records, origin), rotations=None)
+            paired = changed(_pair_shots(records, origin), rotations=None)
+            object.__setattr__(records, "_pairings", paired)
     return Held(vars(records)["_pairings"], origin)
 
 

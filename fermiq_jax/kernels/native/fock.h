@@ -43,7 +43,9 @@ class FockVector {
     for (int p = 0; p + 2 < n; p++) {
       V v[2 * kMostVectorModes] = {};
       tridiagonal_step(x, n, p, v);
-      reflect([&](int j) { return Complex<V>{v[2 * j], v[2 * j + 1]}; }, (p + 1) / 2);
+      // Column p is not read again, so it keeps the reflection.
+      for (int q = p + 1; q < n; q++) x[q * n + p] = v[q];
+      reflect_by_column(x, p);
     }
     if (!longer_) longer_ = uninitialised<Complex<V>>(states);
     Complex<V>*shorter = spare_.get(), *longer = longer_.get();
@@ -61,7 +63,14 @@ class FockVector {
         }
       }
     }
+    if (longer == spare_.get()) spare_.swap(longer_);
     return inner(psi.get(), longer, states);
+  }
+
+  // After `weigh`, and with the `x` that it left, this makes ψ the vector 2^M Λ(X) ψ.
+  void reflect_back(const V* x) {
+    psi.swap(longer_);
+    for (int p = 2 * modes - 3; p >= 0; p--) reflect_by_column(x, p);
   }
 
   // Measures the first mode, and keeps the half of the vector that goes with the outcome.
@@ -78,6 +87,11 @@ class FockVector {
   }
 
  private:
+  void reflect_by_column(const V* x, int p) {
+    const auto v = [&](int q) { return q > p ? x[q * 2 * modes + p] : V{}; };
+    reflect([&](int j) { return Complex<V>{v(2 * j), v(2 * j + 1)}; }, (p + 1) / 2);
+  }
+
   // States that differ in the last `Low` modes share the coefficients of all the others.
   template <int Low>
   void apply(const Complex<V> (*signed_)[2][2], int first) {

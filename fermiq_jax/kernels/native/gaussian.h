@@ -1,4 +1,4 @@
-// Draws from the base law, and what a Gaussian state does to them.
+// Draws from the reference distribution, and what a Gaussian state does to them.
 #pragma once
 
 #include <array>
@@ -180,7 +180,7 @@ struct Gaussian {
     return w;
   }
 
-  // Turns a draw from the base law into one from Q.
+  // Turns a draw from the reference distribution into one from Q.
   void redraw(Triangle<V>& x, const Variates& thresholds, int part) {
     spare.copy(x);
     spare.eliminate([&](int mode, V pivot) {

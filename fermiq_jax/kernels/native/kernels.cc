@@ -137,7 +137,7 @@ Gaussian<Lanes<Real>> gaussian(Call& call, int n) {
   return {n, call.in<Real>({n - 1, n}), call.in<Real>({n}), call.in<Real>({n / 2})};
 }
 
-// Turns draws from the base law into draws from a Gaussian state's Q.
+// Turns draws from the reference distribution into draws from a Gaussian state's Q.
 template <class V>
 struct Redrawer {
   Tile tile;
@@ -173,6 +173,26 @@ void weigh(Call& call) {
   for (int64_t lane = 0; lane < lanes; lane += kWidth<V>) {
     x.read(points, lanes, lane);
     store(w + lane, lanes - lane, state.weigh(x));
+  }
+}
+
+// w, and its slopes in the upper triangle of X′, row by row. The rows of `axes` are the state's.
+template <class Real, class V = Lanes<Real>>
+void slopes(Call& call) {
+  Size n, lanes;
+  const Real* points = call.in<Real>({n, n, lanes});
+  require(n > 0 && n % 2 == 0, "a point must have an even size");
+  const Real *axes = call.in<Real>({n, n}), *z = call.in<Real>({n / 2});
+  Real *w = call.out<Real>({lanes}), *out = call.out<Real>({pairs(n), lanes});
+  const auto axis = [axes, size = +n](int which, int j) {
+    return broadcast<V>(axes[which * size + size - 1 - j]);
+  };
+  Triangle<V> x(n);
+  for (int64_t lane = 0; lane < lanes; lane += kWidth<V>) {
+    x.read(points, lanes, lane);
+    store(w + lane, lanes - lane, x.resolve(axis, z));
+    for (int64_t i = 0; i < pairs(n); i++)
+      store(out + i * lanes + lane, lanes - lane, x.row(0)[pairs(n) - 1 - i]);
   }
 }
 
@@ -233,8 +253,9 @@ int vector_modes(int64_t n) {
   return n / 2;
 }
 
-// The weight of each point under one vector, which is held as (2, states).
-template <class Real, class V = Lanes<Real>>
+// The weight of each point under one vector, which is held as (2, states). With `Slopes`, its
+// slopes in those numbers follow.
+template <class Real, bool Slopes = false, class V = Lanes<Real>>
 void weigh_vector(Call& call) {
   Size n, lanes;
   const Real* points = call.in<Real>({n, n, lanes});
@@ -242,6 +263,7 @@ void weigh_vector(Call& call) {
   const int64_t states = 1 << modes;
   const Real* start = call.in<Real>({2, states});
   Real* w = call.out<Real>({lanes});
+  Real* out = Slopes ? call.out<Real>({2 * states, lanes}) : nullptr;
   FockVector<V> vector(modes);
   std::vector<V> x(n * n);
   const auto in_block_order = [&](int64_t p) { return p / 2 + p % 2 * modes; };
@@ -253,7 +275,18 @@ void weigh_vector(Call& call) {
     for (int64_t b = 0; b < states; b++)
       vector.psi[b] = {broadcast<V>(start[b]), broadcast<V>(start[states + b])};
     store(w + lane, lanes - lane, vector.weigh(x.data()));
+    if (!Slopes) continue;
+    vector.reflect_back(x.data());
+    for (int64_t b = 0; b < states; b++) {
+      store(out + b * lanes + lane, lanes - lane, 2 * vector.psi[b].real);
+      store(out + (states + b) * lanes + lane, lanes - lane, 2 * vector.psi[b].imag);
+    }
   }
+}
+
+template <class Real>
+void vector_slopes(Call& call) {
+  weigh_vector<Real, true>(call);
 }
 
 // Measures each lane's chosen vector after its reflections, whose coordinates run mode by mode.
@@ -375,9 +408,11 @@ FERMIQ_ENTRY(telescope);
 FERMIQ_ENTRY(spectrum);
 FERMIQ_ENTRY(rotate);
 FERMIQ_ENTRY(weigh);
+FERMIQ_ENTRY(slopes);
 FERMIQ_ENTRY(redraw);
 FERMIQ_ENTRY(two_point);
 FERMIQ_ENTRY(weigh_vector);
+FERMIQ_ENTRY(vector_slopes);
 FERMIQ_ENTRY(measure);
 FERMIQ_ENTRY(orthonormalise);
 FERMIQ_ENTRY(wedge);

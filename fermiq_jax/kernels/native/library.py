@@ -18,7 +18,7 @@ from fermiq_jax.kernels.native.build import (
 
 ENTRIES = (
     *("sieve", "couplings", "telescope", "spectrum", "rotate"),
-    *("weigh", "redraw", "two_point", "weigh_vector", "measure"),
+    *("weigh", "slopes", "redraw", "two_point", "weigh_vector", "vector_slopes", "measure"),
     *("orthonormalise", "wedge", "peel"),
     *("stack", "sweep", "hop", "monitor"),
 )

@@ -7,21 +7,21 @@ namespace fermiq {
 
 class Spectrum {
  public:
-  struct Law {
+  struct Distribution {
     int modes, knots;
     const float *quantile, *table, *centres, *couplings;
     float direction;
     const int32_t* tries;
   };
 
-  explicit Spectrum(const Law& law)
-      : law_(law),
-        m_(law.modes),
+  explicit Spectrum(const Distribution& given)
+      : given_(given),
+        m_(given.modes),
         bases_(uninitialised<Floats>(kChains * m_ * m_)),
         values_(uninitialised<Floats>(kChains * m_)),
         kept_(uninitialised<Floats>(kChains * m_)),
         inverses_(uninitialised<float>(m_)) {
-    for (int j = 0; j < m_; j++) inverses_[j] = 1 / law.couplings[j];
+    for (int j = 0; j < m_; j++) inverses_[j] = 1 / given.couplings[j];
   }
 
   // Calls found(stage, logits) with each eigenvalue of a block of draws.
@@ -34,17 +34,17 @@ class Spectrum {
       Floats logits[kChains] = {};
       Integers waiting[kChains], some = ~Integers{};
       std::fill_n(waiting, kChains, some);
-      for (int attempt = 0; attempt < law_.tries[stage] && any(some); attempt++) {
+      for (int attempt = 0; attempt < given_.tries[stage] && any(some); attempt++) {
         const Bits bits(key, first, stage << 16 | attempt);
         Floats scores[kChains];
-        normal_scores(bits.words[0], law_.quantile, scores);
+        normal_scores(bits.words[0], given_.quantile, scores);
         some = Integers{};
         for (int c = 0; c < kChains; c++) {
           if (!any(waiting[c])) continue;
           const Floats logit = quantile(scores[c]);
-          const Floats chance = project(c, m_ - stage, logit, waiting[c]);
+          const Floats probability = project(c, m_ - stage, logit, waiting[c]);
           logits[c] = waiting[c] ? logit : logits[c];
-          some |= waiting[c] &= uniform(bits.words[1][c]) >= chance;
+          some |= waiting[c] &= uniform(bits.words[1][c]) >= probability;
         }
       }
       found(stage, logits);
@@ -57,11 +57,11 @@ class Spectrum {
   Floats* basis(int c, int i) const { return &bases_[(int64_t{c} * m_ + i) * m_]; }
 
   Floats quantile(Floats score) const {
-    const Floats position = (score / kNormalRange + 1) * ((law_.knots - 1) * 0.5f);
+    const Floats position = (score / kNormalRange + 1) * ((given_.knots - 1) * 0.5f);
     const Integers knot = __builtin_convertvector(position, Integers);
     Floats below{}, above{};
     for (int lane = 0; lane < kWidth<Floats>; lane++) {
-      const float* pair = law_.table + std::clamp(knot[lane], 0, law_.knots - 2);
+      const float* pair = given_.table + std::clamp(knot[lane], 0, given_.knots - 2);
       below[lane] = pair[0], above[lane] = pair[1];
     }
     return below + (position - __builtin_convertvector(knot, Floats)) * (above - below);
@@ -69,11 +69,11 @@ class Spectrum {
 
   // The share of the polynomials' vector that lies in the basis. Waiting lanes keep its parts.
   Floats project(int c, int rank, Floats logit, Integers waiting) {
-    const Floats t = 1 / (1 + exponential(-law_.direction * logit));
+    const Floats t = 1 / (1 + exponential(-given_.direction * logit));
     Floats *p = &values_[c * m_], whole = p[0] = broadcast<Floats>(1), inside{};
     for (int j = 1; j < m_; j++) {
-      const Floats behind = j > 1 ? law_.couplings[j - 2] * p[j - 2] : Floats{};
-      p[j] = ((t - law_.centres[j - 1]) * p[j - 1] - behind) * inverses_[j - 1];
+      const Floats behind = j > 1 ? given_.couplings[j - 2] * p[j - 2] : Floats{};
+      p[j] = ((t - given_.centres[j - 1]) * p[j - 1] - behind) * inverses_[j - 1];
       whole += p[j] * p[j];
       if (j % 4 || !any(whole > 1e12f)) continue;
       const Floats scale = 1 / root(whole);
@@ -103,7 +103,7 @@ class Spectrum {
     }
   }
 
-  Law law_;
+  Distribution given_;
   int m_;
   std::unique_ptr<Floats[]> bases_, values_, kept_;
   std::unique_ptr<float[]> inverses_;

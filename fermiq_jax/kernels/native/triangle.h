@@ -84,6 +84,35 @@ class Triangle {
     }
   }
 
+  // X ← w G with G = X (I − X′X)⁻¹, for X′ = Σ z (u vᵀ − v uᵀ). It returns w = √det(I − X′X).
+  // The last factor of w vanishes at half of all pure points, so nothing is divided by it.
+  //
+  // A mode brings the factor f = 1 + z uᵀGv, and G ← G + (z/f)(b aᵀ − a bᵀ) with a = Gu and b = Gv.
+  // axis(2 mode, j) is u_j, and axis(2 mode + 1, j) is v_j.
+  template <class Axis>
+  V resolve(Axis axis, const Scalar<V>* z) {
+    V w = broadcast<V>(1);
+    for (int mode = 0;; mode++) {
+      for (int j = 0; j < n; j++)
+        for (int k = 0; k < 2; k++)
+          columns_[j].probe[k] = axis(2 * mode + k, j), columns_[j].image[k] = V{};
+      mode ? sweep<1, 2>(n) : sweep<0, 2>(n);
+      V pivot{};
+      for (int j = 0; j < n; j++) pivot -= columns_[j].probe[0] * columns_[j].image[1];
+      const V factor = 1 + z[mode] * pivot;
+      const bool last = 2 * mode + 2 == n;
+      const V gain = last ? z[mode] * w : factor <= 0 ? V{} : z[mode] / factor;
+      for (int j = 0; j < n; j++)
+        columns_[j].left[0] = gain * columns_[j].image[1],
+        columns_[j].right[0] = columns_[j].image[0];
+      w *= factor <= 0 ? V{} : factor;
+      if (last) break;
+    }
+    for (V* entry = row(0); entry != row(n); entry++) *entry *= w;
+    sweep<1, 0>(n);
+    return w;
+  }
+
  private:
   // The pending update is Σ left rightᵀ − right leftᵀ. A sweep also finds image = Xᵀ probe.
   struct Column {

@@ -1,6 +1,6 @@
 """The Wehrl entropy −E_Q[ln Q], and the relative entropy E_Q[ln w]."""
 
-from typing import ClassVar
+import math
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,6 +21,9 @@ from fermiq_jax.observables.integrals.controls import Control, Controlled
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.state import State
+
+# Up to so many modes, a weight costs far less than a direct draw.
+_LARGEST_WEIGHED = 6
 
 
 def wehrl_entropy(
@@ -123,7 +126,6 @@ class Entropies(Observable):
     name = "wehrl_entropy"
     needs_w = True
 
-    control: ClassVar[type[Control]] = Controlled
     ceiling: Scalar
     controlled: Control | None
     space: Space | None = eqx.field(static=True)
@@ -149,13 +151,20 @@ class Entropies(Observable):
         return {"wehrl_entropy": wehrl, "relative_entropy": relative}
 
     def relative_variance(self, space: Space, state: State) -> float:
-        # Direct draws need their weights too, and the control variates take far less from them.
-        return 0.0
+        # Direct draws need their weights too, and the control variates take less from them. But in
+        # the pure space, half of all weighted draws have the wrong parity for a state that has one.
+        if not space.is_pure or state.is_gaussian() or state.modes <= _LARGEST_WEIGHED:
+            return 0.0
+        parity = state.majorana_moments(np.arange(2 * state.modes, dtype=np.int32)[None])[0]
+        return math.inf if abs(parity) > 0.9 else 0.0
+
+    def control(self, state: State, method: str) -> Control:
+        assert self.space is not None
+        return Controlled.build(self.space, state, method)
 
     def informed(self, state: State, method: str) -> Observable:
-        assert self.space is not None
         # With the space gone from it, a new k or s compiles nothing.
-        controlled = self.control.build(self.space, state, method)
+        controlled = self.control(state, method)
         return changed(
             self, controlled=controlled, space=self.space if self._jumps(method) else None
         )
@@ -172,7 +181,7 @@ class Entropies(Observable):
     def group_means(self, sample: Sample, tile: Tile) -> Float[Array, "lanes"]:
         if self.controlled is None:
             return super().group_means(sample, tile)
-        return jnp.where(sample.live(tile), self.controlled.log_weight(sample), 0)
+        return jnp.where(sample.live(tile), self.controlled.log_weight(sample, tile), 0)
 
     def error(self, moments: Moments) -> Numbers:
         # A state that is nearly of one parity has the other rarely, and there w is about 1/count.

@@ -1,5 +1,6 @@
 """Weights, moments and direct draws for a Gaussian state of covariance X′."""
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -22,8 +23,10 @@ from fermiq_jax.common.arrays import (
     total,
 )
 from fermiq_jax.kernels.matrices.elimination import conjugate, eliminate, multiply, root_determinant
+from fermiq_jax.kernels.matrices.library_calls import each_matrix, log_determinant
 from fermiq_jax.kernels.matrices.normal_form import factor_orthogonal, normal_form
 from fermiq_jax.kernels.matrices.pfaffian import LARGEST_EXPANDED, pfaffian, pfaffian_expander
+from fermiq_jax.kernels.native.slopes import with_slopes
 from fermiq_jax.kernels.tile import Stream, Tile
 from fermiq_jax.kernels.tiling import LARGEST_UNROLLED, current_platform, native_build
 from fermiq_jax.spaces.coordinates import correlation_parts, pair_order
@@ -68,28 +71,80 @@ def _frame_of(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Fra
 
 
 class FramedWeigher(eqx.Module):
-    """It has a native kernel, which works in the state's frame. Derivatives come from the twin."""
+    """w by the native kernels, which work in the state's frame. `upper` is the triangle of X′."""
 
+    upper: Float[Array, "pairs"]
+    rotation: Float[Array, "n n"]
     frame: Frame
-    twin: Weigher
+    on_edge: bool = eqx.field(static=True)
 
     def __call__(self, x: Float[Array, "n n lanes"], tile: Tile) -> Float[Array, "lanes"]:
-        def native(tile: Tile, weigher: FramedWeigher, x: Array) -> Array:
-            return tile.call("weigh", [(x.shape[2:], x.dtype)], x, *weigher.frame.packed(x.dtype))[
-                0
-            ]
+        fixed = tile, self.rotation.astype(x.dtype), self.frame.packed(x.dtype)
+        weigh, slopes = (functools.partial(f, self.on_edge) for f in (_weigh, _slopes))
+        return with_slopes(weigh, slopes, self.upper.astype(x.dtype), x, fixed)
 
-        return tile.either(native, lambda tile, weigher, x: weigher.twin(x, tile), self, x)
+
+def _weigh(on_edge: bool, upper: Array, x: Array, fixed: tuple) -> Float[Array, "lanes"]:
+    def native(tile: Tile, upper: Array, x: Array, frame: list[Array]) -> Array:
+        return tile.call("weigh", [(x.shape[2:], x.dtype)], x, *frame)[0]
+
+    def twin(tile: Tile, upper: Array, x: Array, frame: list[Array]) -> Array:
+        return _jax_weigher(_antisymmetric(upper, len(x)), on_edge)(x, tile)
+
+    tile, _, frame = fixed
+    return tile.either(native, twin, upper, x, frame)
+
+
+def _slopes(on_edge: bool, upper: Array, x: Array, fixed: tuple) -> tuple[Array, Array]:
+    """w, and ∂w/∂X′_pq = w G_pq for p < q, where G = (I − XX′)⁻¹ X."""
+    n, _, lanes = x.shape
+
+    def native(tile: Tile, upper: Array, x: Array, axes: Array, z: Array) -> tuple[Array, ...]:
+        results = [((lanes,), x.dtype), ((len(upper), lanes), x.dtype)]
+        return tuple(tile.call("slopes", results, x, axes, z))
+
+    def twin(tile: Tile, upper: Array, x: Array, axes: Array, z: Array) -> tuple[Array, Array]:
+        def by_pfaffian(point: Array) -> tuple[Array, Array]:
+            return jax.value_and_grad(lambda u: pfaffian_weight(_antisymmetric(u, n), point))(upper)
+
+        def by_inverse(point: Array) -> tuple[Array, Array]:
+            a = jnp.eye(n, dtype=x.dtype) - matmul(point, _antisymmetric(upper, n))
+            w = jnp.exp(log_determinant(a) / 2)
+            return w, w * jnp.linalg.solve(a, point)[np.triu_indices(n, 1)]
+
+        # G is infinite where w vanishes, as it does at half of all pure points.
+        if on_edge or n <= _LARGEST_BY_EXPANSION:
+            return jax.vmap(by_pfaffian, in_axes=-1, out_axes=-1)(x)
+        w, slopes = each_matrix(by_inverse, lanes_first(x))
+        return w, slopes.T
+
+    tile, rotation, (_, _, z) = fixed
+    return tile.either(native, twin, upper, x, rotation.T, z)
+
+
+def _antisymmetric(upper: Float[Array, "pairs"], n: int) -> Float[Array, "n n"]:
+    half = jnp.zeros((n, n), upper.dtype).at[np.triu_indices(n, 1)].set(upper)
+    return half - half.T
 
 
 def gaussian_weigher(covariance: Float[Array, "n n"], on_edge: bool) -> Weigher:
     """The quickest form of w for this size and platform."""
-    twin = Partial(_edge_weight if on_edge else _determinant_weight, covariance)
+    if not native_build():
+        return _jax_weigher(covariance, on_edge)
+    return FramedWeigher(_upper_triangle(covariance), *_frame_of(covariance), on_edge)
+
+
+@jax.jit
+def _upper_triangle(covariance: Float[Array, "n n"]) -> Float[Array, "pairs"]:
+    return skew(covariance)[np.triu_indices(len(covariance), 1)]
+
+
+def _jax_weigher(covariance: Float[Array, "n n"], on_edge: bool) -> Weigher:
     if len(covariance) <= (
         LARGEST_UNROLLED if current_platform() == "gpu" else _LARGEST_BY_EXPANSION
     ):
-        twin = Partial(_expanded_weight, _stacked_minors(covariance))
-    return FramedWeigher(_frame_of(covariance)[1], twin) if native_build() else twin
+        return Partial(_expanded_weight, _stacked_minors(covariance))
+    return Partial(_edge_weight if on_edge else _determinant_weight, covariance)
 
 
 def _even_minors(x: Array) -> list[Array]:
@@ -100,7 +155,7 @@ def _even_minors(x: Array) -> list[Array]:
 
 @jax.jit
 def _stacked_minors(covariance: Float[Array, "n n"]) -> Float[Array, "subsets"]:
-    return jnp.stack(_even_minors(covariance))
+    return jnp.stack(_even_minors(skew(covariance)))
 
 
 def _expanded_weight(coefficients: Float[Array, "subsets"], x: Array, tile: Tile) -> Array:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from fermiq_jax.common.arrays import inverse_root, lanes_first
 from fermiq_jax.kernels.matrices.normal_form import factor_orthogonal, tridiagonalise
 from fermiq_jax.kernels.matrices.rotation import Reflections, rotated
+from fermiq_jax.kernels.native.slopes import with_slopes
 from fermiq_jax.kernels.tile import Stream, Tile
 from fermiq_jax.kernels.vectors.fock import (
     Pauli,
@@ -32,10 +33,35 @@ def vector_weight(
 ) -> Float[Array, "lanes"]:
     """Reflect ψ to the frame where X is tridiagonal. There 2^M Λ is a sum over the matchings of
     a chain, and obeys a three-term recurrence."""
-    return tile.either(_weigh_natively, _weigh, x, split_parts(psi).astype(x.dtype))
+    parts = split_parts(psi).astype(x.dtype)
+    if not tile.tiling.native:
+        return _weigh(tile, x, parts)
+    return with_slopes(_weigh_natively, _slopes, parts, x, tile)
 
 
-def _weigh(tile: Tile, x: Float[Array, "n n lanes"], psi: Float[Array, "2 states"]) -> Array:
+def _weigh_natively(psi: Float[Array, "2 states"], x: Array, tile: Tile) -> Float[Array, "lanes"]:
+    def native(tile: Tile, x: Array, psi: Array) -> Array:
+        return tile.call("weigh_vector", [((tile.lanes,), x.dtype)], x, psi)[0]
+
+    return tile.either(native, _weigh, x, psi)
+
+
+def _slopes(psi: Float[Array, "2 states"], x: Array, tile: Tile) -> tuple[Array, Array]:
+    """w = 2^M ⟨ψ|Λ|ψ⟩, and its slopes in the parts of ψ, which are those of 2^(M+1) Λψ."""
+
+    def native(tile: Tile, x: Array, psi: Array) -> tuple[Array, ...]:
+        results = [((tile.lanes,), x.dtype), ((psi.size, tile.lanes), x.dtype)]
+        return tuple(tile.call("vector_slopes", results, x, psi))
+
+    def twin(tile: Tile, x: Array, psi: Array) -> tuple[Array, Array]:
+        copies = jnp.broadcast_to(psi[..., None], (*psi.shape, tile.lanes))
+        w, pull_back = jax.vjp(lambda copies: _weigh(tile, x, copies), copies)
+        return w, pull_back(jnp.ones_like(w))[0].reshape(psi.size, tile.lanes)
+
+    return tile.either(native, twin, x, psi)
+
+
+def _weigh(tile: Tile, x: Float[Array, "n n lanes"], psi: Float[Array, "2 states *lanes"]) -> Array:
     modes = len(x) // 2
     vectors, couplings = jax.vmap(tridiagonalise, in_axes=-1, out_axes=-1)(x)
 
@@ -57,12 +83,8 @@ def _reflect(tile: Tile, vectors: Float[Array, "count n lanes"], psi: Array) -> 
     def reflect(psi: Vectors, v: Array) -> tuple[Vectors, None]:
         return apply_linear(tile, v, psi), None
 
-    start = jnp.broadcast_to(psi[..., None], (*psi.shape, tile.lanes))
+    start = jnp.broadcast_to(jnp.atleast_3d(psi), (*psi.shape[:2], tile.lanes))
     return lax.scan(reflect, start, vectors * 0.5**0.5)[0]
-
-
-def _weigh_natively(tile: Tile, x: Array, psi: Array) -> Float[Array, "lanes"]:
-    return tile.call("weigh_vector", [((tile.lanes,), x.dtype)], x, psi)[0]
 
 
 class VectorSampler(QSampler):

@@ -118,7 +118,7 @@ class _MatrixWeigher(eqx.Module):
         )
 
 
-class _DeterminantWeigher(eqx.Module):
+class DeterminantWeigher(eqx.Module):
     """|⟨φ|ψ⟩|² is the squared volume of φ's orbitals, projected onto those of ψ."""
 
     projectors: Inexact[Array, "species orbitals orbitals"]
@@ -202,6 +202,11 @@ class OnSlater(State):
         # Its costs are those of the sector, and not of the state as it was given.
         return []
 
+    @property
+    def correlated_vectors(self) -> Inexact[Array, "count up down"] | None:
+        """Its CI vectors, if it is held as those."""
+        return None
+
     def own_sector(self) -> SlaterSpace:
         return self.space
 
@@ -224,6 +229,10 @@ class OnSlater(State):
 
 class VectorsOnSlater(OnSlater):
     """Its `values` are CI vectors, and w = d Σ_k |⟨φ|ψ_k⟩|²."""
+
+    @property
+    def correlated_vectors(self) -> Inexact[Array, "count up down"] | None:
+        return self.values
 
     def make_weigher(self, on_edge: bool) -> Weigher:
         return _VectorWeigher(Conjugate.of(self.values), self.space)
@@ -256,6 +265,10 @@ class VectorsOnSlater(OnSlater):
 class MatrixOnSlater(VectorsOnSlater):
     """Its weight is linear in ρ, so derivatives hold where levels meet."""
 
+    @property
+    def correlated_vectors(self) -> None:
+        return None
+
     def make_weigher(self, on_edge: bool) -> Weigher:
         return _MatrixWeigher(Conjugate.of(self.values.T), self.space)
 
@@ -282,7 +295,7 @@ class DeterminantOnSlater(OnSlater):
     """Its `values` are the projectors onto each species' filled orbitals."""
 
     def make_weigher(self, on_edge: bool) -> Weigher:
-        return _DeterminantWeigher(self.values, self.space)
+        return DeterminantWeigher(self.values, self.space)
 
     def make_sampler(self) -> QSampler:
         return _DeterminantSampler(self.space, self.values)

@@ -1,0 +1,81 @@
+"""The determinant φ₀ of a state's natural orbitals, and the exact mean of ln w₀ under its Q.
+
+Let w₀(φ) = d |⟨φ|φ₀⟩|² be the weight of φ₀. The operator ∫ |φ⟩⟨φ| w₀^t dφ commutes with rotations
+within the filled orbitals and within the empty ones. So it depends only on the number k of excited
+particles of each species, and is in proportion to ∏_{j ≤ k} j / (j + t) (Faraut and Korányi,
+"Function spaces and reproducing kernels on bounded symmetric domains"). Its slope at t = 0 gives
+
+    E_Q[ln w₀] = E_Q₀[ln w₀] − Σ_species ⟨H_k⟩,    H_k = 1 + 1/2 + … + 1/k.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from fermiq_jax.common.arrays import matmul
+from fermiq_jax.kernels.vectors.occupations import by_rest, by_whole
+from fermiq_jax.spaces.slater import SlaterSpace
+from fermiq_jax.states.slater.moments import Vectors, normal_of
+
+Projectors = Inexact[Array, "species orbitals orbitals"]
+# The numbers that are held at once, whatever the size of the vector.
+_MOST_HELD = 2**22
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def natural_determinant(psi: Vectors, space: SlaterSpace) -> tuple[Projectors, Float[Array, ""]]:
+    """The projectors onto each species' fullest natural orbitals, and the particles outside them.
+
+    Any determinant would serve as a control variate, so these have no derivative.
+    """
+    species = len(space.counts)
+    normal = normal_of(lax.stop_gradient(psi), space)
+    normal = normal if jnp.iscomplexobj(psi) else normal.real
+    projectors, excited = [], jnp.zeros((), normal.real.dtype)
+    for spin, count in enumerate(space.counts):
+        occupations, orbitals = jnp.linalg.eigh(normal.T[spin::species, spin::species])
+        empty = space.orbitals - count
+        projectors.append(matmul(orbitals[:, empty:], orbitals[:, empty:].conj().T))
+        excited += occupations[:empty].sum()
+    return jnp.stack(projectors), excited
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def mean_log_weight(psi: Vectors, projectors: Projectors, space: SlaterSpace) -> Float[Array, ""]:
+    """E_Q[ln w₀], for the determinant of those projectors."""
+    norm = jnp.sum((psi * psi.conj()).real)
+    mean = norm * float(space.log_determinant_moment(1, slope=True))
+    for spin, count in enumerate(space.counts):
+        if 0 < count < space.orbitals:
+            own = jnp.moveaxis(psi, spin - len(space.counts), -1)
+            empty = jnp.eye(space.orbitals, dtype=projectors.dtype) - projectors[spin]
+            mean -= _harmonic_number(own.reshape(-1, own.shape[-1]), empty, count)
+    return mean
+
+
+def _harmonic_number(
+    rows: Inexact[Array, "rows strings"], empty: Inexact[Array, "orbitals orbitals"], count: int
+) -> Float[Array, ""]:
+    """Σ_rows ⟨H_K⟩ for K = Σ empty_ij a†_i a_j, by the series H_k = −Σ_j (−1)^j C(k, j) / j."""
+    orbitals = len(empty)
+    lowering, raising = by_rest(orbitals, count, 1), by_whole(orbitals, count)
+    source, sign = np.zeros((2, len(lowering.part), orbitals), np.int32)
+    source[lowering.rest, lowering.part] = lowering.whole
+    sign[lowering.rest, lowering.part] = lowering.sign
+
+    def of_a_row(psi: Array) -> Array:
+        def next_term(term: Array, j: Array) -> tuple[Array, Array]:
+            moved = matmul(term[source] * sign.astype(psi.dtype), empty.T)
+            counted = (moved[raising.rest, raising.part] * raising.sign.astype(psi.dtype)).sum(1)
+            term = ((j - 1) * term - counted) / j
+            return term, -jnp.sum(psi.conj() * term).real / j
+
+        orders = np.arange(1, min(count, orbitals - count) + 1, dtype=psi.real.dtype)
+        return lax.scan(next_term, psi, orders)[1].sum()
+
+    batch = max(_MOST_HELD // source.size, 1)
+    return lax.map(jax.checkpoint(of_a_row), rows, batch_size=min(batch, len(rows))).sum()
