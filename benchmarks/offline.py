@@ -39,8 +39,8 @@ class Device(NamedTuple):
 
 
 DEVICES = {
-    "gpu": Device("A100", 1.555e12, 9.7e12, 5e-6, 30),
-    "tpu": Device("TPU v5e", 8.19e11, 1.64e13, 0, 60),
+    "gpu": Device("A100", 1.555e12, 9.7e12, 5e-6, 15),
+    "tpu": Device("TPU v5e", 8.19e11, 1.64e13, 0, 45),
 }
 # For an A100: launches for each tile, and bytes for each draw.
 BUDGETS = {
@@ -83,6 +83,8 @@ _TPU_VARIABLES = {
     "TPU_WORKER_ID": "0",
 }
 _TILES = 4
+# A short job must compile quickly, and a long one run quickly.
+SHORT, LONG = 10**6, 2**40
 _LATTICE = {"type": "hubbard", "shape": [8, 8], "periodic": True, "interaction": 2}
 _QUENCH = {
     "state": {"type": "neel", "shape": [8, 8]},
@@ -122,12 +124,12 @@ def absent_device(platform: str) -> Unchecked:
     ).devices[0]
 
 
-def report(name: str, platform: str, there: Unchecked) -> tuple[list[str], list[str]]:
+def report(name: str, platform: str, there: Unchecked, draws: int) -> tuple[list[str], list[str]]:
     """The cells of a row, and what in it has grown past its bounds."""
     device = DEVICES[platform]
     place = jax.NamedSharding(jax.sharding.Mesh([there], "device"), jax.P())
     with kernels_for(platform):
-        job = job_of(name, 2**40)
+        job = job_of(name, draws)
         job = job.for_folds_of(_TILES * job.tiling.lanes)
         arguments = job, np.zeros(2, np.uint32), np.uint32(0), np.uint32(0), np.int32(0)
 
@@ -150,13 +152,13 @@ def report(name: str, platform: str, there: Unchecked) -> tuple[list[str], list[
     most_launches, most_bytes = (
         BUDGETS.get(name, (None, None)) if platform == "gpu" else (None, None)
     )
-    limits = {
-        "compile time": (seconds, device.compile_seconds),
-        "launches": (tile.launches, most_launches),
-        "waits": (whole.waits, 0),
-        "bytes": (moved, most_bytes),
-        "launch share": (share, 0.1),
-    }
+    limits = {"waits": (whole.waits, 0)}
+    if draws == SHORT:
+        limits["compile time"] = seconds, device.compile_seconds
+    else:
+        limits["launches"] = tile.launches, most_launches
+        limits["bytes"] = moved, most_bytes
+        limits["launch share"] = share, 0.1
     missed = [what for what, (value, most) in limits.items() if most is not None and value > most]
     scratch = compiled.memory_analysis().temp_size_in_bytes / 1e6
     cells = [name, f"{seconds:.0f}", f"{lanes:,}", f"{tile.launches:.0f}", f"{whole.waits:.0f}"]
@@ -206,6 +208,7 @@ def main() -> int:
     parser = argparse.ArgumentParser("python -m benchmarks.offline", description=__doc__)
     parser.add_argument("platform", choices=DEVICES)
     parser.add_argument("--only", nargs="+", choices=KINDS, default=list(KINDS), metavar="JOB")
+    parser.add_argument("--long", action="store_true", help="of 10¹² draws, and not of 10⁶")
     parser.add_argument("--hold", action="store_true", help="fail if a count is over its budget")
     parser.add_argument("--simulations", action="store_true", help="compile those instead")
     options = parser.parse_args()
@@ -228,7 +231,7 @@ def main() -> int:
         + "|"
     )
     for name in options.only:
-        cells, missed = report(name, options.platform, there)
+        cells, missed = report(name, options.platform, there, LONG if options.long else SHORT)
         print(f"| {' | '.join(cells)} |", flush=True)
         failed |= bool(missed)
     return int(options.hold and failed)

@@ -22,7 +22,13 @@ _CPU_CACHED_BYTES = 3 * 2**16
 _CPU_FEWEST_VECTORISED_LANES = 32
 # A GPU's tile must outlast its launches. A TPU's compiler is slow on large ones.
 _TILE_FLOATS = {"cpu": 2**24, "gpu": 2**26, "tpu": 2**22}
+_SHORT_TPU_TILE_FLOATS = 2**20
 _MOST_LANES = {"cpu": 2**10, "gpu": 2**22, "tpu": 2**16}
+# Straight-line code adds about 30 s to an accelerator's compilation, and must save as much. By the
+# model in benchmarks/offline.py, loops cost an A100 2 µs more for each draw of the eigenvalues,
+# and 30 ps more for each number of a point.
+_DRAWS_OF_A_LONG_JOB = 2**24
+_FLOATS_TO_UNROLL = 2**40
 LARGEST_UNROLLED = 8
 CPU_LARGEST_SWEPT = {"float32": 120, "float64": 88}
 
@@ -39,6 +45,8 @@ class Tiling:
     native: str = ""
     # Whether points are made by straight-line code, which stays in a GPU's registers.
     unrolled: bool = False
+    # Whether the job is so long that an accelerator's fastest code repays its slow compilation.
+    long: bool = False
 
     @property
     def on_cpu(self) -> bool:
@@ -92,14 +100,19 @@ def choose_tiling(
     native = native_build()
     floats_per_draw = max(floats_per_draw, 1)
     lanes = min(_TILE_FLOATS[platform] // floats_per_draw, _MOST_LANES[platform])
+    long = platform != "cpu" and (draws or 0) >= _DRAWS_OF_A_LONG_JOB
+    if platform == "tpu" and not long:
+        lanes = min(lanes, _SHORT_TPU_TILE_FLOATS // floats_per_draw)
     if platform == "cpu":
         cached = _CPU_CACHED_BYTES // (floats_per_draw * real_dtype().itemsize)
         swept = native or Tiling(platform, lanes).sweeps_lanes(size)
         lanes = min(lanes, max(cached, fewest, _CPU_FEWEST_VECTORISED_LANES if swept else 8))
     if draws is not None:
         lanes = min(lanes, 2 * draws - 1)
-    unrolled = platform == "gpu" and 0 < size <= LARGEST_UNROLLED
-    return Tiling(platform, 1 << (max(lanes, group, 1).bit_length() - 1), False, native, unrolled)
+    pays = (draws or 0) * floats_per_draw >= _FLOATS_TO_UNROLL
+    unrolled = pays and platform == "gpu" and 0 < size <= LARGEST_UNROLLED
+    lanes = 1 << (max(lanes, group, 1).bit_length() - 1)
+    return Tiling(platform, lanes, False, native, unrolled, long)
 
 
 def may_call_the_host() -> bool:

@@ -88,7 +88,8 @@ def subsystem(state: State | Stored, modes: Sequence[int]) -> State | Stored:
     >>> fq.subsystem(state, [2, 1]).occupations.tolist()
     [1.0, 0.25]
     """
-    return state.reduced_to(kept_modes(modes, _modes(state)))
+    kept = kept_modes(modes, _modes(state))
+    return state.reduced_to(kept)
 
 
 def kept_modes(modes: Sequence[int], count: int) -> np.ndarray:

@@ -160,7 +160,8 @@ def _arrays_of(records: Stored) -> Json:
         records = records.whole()
     if not isinstance(records, Records):
         raise foreign.refusal(records, "fq.Records", "records")
-    arrays: Json = {"rotations": np.asarray(with_digits(records).rotations)}
+    records = with_digits(records)
+    arrays: Json = {"rotations": np.asarray(records.rotations)}
     if records.facts.ensemble.species:
         electrons = np.atleast_1d(records.space.parameters["electrons"])
         arrays = {"unitaries": as_given(arrays["rotations"]), "electrons": electrons}

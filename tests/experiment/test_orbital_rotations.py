@@ -118,7 +118,7 @@ def test_dropped_shots_leave_the_clean_result(key, tmp_path):
 @pytest.mark.parametrize(
     ("unitaries", "words"),
     [
-        (lambda: np.stack([haar(200)] * 2, axis=1), "turned alike"),
+        (lambda: np.stack([haar(200)] * 2, axis=1), "rotated alike"),
         (lambda: stats.ortho_group.rvs(6, 200, random_state=0), "are real"),
         (lambda: [linalg.block_diag(*pair) for pair in haar(200, 2)], "never mix"),
         (lambda: linalg.expm(0.3 * (haar(200, 2) - haar(200, 2).conj().mT)), "times as much"),

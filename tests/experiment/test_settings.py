@@ -149,7 +149,8 @@ def test_other_ensembles_are_refused(key, rotations, look):
 def test_small_valid_sets_pass(draw):
     for seed in range(400):
         modes, count = 2 + seed % 4, (2, 3, 5, 10, 30, 100, 300)[seed % 7]
-        assert not fq.Records(draw(2 * modes, count, seed), np.zeros((count, modes))).facts.fault
+        records = fq.Records(draw(2 * modes, count, seed), np.zeros((count, modes)))
+        assert not records.facts.failed_check
 
 
 @pytest.mark.parametrize(

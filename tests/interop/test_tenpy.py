@@ -7,6 +7,8 @@ from support import assert_close
 import fermiq_jax as fq
 
 pytest.importorskip("tenpy")
+# TeNPy expects a real hopping, and takes a complex one all the same.
+pytestmark = pytest.mark.filterwarnings("ignore:Invalid type for key")
 
 
 def ground_state(model, start):

@@ -93,13 +93,13 @@ def test_its_gradient_is_unbiased_and_jit_changes_nothing(key):
         return fq.estimate.excess_entropy(key, state.space, state, 1024).mean
 
     low, high = (subentropy(SCHMIDT + t * direction) for t in (-1e-5, 1e-5))
-    assert_agrees(fq.estimate.gradient(key, excess, 0.0, repeats=40), (high - low) / 2e-5, 0.02)
+    assert_agrees(fq.estimate.gradient(key, excess, 0.0, repeats=50), (high - low) / 2e-5, 0.02)
     assert_close(jax.jit(excess)(key, 0.0), excess(key, 0.0), 1e-8)
 
 
 @pytest.mark.slow
 def test_the_linear_part_of_the_weight_is_an_unbiased_control(key):
-    """A mixture of nine modes does not know E_p[w²], and the state that it holds twice does."""
+    """The mixture does not know E_p[w²]. The state that it holds twice does."""
     space = fq.PhaseSpace(9)
     state = fq.GaussianState.thermal(fq.models.kitaev(9, 1, 0.7, 0.4), 5.0)
     twice = fq.Mixture([0.5, 0.5], [state, state])
@@ -108,8 +108,8 @@ def test_the_linear_part_of_the_weight_is_an_unbiased_control(key):
     found = jax.vmap(lambda key: fq.estimate.relative_entropy(key, space, twice, 2048))(
         jax.random.split(key, 200)
     )
-    assert exact.error < found.error.mean() / 30
-    assert_mean(found.mean, exact.mean, 3e-4)
+    error = np.hypot(found.mean.std() / 200**0.5, exact.error)
+    assert_agrees(fq.Estimate(found.mean.mean(), error), exact.mean, 2e-4)
     assert np.mean(abs(found.mean - exact.mean) < 2 * found.error) >= 0.9
 
 

@@ -22,10 +22,9 @@ from fermiq_jax.common.arrays import (
     changed,
     is_traced,
     lanes_first,
-    to_device,
     unchecked,
 )
-from fermiq_jax.common.digits import Digits, digits_field, with_device_arrays
+from fermiq_jax.common.digits import Digits, digits_field, with_device_arrays, with_digits
 from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.engine.observable import Origin
 from fermiq_jax.engine.stored import Stored
@@ -325,6 +324,7 @@ class CorrectedRecords(DeviceRecords):
 
 def outcomes_of(records: Records) -> dict[str, np.ndarray]:
     """Each outcome's `bits`, its row of the rotations as `setting`, and its `counts`."""
+    records = with_digits(records)
     bits = np.asarray(records.bits).reshape(-1, records.modes)
     rows = np.arange(len(bits)) // max(len(bits) // len(records.rotations), 1)
     rows = rows if records.setting is None else np.asarray(records.setting)
@@ -364,13 +364,9 @@ def _fields(
         grouped = jax.tree.map(jnp.asarray, grouped)
         facts = Facts.of(survey)
     o = in_block_order(o, order)
-    setting, counts = (
-        None if a is None else to_device(a.real.astype(int)) for a in (setting, counts)
-    )
-    return with_device_arrays(rotations=o) | {
+    setting, counts = (None if a is None else a.real.astype(int) for a in (setting, counts))
+    return with_device_arrays(rotations=o, setting=setting, counts=counts) | {
         "bits": jnp.asarray(bits != 0),
-        "setting": setting,
-        "counts": counts,
         "grouped": grouped,
         "facts": facts,
         "calibration": None,

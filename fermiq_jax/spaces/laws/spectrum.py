@@ -71,7 +71,7 @@ class SpectrumSampler(eqx.Module):
             return tile.call("spectrum", result, tile.packed, quantile_polynomial(), *arrays)[0]
 
         def twin(tile: Tile, distribution: SpectrumSampler) -> Array:
-            unrolled = not tile.tiling.on_cpu and len(distribution.centres) <= _LARGEST_UNROLLED
+            unrolled = tile.tiling.long and len(distribution.centres) <= _LARGEST_UNROLLED
             return distribution.in_registers(tile) if unrolled else distribution.staged(tile)
 
         return tile.either(native, twin, self)
@@ -169,7 +169,7 @@ class SpectrumSampler(eqx.Module):
             return (current / size, following / size, log_size + jnp.log(size)), (current, log_size)
 
         zero = jnp.zeros_like(t)
-        unroll = not tile.tiling.on_cpu and len(self.centres) <= 2 * _LARGEST_UNROLLED
+        unroll = tile.tiling.long and len(self.centres) <= 2 * _LARGEST_UNROLLED
         steps = self.centres, jnp.roll(self.couplings, 1), self.couplings
         _, (values, logs) = lax.scan(advance, (zero, zero + 1, zero), steps, unroll=unroll)
         values = tile.stage(lambda: values * jnp.exp(logs - functools.reduce(jnp.maximum, logs)))

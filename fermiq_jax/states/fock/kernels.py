@@ -136,7 +136,7 @@ def _measure(
     for j in range(modes):
         active = 2 * j + np.argsort(pair_order(modes - j))
         pair = vectors[2 * j : 2 * j + 2, active] * 0.5**0.5
-        unroll = tile.tiling.platform == "gpu"
+        unroll = tile.tiling.long and tile.tiling.platform == "gpu"
         psi, _ = lax.scan(
             lambda psi, v: (apply_linear(tile, v, psi), None), psi, pair, unroll=unroll
         )
