@@ -1,4 +1,4 @@
-"""The gradient of an estimate in all the parameters of its state, beside the value alone."""
+"""An estimate with its gradient in all the parameters of its state, beside the value alone."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -20,7 +20,7 @@ _REPEATS = 12
 
 
 class Timed:
-    """One compiled function of (parameters, key), with the time and the result of each call."""
+    """One compiled function of (parameters, key), with the time and the last result of each call."""
 
     def __init__(self, mean: Mean, parameters: Array, draws: int) -> None:
         jax.clear_caches()
@@ -34,7 +34,9 @@ class Timed:
         self.call(jax.random.key(0))
 
     def call(self, key: PRNGKeyArray) -> tuple[float, np.ndarray]:
-        return timed(lambda: np.asarray(self.compiled(self.parameters, key)))
+        return timed(
+            lambda: jax.tree.leaves(jax.device_get(self.compiled(self.parameters, key)))[-1]
+        )
 
     def repeat(self, key: PRNGKeyArray) -> None:
         seconds, result = self.call(key)
@@ -47,14 +49,14 @@ class Timed:
 
     def time_to_error(self, job: str, code: str) -> Row:
         """The seconds after which the errors, summed in squares over the entries, are 0.01."""
-        return Row(job, code, [s * self.variance.sum() / 0.01**2 for s in self.seconds], "s")
+        return Row(job, code, [s * float(self.variance.sum()) / 0.01**2 for s in self.seconds], "s")
 
 
 def _beside_the_value(
     job: str, mean: Mean, parameters: Array, draws: int, most: int, *others: Timed
 ) -> tuple[Timed, list[Row]]:
     value = Timed(mean, parameters, draws)
-    gradient = Timed(jax.grad(mean), parameters, draws)
+    gradient = Timed(jax.value_and_grad(mean), parameters, draws)
     for index, key in enumerate(jax.random.split(jax.random.key(0), _REPEATS)):
         for code in (value, gradient):
             code.repeat(key)
@@ -88,7 +90,7 @@ def _of_a_gaussian_state(name: str, modes: int, job: str, effort: Effort) -> lis
 
     plain = functools.partial(plain_jax.weighted_mean, hamiltonian if name == "energy" else None)
     draws = max(int(effort.seconds * 1e7 / modes**2.3), 512)
-    theirs = Timed(jax.grad(plain), covariance, max(draws // 40, 64))
+    theirs = Timed(jax.value_and_grad(plain), covariance, max(draws // 40, 64))
     gradient, rows = _beside_the_value(job, ours, covariance, draws, 4, theirs)
     rows[1].correct = _is_right(gradient, np.mean(theirs.results, 0), theirs.variance / _REPEATS)
     waiting = gradient.time_to_error(job, "gradient, to an error")
@@ -138,7 +140,7 @@ def vector_gradients(effort: Effort) -> Iterator[Row]:
 def _energy(
     space: fq.Space,
     make: Callable[[Array], fq.State],
-    hamiltonian: fq.Hamiltonian,
+    hamiltonian: fq.InteractingHamiltonian,
     amplitudes: Array,
     key: PRNGKeyArray,
     draws: int,
