@@ -26,7 +26,7 @@ ideal_energy = fq.exact.energy(fq.interop.from_ffsim(vector, 4, (2, 2)), hamilto
 # %% [markdown]
 # ## The plan
 #
-# The plan turns twelve rotations until the variance is least, and gives more shots to the settings
+# The plan varies twelve rotations until the variance is least, and gives more shots to the settings
 # that need them. It knows only the Hartree-Fock state, and that a tenth of the shots will be noise.
 # `after` merges the ansatz's last rotation into each setting, so measuring costs no gates.
 

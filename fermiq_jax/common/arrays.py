@@ -156,13 +156,13 @@ def lanes_last(a: Array) -> Array:
 
 
 def scanned(
-    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], carry: PyTree, turns: PyTree
+    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]], carry: PyTree, inputs: PyTree
 ) -> PyTree:
     """What `lax.scan` stacks, for NumPy's arrays too."""
     if isinstance(carry, jax.Array):
-        return jax.lax.scan(step, carry, turns)[1]
+        return jax.lax.scan(step, carry, inputs)[1]
     outputs = []
-    for turn in turns:
-        carry, output = step(carry, turn)
+    for one in inputs:
+        carry, output = step(carry, one)
         outputs.append(output)
     return np.stack(outputs)

@@ -29,18 +29,18 @@ def swept_keys(axes: Axes) -> list[str]:
     return [key for axis in axes for key in keys_of(axis)]
 
 
-def turns_of(axes: Axes) -> Iterator[dict[str, int]]:
+def grid_indices(axes: Axes) -> Iterator[dict[str, int]]:
     """For each run, the place of its value on each axis. The last axis moves fastest."""
-    for turns in itertools.product(*(range(len(values)) for values in axes.values())):
-        yield dict(zip(axes, turns, strict=True))
+    for indices in itertools.product(*(range(len(values)) for values in axes.values())):
+        yield dict(zip(axes, indices, strict=True))
 
 
-def point_of(axes: Axes, turns: Mapping[str, int]) -> Json:
+def point_of(axes: Axes, indices: Mapping[str, int]) -> Json:
     """The value of each swept key in one run."""
     point: Json = {}
-    for axis, turn in turns.items():
+    for axis, index in indices.items():
         keys = keys_of(axis)
-        point |= zip(keys, axes[axis][turn] if len(keys) > 1 else [axes[axis][turn]], strict=True)
+        point |= zip(keys, axes[axis][index] if len(keys) > 1 else [axes[axis][index]], strict=True)
     return point
 
 

@@ -18,7 +18,7 @@ from fermiq_jax.common.keys import (
     point_of,
     replaced,
     swept_keys,
-    turns_of,
+    grid_indices,
 )
 from fermiq_jax.config import values as v
 from fermiq_jax.config.document import (
@@ -42,7 +42,7 @@ class Run:
     config: Config
     swept: dict[str, Unchecked]
     document: Document
-    turns: dict[str, int]
+    indices: dict[str, int]
 
     @contextmanager
     def locating(self) -> Iterator[None]:
@@ -50,7 +50,7 @@ class Run:
         try:
             yield
         except InputError as error:
-            raise _locate(self.document, self.turns, error) from None
+            raise _locate(self.document, self.indices, error) from None
 
 
 @dataclass(frozen=True)
@@ -81,9 +81,9 @@ def load_sweep(
     except InputError as error:
         raise document.locate(error) from None
     context = {"folder": document.folder, "matrices": {}}
-    runs = [_run(document, turns, context) for turns in turns_of(axes)]
+    runs = [_run(document, indices, context) for indices in grid_indices(axes)]
     read = {
-        axis: list({r.turns[axis]: _row(axis, r.swept) for r in runs}.values()) for axis in axes
+        axis: list({r.indices[axis]: _row(axis, r.swept) for r in runs}.values()) for axis in axes
     }
     return Sweep(Path(document.name).stem, plain(runs[0].config) | {"sweep": read}, runs)
 
@@ -121,10 +121,10 @@ def _axes(sweep: Unchecked, prefix: str = "") -> dict[str, list[Unchecked]]:
 
 def _rows(axis: str, rows: Unchecked) -> list[Unchecked]:
     width = len(keys_of(axis))
-    for turn, row in enumerate(rows if isinstance(rows, list) else [None]):
+    for index, row in enumerate(rows if isinstance(rows, list) else [None]):
         if not isinstance(row, list) or len(row) != width:
             problem = f"these {width} keys move together, so each point is a list of {width} values"
-            raise InputError(f"{problem}, in their order", "sweep", axis, turn)
+            raise InputError(f"{problem}, in their order", "sweep", axis, index)
     return rows
 
 
@@ -149,7 +149,7 @@ def _override(document: Document, name: str, value: Unchecked) -> None:
     axes = {}
     with under_key(*key):
         for axis, values in document.tree["sweep"].items():
-            points = [point_of({axis: values}, {axis: turn}) for turn in range(len(values))]
+            points = [point_of({axis: values}, {axis: index}) for index in range(len(values))]
             points = [_overridden(point, key, value) for point in points]
             if left := ", ".join(points[0]):
                 axes[left] = [_row(left, point) for point in points]
@@ -167,14 +167,14 @@ def _overridden(point: Json, key: KeyPath, value: Unchecked) -> Json:
     return kept
 
 
-def _run(document: Document, turns: dict[str, int], context: dict[str, Unchecked]) -> Run:
-    point = point_of(document.tree["sweep"], turns)
+def _run(document: Document, indices: dict[str, int], context: dict[str, Unchecked]) -> Run:
+    point = point_of(document.tree["sweep"], indices)
     try:
         config = _validated(at_point(document.tree | {"sweep": {}}, point), context)
     except InputError as error:
-        raise _locate(document, turns, error) from None
+        raise _locate(document, indices, error) from None
     values = plain(config)
-    return Run(config, {name: _at(values, key_path(name)) for name in point}, document, turns)
+    return Run(config, {name: _at(values, key_path(name)) for name in point}, document, indices)
 
 
 def _validated(tree: dict[str, Unchecked], context: dict[str, Unchecked]) -> Config:
@@ -195,16 +195,16 @@ def _at(tree: Unchecked, key: KeyPath) -> Unchecked:
     return tree
 
 
-def _locate(document: Document, turns: dict[str, int], error: InputError) -> InputError:
+def _locate(document: Document, indices: dict[str, int], error: InputError) -> InputError:
     """A swept value is found in the sweep, not where its key usually stands."""
-    swept = [(key_path(key), name, turn) for name, turn in turns.items() for key in keys_of(name)]
-    for key, name, turn in reversed(sorted(swept, key=lambda entry: len(entry[0]))):
+    swept = [(key_path(key), name, index) for name, index in indices.items() for key in keys_of(name)]
+    for key, name, index in reversed(sorted(swept, key=lambda entry: len(entry[0]))):
         misspelt = str(error).startswith("unknown key") and key[: len(error.key)] == error.key
         if misspelt or error.key[: len(key)] == key:
-            keys = ("sweep", name, turn), ("sweep", name), ("sweep",)
+            keys = ("sweep", name, index), ("sweep", name), ("sweep",)
             place = next((document.places[k] for k in keys if k in document.places), document.name)
             return dataclasses.replace(document, places={(): place}).locate(error)
-    if any(turns.values()):
-        at = ", ".join(f"value {turn + 1} of {name}" for name, turn in turns.items())
+    if any(indices.values()):
+        at = ", ".join(f"value {index + 1} of {name}" for name, index in indices.items())
         error = InputError(f"{error} (in the sweep, at {at})", *error.key)
     return document.locate(error)

@@ -27,7 +27,7 @@ from fermiq_jax.dynamics.propagator import MOST_DOUBLINGS, Propagator, fastest_r
 from fermiq_jax.dynamics.unitary import prefers_dense, propagate
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.inputs import checks
-from fermiq_jax.kernels.vectors.turns import rotate_majoranas, rotate_orbitals
+from fermiq_jax.kernels.vectors.rotations import rotate_majoranas, rotate_orbitals
 from fermiq_jax.operators.hamiltonians import Hamiltonian, known_majorana_matrix, split_hamiltonian
 from fermiq_jax.operators.sectors import (
     PARITIES,

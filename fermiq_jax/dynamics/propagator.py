@@ -84,10 +84,10 @@ def _repeated(count: Numbers, double: Callable[[PyTree], PyTree], start: PyTree)
     if namespace(start) is np:
         return functools.reduce(lambda carry, _: double(carry), range(count), start)
 
-    def turn(carry: PyTree, index: Array) -> tuple[PyTree, None]:
+    def doubling(carry: PyTree, index: Array) -> tuple[PyTree, None]:
         return lax.cond(index < count, double, lambda carry: carry, carry), None
 
-    return lax.scan(turn, start, jnp.arange(MOST_DOUBLINGS))[0]
+    return lax.scan(doubling, start, jnp.arange(MOST_DOUBLINGS))[0]
 
 
 def _factored(k: Numbers, loss: Numbers, gain: Numbers, time: Numbers | float) -> Propagator:

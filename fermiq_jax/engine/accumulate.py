@@ -66,16 +66,16 @@ def _totals(job: Job, key: Words, samples: int, mesh: Mesh | None) -> Totals:
         def block(index: Array) -> Totals:
             return fold(job.for_folds_of(size), key, *block_of_draws(index, size, samples))
 
-        def step(turn: Array, carry: tuple[Totals, Totals]) -> tuple[Totals, Totals]:
+        def step(index: Array, carry: tuple[Totals, Totals]) -> tuple[Totals, Totals]:
             # Kahan's summation: late increments are below float32's resolution of the totals.
             totals, lost = carry
-            change = jax.tree.map(jnp.add, totals.increment(block(turn * devices + device)), lost)
+            change = jax.tree.map(jnp.add, totals.increment(block(index * devices + device)), lost)
             updated = jax.tree.map(jnp.add, totals, change)
             return updated, jax.tree.map(lambda c, u, t: c - (u - t), change, updated, totals)
 
         empty = jax.tree.map(jnp.zeros_like, block.eval_shape(device))
-        turns = jnp.uint32(-(-samples // (size * devices)))
-        return lax.fori_loop(jnp.uint32(0), turns, step, (empty, empty))[0]
+        rounds = jnp.uint32(-(-samples // (size * devices)))
+        return lax.fori_loop(jnp.uint32(0), rounds, step, (empty, empty))[0]
 
     moments, tally = on_each_device(device_totals, mesh, job, key)
     by_device = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), moments)

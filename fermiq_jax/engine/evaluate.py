@@ -71,8 +71,8 @@ def observe(
     >>> class Square(fq.Observable):
     ...     def measure(self, sample, tile):
     ...         return sample.x[0, 1] ** 2
-    >>> hot = fq.GaussianState.infinite_temperature(1)
-    >>> round(float(fq.estimate.observe(key, fq.PhaseSpace(1), hot, Square())["value"].mean), 1)
+    >>> mixed = fq.GaussianState.infinite_temperature(1)
+    >>> round(float(fq.estimate.observe(key, fq.PhaseSpace(1), mixed, Square())["value"].mean), 1)
     0.3
     """
     named = {observable.name: observable}

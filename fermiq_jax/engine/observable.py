@@ -69,8 +69,8 @@ class Observable(Summation, ErrorBars):
     ...     name = "point_purity"
     ...     def measure(self, sample, tile):
     ...         return (1 + sample.x[0, 1] ** 2) / 2
-    >>> hot = fq.GaussianState.infinite_temperature(1)
-    >>> found = fq.estimate.observe(key, fq.PhaseSpace(1), hot, Purity())
+    >>> mixed = fq.GaussianState.infinite_temperature(1)
+    >>> found = fq.estimate.observe(key, fq.PhaseSpace(1), mixed, Purity())
     >>> round(float(found["point_purity"].mean), 2)
     0.67
     """

@@ -53,10 +53,10 @@ class Sampler(eqx.Module):
     A tile stands for `tile.lanes` draws. `tile.uniform(stream, rows)` and `tile.normal` give each
     its own random numbers, (rows, lanes), which depend on the key and the draw's number alone.
 
-    >>> class Hot(fq.Sampler):
+    >>> class Mixed(fq.Sampler):
     ...     def draw(self, tile):
     ...         return fq.Sample(*fq.PhaseSpace(1).base_law().draw(tile))
-    >>> round(float(fq.estimate.parity(key, fq.PhaseSpace(1), Hot()).mean))
+    >>> round(float(fq.estimate.parity(key, fq.PhaseSpace(1), Mixed()).mean))
     0
     """
 

@@ -118,7 +118,7 @@ def _measure(
         if shots == 1:
             return sampler.measure(o, tile)
         return lax.map(
-            lambda turn: sampler.measure(o, tile.fork(turn)), lax.iota(jnp.uint32, shots)
+            lambda shot: sampler.measure(o, tile.fork(shot)), lax.iota(jnp.uint32, shots)
         )
 
     return map_tiles(measure, key, count, tiling)

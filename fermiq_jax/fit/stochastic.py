@@ -60,9 +60,9 @@ def _minimize(
     def objective(params: PyTree, key: PRNGKeyArray) -> Array:
         return loss_value(loss, key, params)
 
-    def step(carry: tuple, turn: tuple[PRNGKeyArray, Array]) -> tuple[tuple, tuple[Array, Array]]:
+    def step(carry: tuple, inputs: tuple[PRNGKeyArray, Array]) -> tuple[tuple, tuple[Array, Array]]:
         params, memory, slopes = carry
-        key, late = turn
+        key, late = inputs
         params, memory, value, slope = take_step(objective, optimizer, params, memory, key)
         flat = ravel_pytree(slope)[0]
         return (params, memory, slopes + jnp.where(late, flat, 0)), (value, jnp.linalg.norm(flat))

@@ -72,7 +72,7 @@ def read_fcidump(path: str | Path, general_spin: bool | None = None) -> Molecule
     most = limits.TWO_BODY_MODES // (1 if spin_orbitals or general else 2)
     limits.require(orbitals, most, f"{path}: NORB")
     if keys.flag("TREL"):
-        raise keys.fault("TREL", "relativistic integrals are not supported")
+        raise keys.error("TREL", "relativistic integrals are not supported")
     first = text.count("\n", 0, header.end()) + 1
     records = _records(text[header.end() :], path, first)
     scalars = [record for record in records if not record.indices]
@@ -120,26 +120,26 @@ class _Header:
             repeated = self.entries.get(match[1], (match[2],))[0] != match[2]
             self.entries[match[1]] = match[2], first_line + text.count("\n", 0, match.start())
             if repeated:
-                raise self.fault(match[1], f"{match[1]} is given twice; keep one")
+                raise self.error(match[1], f"{match[1]} is given twice; keep one")
         if unknown := sorted(self.entries.keys() - {*_READ_KEYS, *_PASSIVE_KEYS.split()}):
             warn(
                 f"{Path(path).name} has the unknown header key {', '.join(unknown[:5])}, which was "
                 "ignored; check that it does not change what the integrals mean"
             )
 
-    def fault(self, key: str, problem: str) -> InputError:
+    def error(self, key: str, problem: str) -> InputError:
         return at_line(self.path, self.entries.get(key, ("", self.first_line))[1], problem)
 
     def whole(self, key: str, least: int) -> int:
         text = self.entries.get(key, ("",))[0]
         if not re.fullmatch(r"[+-]?[0-9]{1,9}", text) or int(text) < least:
-            raise self.fault(key, f"the header needs {key}, as a whole number from {least} up")
+            raise self.error(key, f"the header needs {key}, as a whole number from {least} up")
         return int(text)
 
     def flag(self, key: str) -> bool:
         text = self.entries.get(key, ("0",))[0].strip(".")
         if text not in ("T", "TRUE", "1", "F", "FALSE", "0"):
-            raise self.fault(key, f"{key}={text[:20]} is neither true nor false; write 1 or 0")
+            raise self.error(key, f"{key}={text[:20]} is neither true nor false; write 1 or 0")
         return text in ("T", "TRUE", "1")
 
 
@@ -263,7 +263,7 @@ def _core_energy(scalars: list[_Record], path: str | Path) -> float:
 
 def _count(keys: _Header, modes: int) -> int:
     if (count := keys.whole("NELEC", 0)) > modes:
-        raise keys.fault("NELEC", f"NELEC={count} cannot fit in {modes} spin orbitals; correct it")
+        raise keys.error("NELEC", f"NELEC={count} cannot fit in {modes} spin orbitals; correct it")
     return count
 
 

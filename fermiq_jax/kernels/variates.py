@@ -32,9 +32,9 @@ def threefry(
     a = schedule[0] + left
     b = schedule[1] + right
     for injection in range(1, 6):
-        for turn in _ROTATIONS[(injection - 1) % 2]:
+        for rotation in _ROTATIONS[(injection - 1) % 2]:
             a = a + b
-            b = a ^ (b << turn | b >> 32 - turn)
+            b = a ^ (b << rotation | b >> 32 - rotation)
         a = a + schedule[injection % 3]
         b = b + (schedule[(injection + 1) % 3] + injection)
     return a, b

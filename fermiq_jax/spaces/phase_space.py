@@ -292,8 +292,8 @@ class PhaseSpace(Space):
         """Matchings of a round robin, in which every entry of X reaches 1 and −1."""
         n = 2 * self.modes
         points = np.zeros((min(n - 1, 32), n, n))
-        for turn, x in enumerate(points):
-            ring = np.append(np.roll(np.arange(n - 1), turn), n - 1)
+        for shift, x in enumerate(points):
+            ring = np.append(np.roll(np.arange(n - 1), shift), n - 1)
             x[ring[: n // 2], ring[: n // 2 - 1 : -1]] = 1
         points -= points.mT
         flips = np.where(np.arange(n) == 0, -1, 1)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from fermiq_jax.common.arrays import ArrayLike, einsum
+from fermiq_jax.common.refusals import without_a_gradient
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.tile import Words, key_words, map_tiles
 from fermiq_jax.kernels.tiling import Tiling
@@ -16,7 +17,6 @@ from fermiq_jax.spaces.space import Distribution, Space
 from fermiq_jax.states.fock.expansion import odd_states
 from fermiq_jax.states.state import QSampler, State, admit, modes_of, require_modes
 
-Tree = TypeVar("Tree")
 
 
 def log_q(space: Space, state: State, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:
@@ -57,8 +57,8 @@ def overlap(a: State, b: State) -> Float[Array, "*batch"]:
     Raises:
         InputError: If the modes differ, or the two would need dense matrices of more than 12 modes.
 
-    >>> hot = fq.GaussianState.infinite_temperature(2)
-    >>> round(float(fq.overlap(hot, hot)), 6)
+    >>> mixed = fq.GaussianState.infinite_temperature(2)
+    >>> round(float(fq.overlap(mixed, mixed)), 6)
     0.25
     """
     return trace_of_product(a, b, coherent=True)
@@ -109,26 +109,17 @@ def sample_q(
 
 def prepare_sampler(state: State) -> QSampler:
     """The state's sampler. Differentiating through it is refused."""
-    return _not_differentiable(state).make_sampler()
+    message = (
+        "direct draws jump as the state changes, so they have no pathwise derivative; "
+        'use method="importance", or put jax.lax.stop_gradient on the state'
+    )
+    return without_a_gradient(state, message, "method").make_sampler()
 
 
 def prepare_draws(space: Space, state: State) -> tuple[Distribution, QSampler]:
     """The state's sampler, and the reference distribution in the form that it asks for."""
     sampler = prepare_sampler(state)
     return space.base_law(polar=getattr(sampler, "needs_eigenvalues", True)), sampler
-
-
-@jax.custom_jvp
-def _not_differentiable(state: Tree) -> Tree:
-    return state
-
-
-@_not_differentiable.defjvp
-def _refuse(primals: tuple, tangents: tuple) -> tuple:
-    raise InputError(
-        "direct draws jump as the state changes, so they have no pathwise derivative; "
-        'use method="importance", or put jax.lax.stop_gradient on the state'
-    )
 
 
 @eqx.filter_jit

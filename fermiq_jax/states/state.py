@@ -145,7 +145,7 @@ class State(eqx.Module):
 
     @abc.abstractmethod
     def make_sampler(self) -> QSampler:
-        """A pytree with `draw(law, tile)`, for exact draws from Q, and `measure(O, tile)`."""
+        """A pytree with `draw(reference, tile)`, for exact draws from Q, and `measure(O, tile)`."""
 
     @abc.abstractmethod
     def majorana_moments(self, indices: Int[np.ndarray, "count size"]) -> Inexact[Array, "count"]:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fermiq_jax.common.foreign import Json, Unchecked
-from fermiq_jax.common.keys import at_point, point_of, turns_of
+from fermiq_jax.common.keys import at_point, point_of, grid_indices
 from fermiq_jax.engine.moments import Moments, Totals
 from fermiq_jax.engine.observable import Observable
 from fermiq_jax.engine.tasks import RECORDS, StateTask, Task
@@ -172,7 +172,7 @@ def _runs_of(identity: Json) -> list[str]:
 
     axes = {axis: identity["sweep"][axis] for axis in identity["sweep_order"]}
     base = identity | {"sweep": None, "sweep_order": None}
-    runs = (at_point(base, point_of(axes, turns)) for turns in turns_of(axes))
+    runs = (at_point(base, point_of(axes, indices)) for indices in grid_indices(axes))
     return [json.dumps(essence(run), sort_keys=True) for run in runs]
 
 

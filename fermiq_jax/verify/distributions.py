@@ -109,8 +109,8 @@ def _shape(x: Array) -> Array:
 
 
 def _at_extreme_s(key: PRNGKeyArray, s: float) -> Estimate:
-    hot = GaussianState.infinite_temperature(2)
-    return estimate.expectation(key, PhaseSpace(2, s=s), hot, _shape, SAMPLES)
+    maximally_mixed = GaussianState.infinite_temperature(2)
+    return estimate.expectation(key, PhaseSpace(2, s=s), maximally_mixed, _shape, SAMPLES)
 
 
 def large_s(key: PRNGKeyArray) -> list[Deviation]:

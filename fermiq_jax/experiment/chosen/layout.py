@@ -27,10 +27,10 @@ def warnings_of_layout(
     shots = np.array([tally.counts.sum() for tally in tallies], float)
     ones = np.array([sum(n @ bits for bits, n in t.in_parts()) + np.zeros(modes) for t in tallies])
     means = ones / np.maximum(shots, 1)[:, None]
-    turns = np.array([on_all_modes(u) for u in unitaries])
+    rotations = np.array([on_all_modes(u) for u in unitaries])
 
     def distance(read: np.ndarray, guess: np.ndarray) -> float:
-        expected = (turns.conj() @ guess * turns).sum(axis=-1).real
+        expected = (rotations.conj() @ guess * rotations).sum(axis=-1).real
         return float(shots @ ((read - expected) ** 2).sum(axis=1))
 
     qubits = qubits_of(modes, spin_order)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from fermiq_jax.experiment.device.gates import Gate
-from fermiq_jax.kernels.matrices.givens import Turn, on_a_line, staircase, wall
+from fermiq_jax.kernels.matrices.givens import Givens, on_a_line, staircase, wall
 
 # A gate of a smaller angle is left out.
 _IDLE = 1e-13
@@ -49,7 +49,7 @@ def determinant_gates(orbitals: np.ndarray, first_qubit: int = 0) -> Iterator[Ga
 
 
 def _givens_gates(
-    diagonal: np.ndarray, givens_rotations: list[Turn], first_qubit: int
+    diagonal: np.ndarray, givens_rotations: list[Givens], first_qubit: int
 ) -> Iterator[Gate]:
     phases = np.angle(diagonal)
 
@@ -83,7 +83,7 @@ def _paulis(flipped: Bool[np.ndarray, "n"]) -> Iterator[Gate]:
             yield Gate("z" if x_flips and y_flips else "y" if x_flips else "x", j)
 
 
-def _sorting(o: np.ndarray) -> tuple[np.ndarray, list[Turn]]:
+def _sorting(o: np.ndarray) -> tuple[np.ndarray, list[Givens]]:
     """As `wall`, by odd-even sorting: quarter turns, and as few as there can be."""
     o = o.copy()
     quarter = np.array([[0.0, -1], [1, 0]])
@@ -97,7 +97,7 @@ def _sorting(o: np.ndarray) -> tuple[np.ndarray, list[Turn]]:
     return o.diagonal(), givens_rotations[::-1]
 
 
-def _in_layers(givens_rotations: list[Turn], size: int) -> list[Turn]:
+def _in_layers(givens_rotations: list[Givens], size: int) -> list[Givens]:
     """Each as early as it can be. Within a layer, those that share no qubit stand together."""
     free = [0] * size
     keyed = []
@@ -105,4 +105,4 @@ def _in_layers(givens_rotations: list[Turn], size: int) -> list[Turn]:
         if np.abs(g - np.eye(2)).max() > _IDLE:
             free[p] = free[p + 1] = max(free[p], free[p + 1]) + 1
             keyed.append(((free[p], p % 4), (p, g)))
-    return [turn for _, turn in sorted(keyed, key=lambda entry: entry[0])]
+    return [rotation for _, rotation in sorted(keyed, key=lambda entry: entry[0])]

@@ -16,7 +16,7 @@ from fermiq_jax.common import foreign
 from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError
 from fermiq_jax.experiment.device.counts import tallies_of
-from fermiq_jax.experiment.device.readout_tables import chances_in, names_errors, of_matrices
+from fermiq_jax.experiment.device.readout_tables import flips_in, names_errors, of_matrices
 from fermiq_jax.experiment.device.tally import Tally
 from fermiq_jax.experiment.features.features import DiagonalObservables
 from fermiq_jax.inputs import checks
@@ -43,26 +43,26 @@ class Readout:
     @classmethod
     def checked(cls, given: Unchecked, qubits: int) -> Self:
         if foreign.is_a(given, "pandas.DataFrame"):
-            given = chances_in(HeadedTable.of_frame(given), qubits, None)
+            given = flips_in(HeadedTable.of_frame(given), qubits, None)
         elif foreign.is_a(given, "pandas.Series") and names_errors([*map(str, given.index)]):
-            given = chances_in(HeadedTable.of((name, [p]) for name, p in given.items()), 1, None)[0]
-        chances = np.asarray(checks.real_numbers(given, "readout"), float)
-        chances = of_matrices(chances) if chances.shape == (qubits, 2, 2) else chances
-        chances = np.tile(chances, (qubits, 1)) if chances.shape == (2,) else chances
-        if chances.shape != (qubits, 2):
+            given = flips_in(HeadedTable.of((name, [p]) for name, p in given.items()), 1, None)[0]
+        flips = np.asarray(checks.real_numbers(given, "readout"), float)
+        flips = of_matrices(flips) if flips.shape == (qubits, 2, 2) else flips
+        flips = np.tile(flips, (qubits, 1)) if flips.shape == (2,) else flips
+        if flips.shape != (qubits, 2):
             form = (
                 "for each qubit, the probability that a 0 is read as 1, and that a 1 is read as 0"
             )
             raise InputError(
-                f"readout must have shape ({qubits}, 2), not {chances.shape}: {form}", "readout"
+                f"readout must have shape ({qubits}, 2), not {flips.shape}: {form}", "readout"
             )
-        if (wrong := (chances < 0).any(axis=1) | (chances.sum(axis=1) >= 1)).any():
+        if (wrong := (flips < 0).any(axis=1) | (flips.sum(axis=1) >= 1)).any():
             problem = (
-                f"qubit {wrong.argmax()} has the readout errors {chances[wrong.argmax()].tolist()}"
+                f"qubit {wrong.argmax()} has the readout errors {flips[wrong.argmax()].tolist()}"
             )
             fix = "give probabilities of error from 0 to 1, not fidelities or percentages"
             raise InputError(f"{problem}, which leave no signal; {fix}", "readout")
-        return cls(chances, given.errors if isinstance(given, Readout) else np.zeros_like(chances))
+        return cls(flips, given.errors if isinstance(given, Readout) else np.zeros_like(flips))
 
     def reordered(self, source: Int[np.ndarray, "m"]) -> Self:
         return type(self)(self.chances[source], self.errors[source])
@@ -85,9 +85,9 @@ class Readout:
         uncertain = self.errors > 0
         p, error = self.chances[uncertain], self.errors[uncertain]
         root = np.sqrt((p + np.sqrt(p**2 + 4 * error**2 / (1 - p))) / 2)
-        chances = self.chances.copy()
-        chances[uncertain] += z * error + (z * error / (2 * root)) ** 2
-        return dataclasses.replace(self, chances=chances)
+        flips = self.chances.copy()
+        flips[uncertain] += z * error + (z * error / (2 * root)) ** 2
+        return dataclasses.replace(self, chances=flips)
 
     def means(
         self, features: DiagonalObservables, tally: Tally
@@ -157,7 +157,7 @@ def readout_errors(
     wrong = np.stack(
         [tally.counts @ abs(tally.bits() - true) for true, tally in enumerate(tallies)], 1
     )
-    chances = wrong / shots
+    flips = wrong / shots
     # An error that was never seen may still have a probability of about one in the shots.
-    errors = np.sqrt((wrong + 1) * (1 - chances)) / shots
-    return Readout.checked(Readout(chances, errors), len(chances))
+    errors = np.sqrt((wrong + 1) * (1 - flips)) / shots
+    return Readout.checked(Readout(flips, errors), len(flips))

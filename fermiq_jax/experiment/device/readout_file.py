@@ -57,7 +57,7 @@ def _chances(
     text = "" if is_workbook(path) else read_text(path, limits.TEXT_BYTES)
     table = read_table(path, "readout", _is_data, tables.KNOWN, merge_equal_lines=False)
     if table is not None and tables.is_labelled(table):
-        return tables.chances_in(table, qubits, device_qubits)
+        return tables.flips_in(table, qubits, device_qubits)
     # Without its header the table is taken as (p, q), so a title must not name q first.
     if table is not None and any(map(tables.names_q_first, table.titles)):
         raise InputError("its headings do not line up with its columns; part both with commas")
@@ -95,7 +95,7 @@ def _of_json(
         device_qubits = None
     elif _lists_named_errors(found):
         columns = ((name, [str(row.get(name, "")) for row in found]) for name in found[0])
-        return tables.chances_in(HeadedTable.of(columns), qubits, device_qubits)
+        return tables.flips_in(HeadedTable.of(columns), qubits, device_qubits)
     try:
         array = np.array(found, float)
     except (TypeError, ValueError, OverflowError):

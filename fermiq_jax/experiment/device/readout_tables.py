@@ -46,7 +46,7 @@ def names_q_first(title: str) -> bool:
     return next(filter(None, map(_meaning, starts)), ("0",))[0] == "1"
 
 
-def chances_in(
+def flips_in(
     table: HeadedTable, qubits: int, device_qubits: Sequence[int] | None
 ) -> Float[np.ndarray, "qubits 2"]:
     """(p_j, q_j) in the order of the design's qubits. A device's other figures are harmless."""

@@ -87,11 +87,11 @@ def require_rotations(o: np.ndarray, first: int) -> None:
     require_all(valid, first, f"a rotation that is not orthogonal to {TOLERANCE}", "rotations")
 
 
-def require_all(valid: Bool[np.ndarray, "rows ..."], first: int, fault: str, key: str) -> None:
+def require_all(valid: Bool[np.ndarray, "rows ..."], first: int, problem: str, key: str) -> None:
     """Refuse the first record that is not valid, by its number."""
     if not valid.all():
         record = first + int(np.argwhere(~valid)[0, 0])
-        raise InputError(f"record {record} (from 0) has {fault}; correct or remove it", key)
+        raise InputError(f"record {record} (from 0) has {problem}; correct or remove it", key)
 
 
 def in_block_order(o: Numbers, order: str) -> Numbers:

@@ -68,8 +68,8 @@ def _shares(u: Unitaries) -> np.ndarray:
     size = u.shape[-1]
     probabilities = np.abs(u) ** 2
     whole = probabilities.mT @ probabilities
-    turning = ((u * u).mT @ (u * u).conj()).real
-    shares = np.where(np.tri(size, dtype=bool), whole - turning, whole + turning)
+    exchange = ((u * u).mT @ (u * u).conj()).real
+    shares = np.where(np.tri(size, dtype=bool), whole - exchange, whole + exchange)
     return np.where(np.eye(size, dtype=bool), (whole - 1 / size) / (1 - 1 / size), shares).clip(
         0, 1
     )

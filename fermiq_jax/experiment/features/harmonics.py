@@ -81,10 +81,10 @@ class Species:
         # A corrected bit lies outside (0, 1), so no factor vanishes there.
         points = self.orbitals + 1
         sums = [np.zeros((len(bits), len(own))) for own in sets]
-        for turn in range(points // 2 + 1):
-            x = np.exp(2j * np.pi * turn / points)
+        for index in range(points // 2 + 1):
+            x = np.exp(2j * np.pi * index / points)
             factors = 1 + (x - 1) * bits
-            twice = 1 + (0 < 2 * turn < points)
+            twice = 1 + (0 < 2 * index < points)
             whole = factors.prod(axis=1, keepdims=True) * (twice / points / x**self.count)
             filled = x * bits / factors
             for own, found in zip(sets, sums, strict=True):

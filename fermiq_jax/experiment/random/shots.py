@@ -56,22 +56,22 @@ class Shots(Sampler):
         count = jnp.where(tile.wanted, layout.starts[own + 1] - first, 0)
 
         @jax.jit
-        def part(turn: Array) -> Out:
-            outcome = first + jnp.clip(turn, 0, jnp.maximum(count - 1, 0))
-            share = jnp.where(turn < count, layout.shares[outcome], 0)
+        def part(index: Array) -> Out:
+            outcome = first + jnp.clip(index, 0, jnp.maximum(count - 1, 0))
+            share = jnp.where(index < count, layout.shares[outcome], 0)
             return look(self.sample_of(tile, layout.rows[outcome], outcome)._replace(weight=share))
 
-        def add(turn: Array, sums: Out) -> Out:
-            return jax.tree.map(jnp.add, sums, part(turn))
+        def add(index: Array, sums: Out) -> Out:
+            return jax.tree.map(jnp.add, sums, part(index))
 
         start = jnp.int32(0)
-        turns = count.max()
+        most_outcomes = count.max()
         nothing = jax.tree.map(jnp.zeros_like, part.eval_shape(start))
         if not tile.tiling.differentiable:
-            return lax.fori_loop(start, turns, add, nothing)
+            return lax.fori_loop(start, most_outcomes, add, nothing)
 
-        def step(sums: Out, turn: Array) -> tuple[Out, None]:
-            return lax.cond(turn < turns, add, lambda _, sums: sums, turn, sums), None
+        def step(sums: Out, index: Array) -> tuple[Out, None]:
+            return lax.cond(index < most_outcomes, add, lambda _, sums: sums, index, sums), None
 
         return lax.scan(jax.checkpoint(step), nothing, lax.iota(jnp.int32, layout.longest))[0]
 

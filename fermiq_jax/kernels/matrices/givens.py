@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 # (p, G): a 2 × 2 matrix of determinant 1 on the coordinates p and p + 1.
-Turn = tuple[int, Inexact[np.ndarray, "2 2"]]
+Givens = tuple[int, Inexact[np.ndarray, "2 2"]]
 
 
-def wall(o: np.ndarray) -> tuple[np.ndarray, list[Turn]]:
+def wall(o: np.ndarray) -> tuple[np.ndarray, list[Givens]]:
     """o = G_last … G_first · diag, in a wall as deep as o is wide, after Clements and others."""
     o, n, early, late = o.copy(), len(o), [], []
     for diagonal in range(1, n):
@@ -30,7 +30,7 @@ def wall(o: np.ndarray) -> tuple[np.ndarray, list[Turn]]:
     return d, moved + late[::-1]
 
 
-def staircase(columns: Inexact[np.ndarray, "size count"]) -> list[Turn]:
+def staircase(columns: Inexact[np.ndarray, "size count"]) -> list[Givens]:
     """The G_last … G_first that rotate the first unit vectors into the span of these columns."""
     size, count = columns.shape
     # Mixing the columns keeps their span, and empties a corner with no gate.

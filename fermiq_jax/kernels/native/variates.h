@@ -26,9 +26,9 @@ struct Key {
   uint32_t first, second;
 };
 
-// A turn by whole bytes is one shuffle, where the processor has it.
+// A rotation by whole bytes is one shuffle, where the processor has it.
 template <class W>
-[[gnu::always_inline]] inline W turned(W word, int bits) {
+[[gnu::always_inline]] inline W rotated_left(W word, int bits) {
 #if defined(__AVX2__) && !defined(__AVX512F__) && !defined(__clang__)
   if constexpr (std::is_same_v<W, Words>)
     if (bits % 8 == 0) {
@@ -43,15 +43,15 @@ template <class W>
 // Threefry-2x32 with 20 rounds, in place.
 template <class W, int Chains>
 [[gnu::always_inline]] inline void threefry(Key key, W (&a)[Chains], W (&b)[Chains]) {
-  constexpr int kTurns[8] = {13, 15, 26, 6, 17, 29, 16, 24};
+  constexpr int kRotations[8] = {13, 15, 26, 6, 17, 29, 16, 24};
   const uint32_t schedule[3] = {key.first, key.second, key.first ^ key.second ^ 0x1BD11BDA};
   for (int c = 0; c < Chains; c++) a[c] += schedule[0], b[c] += schedule[1];
 #pragma GCC unroll 20
   for (int round = 0; round < 20; round++) {
-    const int turn = kTurns[round % 8], injection = round / 4 + 1;
+    const int rotation = kRotations[round % 8], injection = round / 4 + 1;
     for (int c = 0; c < Chains; c++) {
       a[c] += b[c];
-      b[c] = a[c] ^ turned(b[c], turn);
+      b[c] = a[c] ^ rotated_left(b[c], rotation);
       if (round % 4 < 3) continue;
       a[c] += schedule[injection % 3];
       b[c] += schedule[(injection + 1) % 3] + injection;

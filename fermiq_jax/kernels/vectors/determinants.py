@@ -60,8 +60,8 @@ def orthonormalise(tile: Tile, columns: Split) -> tuple[Split, Float[Array, "cou
             return found.at[:, entry[0]].set(unit), square
 
         z = joined(columns)
-        turns = lax.iota(jnp.int32, z.shape[1]), z.swapaxes(0, 1)
-        found, squares = lax.scan(step, jnp.zeros_like(z), turns)
+        numbered = lax.iota(jnp.int32, z.shape[1]), z.swapaxes(0, 1)
+        found, squares = lax.scan(step, jnp.zeros_like(z), numbered)
         return split(found), squares
 
     return tile.either(native, twin, columns)

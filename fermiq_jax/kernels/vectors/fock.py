@@ -19,11 +19,11 @@ _LARGEST_TABLED = 12
 
 
 class Pauli(NamedTuple):
-    """The operator |b⟩ → i^turns (−1)^{|b & signs|} |b ^ flips⟩."""
+    """The operator |b⟩ → i^power (−1)^{|b & signs|} |b ^ flips⟩."""
 
     flips: Int[Array, "*batch"]
     signs: Int[Array, "*batch"]
-    turns: Int[Array, "*batch"]
+    power: Int[Array, "*batch"]
 
     @classmethod
     def majorana(cls, index: Array | int, modes: int) -> "Pauli":
@@ -33,12 +33,12 @@ class Pauli(NamedTuple):
 
     def times(self, right: "Pauli") -> "Pauli":
         crossings = lax.population_count(self.signs & right.flips)
-        turns = self.turns + right.turns + 2 * crossings
-        return Pauli(self.flips ^ right.flips, self.signs ^ right.signs, turns % 4)
+        power = self.power + right.power + 2 * crossings
+        return Pauli(self.flips ^ right.flips, self.signs ^ right.signs, power % 4)
 
     @property
     def phase(self) -> Complex[Array, "*batch"]:
-        return jnp.array([1, 1j, -1, -1j])[self.turns % 4]
+        return jnp.array([1, 1j, -1, -1j])[self.power % 4]
 
 
 def hermitian_strings(indices: Int[Array, "count size"], modes: int) -> Pauli:
@@ -58,7 +58,7 @@ def all_strings(modes: int) -> tuple[Pauli, Int[Array, "subsets"]]:
         longer = Pauli.majorana(index, modes).times(string)
         string = Pauli(*(jnp.concatenate(pair) for pair in zip(string, longer, strict=True)))
     size = lax.population_count(lax.iota(jnp.int32, 4**modes))
-    return string._replace(turns=string.turns + size // 2), 1 - size % 2
+    return string._replace(power=string.power + size // 2), 1 - size % 2
 
 
 def walsh(a: Inexact[Array, "states columns"]) -> Inexact[Array, "states columns"]:
@@ -84,7 +84,7 @@ def apply_linear(tile: Tile, v: Float[Array, "n lanes"], psi: Vectors) -> Vector
         # A GPU would spend a launch on each table of signs, unless it is a constant.
         tabled = tile.tiling.platform == "gpu" and modes <= _LARGEST_TABLED
         state = (np if tabled else jnp).arange(2**modes, dtype=np.int32)[:, None]
-        turn = np.array([-1, 1], psi.dtype)[:, None, None]
+        signs_of_i = np.array([-1, 1], psi.dtype)[:, None, None]
         terms = []
         for j in range(modes):
             if tile.tiling.platform == "gpu":
@@ -93,7 +93,7 @@ def apply_linear(tile: Tile, v: Float[Array, "n lanes"], psi: Vectors) -> Vector
             else:
                 moved = toggle(psi.reshape(2 ** (modes + 1), -1), j + 1).reshape(psi.shape)
             before, through = (bit_sign(state >> modes - j - d, psi.dtype) for d in (0, 1))
-            terms.append(before * moved * v[j] + turn * through * moved[::-1] * v[modes + j])
+            terms.append(before * moved * v[j] + signs_of_i * through * moved[::-1] * v[modes + j])
         return total(terms)
 
     return tile.stage(apply, v, psi)
@@ -105,7 +105,7 @@ def apply_pauli(string: Pauli, psi: Vectors) -> Vectors:
     sign = bit_sign(source & string.signs, psi.dtype)[:, None]
     real = sign * psi[0, source]
     imaginary = sign * psi[1, source]
-    c, s = (jnp.array(part, psi.dtype)[string.turns % 4] for part in ([1, 0, -1, 0], [0, 1, 0, -1]))
+    c, s = (jnp.array(part, psi.dtype)[string.power % 4] for part in ([1, 0, -1, 0], [0, 1, 0, -1]))
     return jnp.stack([c * real - s * imaginary, s * real + c * imaginary])
 
 

@@ -93,19 +93,19 @@ def entry_table(
     second = np.array(list(itertools.product((0, 1), repeat=4)), np.int32).T[..., None]
     gammas = list(np.concatenate([pairs[:, left], pairs[:, right]])[:, None] + modes * second)
     # a† = (γ + iγ′)/2, a = (γ − iγ′)/2, and each exchange is two quarter turns.
-    turns = second[0] + second[1] - second[2] - second[3] + np.zeros_like(gammas[0])
+    power_of_i = second[0] + second[1] - second[2] - second[3] + np.zeros_like(gammas[0])
     for i in (0, 1, 2, 0, 1, 0):
         a, b = gammas[i : i + 2]
         gammas[i : i + 2] = (np.minimum(a, b), np.maximum(a, b))
-        turns = turns + 2 * (a > b)
+        power_of_i = power_of_i + 2 * (a > b)
     w, x, y, z = gammas
     short = (w == x) | (x == y) | (y == z)
     two = _rank(np.where(w == x, y, w), np.where((y == z) & (w != x), x, z))
     ranks = np.where(short, two, math.comb(2 * modes, 2) + _rank(w, x, y, z))
-    turns = (turns - np.where(short, 1, 2)) % 4
+    power_of_i = (power_of_i - np.where(short, 1, 2)) % 4
     kept = (w != x) | (y != z)
-    rows = turns % 2 * len(left) + np.arange(len(left))
-    terms = (np.where(turns < 2, 1, -1).astype(np.float32) / 16)[kept], (rows[kept], ranks[kept])
+    rows = power_of_i % 2 * len(left) + np.arange(len(left))
+    terms = (np.where(power_of_i < 2, 1, -1).astype(np.float32) / 16)[kept], (rows[kept], ranks[kept])
     table = sparse.csr_array(terms, (2 * len(left), count_strings(modes)))
     table.eliminate_zeros()
     slots = table.indptr[:-1] + np.arange(8)[:, None]

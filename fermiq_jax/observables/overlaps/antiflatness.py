@@ -33,8 +33,8 @@ def antiflatness(
     Raises:
         InputError: As for `fq.estimate.observe`.
 
-    >>> hot = fq.GaussianState.infinite_temperature(2)
-    >>> round(float(fq.estimate.antiflatness(key, fq.PhaseSpace.pure(2), hot).mean), 2)
+    >>> mixed = fq.GaussianState.infinite_temperature(2)
+    >>> round(float(fq.estimate.antiflatness(key, fq.PhaseSpace.pure(2), mixed).mean), 2)
     2.0
     """
     found = observe(key, space, state, Antiflatness(space), samples, method=method, mesh=mesh)

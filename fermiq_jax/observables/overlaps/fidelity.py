@@ -73,8 +73,8 @@ def exact_fidelity(state: State, target: GaussianState) -> Float[Array, ""]:
     Raises:
         InputError: If the two have different modes.
 
-    >>> hot = fq.GaussianState.infinite_temperature(1)
-    >>> float(fq.exact.fidelity(hot, fq.GaussianState.from_occupations([0])))
+    >>> mixed = fq.GaussianState.infinite_temperature(1)
+    >>> float(fq.exact.fidelity(mixed, fq.GaussianState.from_occupations([0])))
     0.5
     """
     return overlap(state, target)

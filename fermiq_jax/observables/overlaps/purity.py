@@ -39,8 +39,8 @@ def purity(
         InputError: If there are more than 10 modes (take a `fq.subsystem`), and as for
             `fq.estimate.observe`.
 
-    >>> hot = fq.GaussianState.infinite_temperature(2)
-    >>> round(float(fq.estimate.purity(key, fq.PhaseSpace.pure(2), hot).mean), 2)
+    >>> mixed = fq.GaussianState.infinite_temperature(2)
+    >>> round(float(fq.estimate.purity(key, fq.PhaseSpace.pure(2), mixed).mean), 2)
     0.25
     """
     return observe(key, space, state, Purity(space), samples, method=method, mesh=mesh)["purity"]

@@ -16,7 +16,7 @@ from fermiq_jax.simulate.real_time.forms import Covariance, Form, Normal
 from fermiq_jax.simulate.real_time.kicks import Blocks, Kick, Monitored, Potential
 from fermiq_jax.simulate.real_time.method import RealTime, Variant
 from fermiq_jax.simulate.real_time.paths import Run
-from fermiq_jax.simulate.real_time.refusals import without_a_gradient
+from fermiq_jax.common.refusals import without_a_gradient
 from fermiq_jax.simulate.real_time.schedule import Grid
 
 
@@ -41,13 +41,13 @@ class Trajectories(RealTime):
         if v is None:
             return Potential.of(None, dephasing, lengths)
         if is_traced((v, dephasing)):
-            v, dephasing = without_a_gradient((v, dephasing))
+            v, dephasing = _steering((v, dephasing))
         return Monitored.of(v, dephasing, lengths)
 
     def guarded(self, run: Run) -> Run:
         if not isinstance(run.kicks, Monitored) or not is_traced(run):
             return run
-        return jax.tree.map(lambda a: without_a_gradient(a) if is_traced(a) else a, run)
+        return jax.tree.map(lambda a: _steering(a) if is_traced(a) else a, run)
 
     def shifts(self, function: Function, progress: Progress) -> list[PyTree]:
         """A time that the coarse run lacks takes the shift of the next one that it has."""
@@ -65,3 +65,11 @@ class Trajectories(RealTime):
             combined([1, -1], [function(moved), values]),
             self.rounding(values, progress.settings),
         ]
+
+
+def _steering(tree: PyTree) -> PyTree:
+    message = (
+        "interacting trajectories draw their measurements by Born's rule, so their gradient would "
+        "be biased; use method wigner, or finite differences"
+    )
+    return without_a_gradient(tree, message, "method")

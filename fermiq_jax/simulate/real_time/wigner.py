@@ -28,7 +28,7 @@ from fermiq_jax.simulate.real_time.forms import Form, WignerNormal
 from fermiq_jax.simulate.real_time.kicks import Blocks, Kick, Potential
 from fermiq_jax.simulate.real_time.method import Evolution, RealTime, Variant
 from fermiq_jax.simulate.real_time.paths import Run
-from fermiq_jax.simulate.real_time.refusals import refuse_if
+from fermiq_jax.common.refusals import refuse_if
 from fermiq_jax.simulate.real_time.schedule import Grid
 from fermiq_jax.simulate.real_time.start import Start, roots_of
 from fermiq_jax.spaces.coordinates import correlation_parts

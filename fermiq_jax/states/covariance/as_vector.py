@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float
 from fermiq_jax.common import limits
 from fermiq_jax.common.arrays import on_host, to_device, unchecked
 from fermiq_jax.kernels.matrices.normal_form import normal_form
-from fermiq_jax.kernels.vectors.turns import rotate_majoranas
+from fermiq_jax.kernels.vectors.rotations import rotate_majoranas
 from fermiq_jax.spaces.ci_layout import require_ci_size
 from fermiq_jax.spaces.coordinates import correlation_parts, pair_order
 from fermiq_jax.spaces.slater import SlaterSpace

@@ -41,8 +41,8 @@ def counting_statistics(x: Float[np.ndarray, "n n"], species: int) -> Float[np.n
     """The Fourier transform of ⟨Π z^n⟩, which is a Pfaffian since z^n = (1 + z + (1 − z) Z) / 2."""
     modes = len(x) // 2
     size = modes // species + 1
-    turns = np.indices((size,) * species).reshape(species, -1).T[:, np.arange(modes) % species]
-    z = np.exp(2j * np.pi * turns / size)
+    harmonics = np.indices((size,) * species).reshape(species, -1).T[:, np.arange(modes) % species]
+    z = np.exp(2j * np.pi * harmonics / size)
     roots = np.repeat(np.sqrt((1 - z) / 2), 2, axis=1)
     matrices = roots[..., None] * x[np.ix_(*[pair_order(modes)] * 2)] * roots[:, None]
     matrices += np.kron((1 + z)[..., None] * np.eye(modes), [[0, 0.5], [-0.5, 0]])

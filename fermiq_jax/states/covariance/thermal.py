@@ -49,11 +49,11 @@ def thermal_on_host(
     amplitudes = np.hypot(abs(vectors), abs(vectors[..., ::-1])) / 2**0.5
     noise, rounding = _uncertainties(a, sizes, amplitudes, resolution)
     degenerate = _is_degenerate(sizes, noise + rounding)
-    judge = functools.partial(_check_levels, sizes, rounding, degenerate)
+    check = functools.partial(_check_levels, sizes, rounding, degenerate)
     if isinstance(beta, np.ndarray | np.floating):
-        judge(beta)
+        check(beta)
     elif resolution > DEGENERACY and degenerate.any() and may_call_the_host():
-        beta = _judged_when_known(judge, beta)
+        beta = _checked_when_known(check, beta)
     xp = namespace(beta)
     beta = beta[..., None]
     with jax.numpy_rank_promotion("allow"):
@@ -96,11 +96,11 @@ def _check_levels(
         )
 
 
-def _judged_when_known(judge: Callable[[np.ndarray], None], beta: Array) -> Array:
+def _checked_when_known(check: Callable[[np.ndarray], None], beta: Array) -> Array:
     """The same β. It waits for the callback, which the compiler would otherwise leave out."""
 
     def zeros_after_judging(known: Array) -> np.ndarray:
-        judge(np.asarray(known).reshape(-1, *[1] * beta.ndim).max(axis=0))
+        check(np.asarray(known).reshape(-1, *[1] * beta.ndim).max(axis=0))
         return np.zeros_like(known)
 
     fixed = lax.stop_gradient(beta)

@@ -69,7 +69,7 @@ def _weigh(tile: Tile, x: Float[Array, "n n lanes"], psi: Float[Array, "2 states
         shorter, longer = chains
         p, coupling = link
         bond = Pauli.majorana(p, modes).times(Pauli.majorana(p + 1, modes))
-        bond = bond._replace(turns=bond.turns + 1)
+        bond = bond._replace(power=bond.power + 1)
         return (longer, longer + coupling * tile.stage(apply_pauli, bond, shorter)), None
 
     reflected = _reflect(tile, vectors, psi)

@@ -99,12 +99,12 @@ def string_moments(psi: Vectors, space: SlaterSpace, indices: Int[Array, "count 
         spin = 1 - (species - 1 - mode) % species
         bit = one << (mode // species).astype(jnp.uint32)
         # Each up operator moves in front of the down ones.
-        turns = len(string) // 2 + 2 * jnp.sum(jnp.cumsum(spin) * (1 - spin))
+        power_of_i = len(string) // 2 + 2 * jnp.sum(jnp.cumsum(spin) * (1 - spin))
         sides = []
         for own, count in enumerate(both_counts(space)):
             listed = jnp.asarray(strings(space.orbitals, count))
             state = listed
-            quarters = jnp.full(len(listed), own * turns, jnp.int32)
+            quarters = jnp.full(len(listed), own * power_of_i, jnp.int32)
             for p in range(len(string))[::-1]:
                 crossed = 2 * lax.population_count(state & bit[p] - one).astype(jnp.int32)
                 step = crossed + second[p] * jnp.where(state & bit[p], 1, 3)

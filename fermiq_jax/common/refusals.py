@@ -1,5 +1,6 @@
 """Refusals that must also hold under `jit`, `vmap` and `grad`."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -21,16 +22,15 @@ def refuse_if(
     return value
 
 
-@jax.custom_jvp
-def without_a_gradient(tree: PyTree) -> PyTree:
-    """For what steers the outcomes of measurements, which a pathwise derivative would miss."""
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def without_a_gradient(tree: PyTree, message: str, key: str) -> PyTree:
+    """`tree`, unless it is differentiated. It is for what steers the outcomes of measurements.
+
+    Those jump as it changes, which a pathwise derivative would miss.
+    """
     return tree
 
 
 @without_a_gradient.defjvp
-def _(primals: tuple, tangents: tuple) -> tuple:
-    raise InputError(
-        "interacting trajectories draw their measurements by Born's rule, so their gradient would "
-        "be biased; use method wigner, or finite differences",
-        "method",
-    )
+def _(message: str, key: str, primals: tuple, tangents: tuple) -> tuple:
+    raise InputError(message, key)
