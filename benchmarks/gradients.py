@@ -20,7 +20,7 @@ _REPEATS = 12
 
 
 class Timed:
-    """One compiled function of (parameters, key), with the time and the last result of each call."""
+    """One compiled function of (parameters, key), with the time and result of each call."""
 
     def __init__(self, mean: Mean, parameters: Array, draws: int) -> None:
         jax.clear_caches()

@@ -4,6 +4,7 @@ Each takes a number of draws, sweeps or trajectories, and gives an estimate besi
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.observables.moments.energy import energy, exact_energy
+from fermiq_jax.operators.hamiltonians import QuadraticHamiltonian
 from fermiq_jax.operators.models import hubbard, kitaev
 from fermiq_jax.simulate import dynamics, thermal
 from fermiq_jax.spaces.phase_space import PhaseSpace
@@ -31,10 +33,14 @@ def gradient(draws: int) -> tuple[Estimate, float]:
     return found, float(_exact_slope(1.5))
 
 
+def _chain() -> QuadraticHamiltonian:
+    return cast(QuadraticHamiltonian, kitaev(_MODES, pairing=0.7, mu=0.4))
+
+
 @jax.jit
 @jax.grad
 def _sampled_slope(beta: Array, key: PRNGKeyArray) -> Array:
-    chain = kitaev(_MODES, pairing=0.7, mu=0.4)
+    chain = _chain()
     state = GaussianState.thermal(chain, beta)
     return energy(key, PhaseSpace(_MODES), state, chain, _DRAWS_OF_A_GRADIENT).mean
 
@@ -42,7 +48,7 @@ def _sampled_slope(beta: Array, key: PRNGKeyArray) -> Array:
 @jax.jit
 @jax.grad
 def _exact_slope(beta: Array) -> Array:
-    chain = kitaev(_MODES, pairing=0.7, mu=0.4)
+    chain = _chain()
     return exact_energy(GaussianState.thermal(chain, beta), chain)
 
 

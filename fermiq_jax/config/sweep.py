@@ -13,12 +13,12 @@ from fermiq_jax.common import limits
 from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.common.keys import (
     at_point,
+    grid_indices,
     key_path,
     keys_of,
     point_of,
     replaced,
     swept_keys,
-    grid_indices,
 )
 from fermiq_jax.config import values as v
 from fermiq_jax.config.document import (
@@ -197,7 +197,9 @@ def _at(tree: Unchecked, key: KeyPath) -> Unchecked:
 
 def _locate(document: Document, indices: dict[str, int], error: InputError) -> InputError:
     """A swept value is found in the sweep, not where its key usually stands."""
-    swept = [(key_path(key), name, index) for name, index in indices.items() for key in keys_of(name)]
+    swept = [
+        (key_path(key), name, index) for name, index in indices.items() for key in keys_of(name)
+    ]
     for key, name, index in reversed(sorted(swept, key=lambda entry: len(entry[0]))):
         misspelt = str(error).startswith("unknown key") and key[: len(error.key)] == error.key
         if misspelt or error.key[: len(key)] == key:

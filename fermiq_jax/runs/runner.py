@@ -168,7 +168,7 @@ def _run_all(
             stateless = all(task.sampler for task in run.tasks) and not run.saved_streams
             source, warnings = (None, []) if stateless else solved(run.system)
             if folder.checkpoint.plain_weights or run.waits_for_the_state:
-                known = source if run.waits_for_the_state else None
+                known = cast(State, source) if run.waits_for_the_state else None
                 with collect_warnings([]):
                     tasks = run.replan(known or run.system.placeholder, folder.checkpoint.rules)
                 run = dataclasses.replace(run, tasks=tasks)

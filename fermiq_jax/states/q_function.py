@@ -1,22 +1,17 @@
 """The Q-function of a state: its values, overlaps and exact draws."""
 
-from typing import TypeVar
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from fermiq_jax.common.arrays import ArrayLike, einsum
 from fermiq_jax.common.refusals import without_a_gradient
-from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.tile import Words, key_words, map_tiles
 from fermiq_jax.kernels.tiling import Tiling
 from fermiq_jax.spaces.space import Distribution, Space
 from fermiq_jax.states.fock.expansion import odd_states
 from fermiq_jax.states.state import QSampler, State, admit, modes_of, require_modes
-
 
 
 def log_q(space: Space, state: State, x: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch"]:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from fermiq_jax.common.foreign import Json, Unchecked
-from fermiq_jax.common.keys import at_point, point_of, grid_indices
+from fermiq_jax.common.keys import at_point, grid_indices, point_of
 from fermiq_jax.engine.moments import Moments, Totals
 from fermiq_jax.engine.observable import Observable
 from fermiq_jax.engine.tasks import RECORDS, StateTask, Task

@@ -34,6 +34,6 @@ def _(weigh: Weigh, slopes: Slopes, primals: tuple, tangents: tuple) -> tuple[Ar
     if isinstance(change, SymbolicZero):
         change = jnp.zeros_like(parameters)
     if not isinstance(motion, SymbolicZero):
-        return jax.jvp(lambda *moving: weigh(*moving, fixed), (parameters, x), (change, motion))
+        return jax.jvp(lambda theta, at: weigh(theta, at, fixed), (parameters, x), (change, motion))
     w, by_parameter = slopes(parameters, x, fixed)
     return w, matmul(change.ravel(), by_parameter)

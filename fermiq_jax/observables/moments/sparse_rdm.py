@@ -105,7 +105,10 @@ def entry_table(
     power_of_i = (power_of_i - np.where(short, 1, 2)) % 4
     kept = (w != x) | (y != z)
     rows = power_of_i % 2 * len(left) + np.arange(len(left))
-    terms = (np.where(power_of_i < 2, 1, -1).astype(np.float32) / 16)[kept], (rows[kept], ranks[kept])
+    terms = (
+        (np.where(power_of_i < 2, 1, -1).astype(np.float32) / 16)[kept],
+        (rows[kept], ranks[kept]),
+    )
     table = sparse.csr_array(terms, (2 * len(left), count_strings(modes)))
     table.eliminate_zeros()
     slots = table.indptr[:-1] + np.arange(8)[:, None]

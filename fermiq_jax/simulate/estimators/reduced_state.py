@@ -81,7 +81,9 @@ class OfReducedState(Estimator):
         observable = registry.lookup(registry.OBSERVABLES, name).build(request)
         if observable.own_task("auto", 1):
             raise InputError(f"{name} needs no state; estimate it in a run of its own")
-        maximally_mixed = DensityMatrix.in_sector(np.eye(2**wanted.modes) / 2**wanted.modes, None, wanted.modes)
+        maximally_mixed = DensityMatrix.in_sector(
+            np.eye(2**wanted.modes) / 2**wanted.modes, None, wanted.modes
+        )
         is_drawn = observable.needs_w or "direct" not in observable.methods
         if is_drawn or not observable.exact(request, maximally_mixed):
             return ByDraws(name, request.space, None, observable)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from fermiq_jax.common.arrays import is_traced
+from fermiq_jax.common.refusals import without_a_gradient
 from fermiq_jax.engine.propagation import Function
 from fermiq_jax.simulate.driver import Progress
 from fermiq_jax.simulate.jackknife import combined
@@ -16,7 +17,6 @@ from fermiq_jax.simulate.real_time.forms import Covariance, Form, Normal
 from fermiq_jax.simulate.real_time.kicks import Blocks, Kick, Monitored, Potential
 from fermiq_jax.simulate.real_time.method import RealTime, Variant
 from fermiq_jax.simulate.real_time.paths import Run
-from fermiq_jax.common.refusals import without_a_gradient
 from fermiq_jax.simulate.real_time.schedule import Grid
 
 

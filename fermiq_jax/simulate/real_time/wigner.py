@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 
 from fermiq_jax.common.arrays import Numbers, is_traced, namespace
 from fermiq_jax.common.foreign import Json
+from fermiq_jax.common.refusals import refuse_if
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.propagation import Function
 from fermiq_jax.errors import InputError, warn
@@ -28,7 +29,6 @@ from fermiq_jax.simulate.real_time.forms import Form, WignerNormal
 from fermiq_jax.simulate.real_time.kicks import Blocks, Kick, Potential
 from fermiq_jax.simulate.real_time.method import Evolution, RealTime, Variant
 from fermiq_jax.simulate.real_time.paths import Run
-from fermiq_jax.common.refusals import refuse_if
 from fermiq_jax.simulate.real_time.schedule import Grid
 from fermiq_jax.simulate.real_time.start import Start, roots_of
 from fermiq_jax.spaces.coordinates import correlation_parts

@@ -131,7 +131,8 @@ def gaussian_weigher(covariance: Float[Array, "n n"], on_edge: bool) -> Weigher:
     """The quickest form of w for this size and platform."""
     if not native_build():
         return _jax_weigher(covariance, on_edge)
-    return FramedWeigher(_upper_triangle(covariance), *_frame_of(covariance), on_edge)
+    rotation, frame = _frame_of(covariance)
+    return FramedWeigher(_upper_triangle(covariance), rotation, frame, on_edge)
 
 
 @jax.jit

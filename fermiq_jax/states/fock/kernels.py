@@ -58,7 +58,8 @@ def _slopes(psi: Float[Array, "2 states"], x: Array, tile: Tile) -> tuple[Array,
         w, pull_back = jax.vjp(lambda copies: _weigh(tile, x, copies), copies)
         return w, pull_back(jnp.ones_like(w))[0].reshape(psi.size, tile.lanes)
 
-    return tile.either(native, twin, x, psi)
+    w, slopes = tile.either(native, twin, x, psi)
+    return w, slopes
 
 
 def _weigh(tile: Tile, x: Float[Array, "n n lanes"], psi: Float[Array, "2 states *lanes"]) -> Array:

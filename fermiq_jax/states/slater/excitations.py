@@ -74,7 +74,7 @@ def _harmonic_number(
             term = ((j - 1) * term - counted) / j
             return term, -jnp.sum(psi.conj() * term).real / j
 
-        orders = np.arange(1, min(count, orbitals - count) + 1, dtype=psi.real.dtype)
+        orders = jnp.arange(1, min(count, orbitals - count) + 1, dtype=psi.real.dtype)
         return lax.scan(next_term, psi, orders)[1].sum()
 
     batch = max(_MOST_HELD // source.size, 1)
