@@ -1,6 +1,7 @@
 """An estimate with its gradient in all the parameters of its state, beside the value alone."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 
 import jax
@@ -109,7 +110,7 @@ def gradients(effort: Effort) -> Iterator[Row]:
 
 
 def vector_gradients(effort: Effort) -> Iterator[Row]:
-    """Of the energy of a Hubbard chain, in the amplitudes of a random vector."""
+    """Of a Hubbard chain's energy and of the entropy, in the amplitudes of a vector."""
     sites = 2 if effort.quick else 6
     hamiltonian = fq.models.hubbard(sites, interaction=4)
     sector = fq.SlaterSpace(sites, (sites // 2,) * 2)
@@ -124,25 +125,31 @@ def vector_gradients(effort: Effort) -> Iterator[Row]:
             100_000,
         ),
     }
-    for name, (space, make, support, rate) in list(kinds.items())[effort.quick :]:
+    quantities = {"energy": hamiltonian} | ({} if effort.quick else {"entropy": None})
+    cases = itertools.product(list(kinds)[effort.quick :], quantities, precisions(effort))
+    for kind, name, precision in cases:
+        space, make, support, rate = kinds[kind]
         psi = np.random.default_rng(0).normal(size=support.shape) * support
-        mean = functools.partial(_energy, space, make, hamiltonian)
-        for precision in precisions(effort):
-            with jax.enable_x64(precision == "float64"):
-                job = f"gradient: {name}, M = {2 * sites}, {precision}"
-                start = jnp.asarray(psi / np.linalg.norm(psi))
-                gradient, rows = _beside_the_value(job, mean, start, int(rate * effort.seconds), 5)
+        mean = functools.partial(_estimate, space, make, quantities[name])
+        with jax.enable_x64(precision == "float64"):
+            job = f"gradient: {name} of a {kind}, M = {2 * sites}, {precision}"
+            start = jnp.asarray(psi / np.linalg.norm(psi))
+            gradient, rows = _beside_the_value(job, mean, start, int(rate * effort.seconds), 5)
+            if name == "energy":
                 exact = jax.grad(lambda a, make=make: fq.exact.energy(make(a), hamiltonian))(start)
-            rows[1].correct = _is_right(gradient, np.asarray(exact))
-            yield from rows
+                rows[1].correct = _is_right(gradient, np.asarray(exact))
+        yield from rows
 
 
-def _energy(
+def _estimate(
     space: fq.Space,
     make: Callable[[Array], fq.State],
-    hamiltonian: fq.InteractingHamiltonian,
+    hamiltonian: fq.InteractingHamiltonian | None,
     amplitudes: Array,
     key: PRNGKeyArray,
     draws: int,
 ) -> Array:
+    """The energy, or with no Hamiltonian the relative entropy."""
+    if hamiltonian is None:
+        return fq.estimate.relative_entropy(key, space, make(amplitudes), draws).mean
     return fq.estimate.energy(key, space, make(amplitudes), hamiltonian, draws).mean

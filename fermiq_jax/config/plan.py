@@ -22,7 +22,7 @@ from fermiq_jax.config.tasks import check_saving, streams_of, tasks_of
 from fermiq_jax.config.values import FilePath
 from fermiq_jax.engine.observable import Request
 from fermiq_jax.engine.stored import Stored
-from fermiq_jax.engine.tasks import RECORDS, StateTask, Task
+from fermiq_jax.engine.tasks import RECORDS, EntropyBySpace, StateTask, Task
 from fermiq_jax.errors import InputError, collect_warnings, under_key, warn
 from fermiq_jax.observables.moments.operators import check_operators
 from fermiq_jax.operators.hamiltonians import split_hamiltonian
@@ -263,7 +263,8 @@ def _plan_run(run: Run, system: System, warnings: list[str]) -> RunPlan:
         # Here the best method depends on the temperature, and the state is quickly found.
         with under_key("state"):
             system.settle()
-    tasks = tasks_of(config, request, system.placeholder)
+    waits = chooses and _ENTROPY in config.estimate and not gaussian
+    tasks = tasks_of(config, request, system.placeholder, EntropyBySpace if waits else StateTask)
     _warn_of_idle_keys(config, space, system.placeholder, tasks)
     if config.save_samples:
         check_saving(tasks, system.placeholder)
@@ -273,7 +274,7 @@ def _plan_run(run: Run, system: System, warnings: list[str]) -> RunPlan:
         system=system,
         tasks=tasks,
         replan=functools.partial(tasks_of, config, request),
-        waits_for_the_state=chooses and _ENTROPY in config.estimate and not gaussian,
+        waits_for_the_state=waits,
         saves_draws=config.save_samples,
         samples=config.samples,
         target_error=config.target_error,

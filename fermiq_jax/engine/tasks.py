@@ -186,6 +186,19 @@ class StateTask(Task):
         return Job(sampler, observables, tiling)
 
 
+class EntropyBySpace(StateTask):
+    """`auto` takes an entropy's method from its space alone, and reads nothing of the state.
+
+    It serves until the state has been solved, and for checkpoints of formats 3 and 4.
+    """
+
+    @staticmethod
+    def direct_is_sooner(space: Space, state: State, observable: Observable) -> bool:
+        if observable.name == "wehrl_entropy":
+            return space.name == "slater"
+        return StateTask.direct_is_sooner(space, state, observable)
+
+
 class StoredTask(Task):
     """Records or saved draws, which are all used, a batch at a time."""
 

@@ -15,7 +15,7 @@ from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.common.keys import at_point, grid_indices, point_of
 from fermiq_jax.engine.moments import Moments, Totals
 from fermiq_jax.engine.observable import Observable
-from fermiq_jax.engine.tasks import RECORDS, StateTask, Task
+from fermiq_jax.engine.tasks import RECORDS, EntropyBySpace, StateTask, Task
 from fermiq_jax.errors import InputError, KeyPath
 from fermiq_jax.inputs.containers import NPZ_ERRORS
 from fermiq_jax.spaces.space import Space
@@ -68,16 +68,6 @@ class PlainWeights(StateTask):
     @staticmethod
     def direct_is_sooner(space: Space, state: State, observable: Observable) -> bool:
         return space.prefers_direct or state.needs_eigenvalues
-
-
-class EntropyBySpace(StateTask):
-    """The rules of formats 3 and 4: `auto` takes an entropy's method from its space alone."""
-
-    @staticmethod
-    def direct_is_sooner(space: Space, state: State, observable: Observable) -> bool:
-        if observable.name == "wehrl_entropy":
-            return space.name == "slater"
-        return StateTask.direct_is_sooner(space, state, observable)
 
 
 @dataclass

@@ -46,7 +46,7 @@ def draws_with_weights(key, space, state, method):
 def test_the_mean_of_the_determinants_logarithm(key):
     state = near_a_determinant(1.0)
     space = state.space
-    projectors, _ = natural_determinant(state.vectors, space)
+    projectors = natural_determinant(state.vectors, space).projectors
     determinant = DeterminantOnSlater(state, space, projectors)
     x, _ = draws_with_weights(key, space, state, "direct")
     log_weights = space.log_mass + fq.log_q(space, determinant, x)
@@ -95,6 +95,24 @@ def test_its_gradient_is_unbiased_and_jit_changes_nothing(key):
     low, high = (subentropy(SCHMIDT + t * direction) for t in (-1e-5, 1e-5))
     assert_agrees(fq.estimate.gradient(key, excess, 0.0, repeats=50), (high - low) / 2e-5, 0.02)
     assert_close(jax.jit(excess)(key, 0.0), excess(key, 0.0), 1e-8)
+
+
+@pytest.mark.slow
+def test_with_one_key_its_gradient_is_the_slope_of_its_value(key):
+    """The natural orbitals move, and at the last point their occupations are all equal."""
+    direction = oracle.complex_normal(np.random.default_rng(1), 3, 3)
+
+    @jax.jit
+    @jax.value_and_grad
+    def excess(t, start):
+        ci = start + t * direction
+        state = fq.CIVector(ci / jnp.linalg.norm(ci), 3, (1, 1))
+        return fq.estimate.excess_entropy(key, state.space, state, 1024).mean
+
+    for weights in (SCHMIDT, [0.9, 0.05, 0.05], np.ones(3) / 3):
+        start = np.diag(np.sqrt(weights))
+        low, high = (excess(t, start)[0] for t in (-1e-6, 1e-6))
+        assert_close(excess(0.0, start)[1], (high - low) / 2e-6, 1e-5)
 
 
 @pytest.mark.slow

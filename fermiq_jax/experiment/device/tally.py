@@ -73,15 +73,6 @@ def as_rows(tallies: list[Tally]) -> dict[str, np.ndarray]:
     }
 
 
-def from_rows(
-    bits: np.ndarray, setting: np.ndarray, counts: np.ndarray, settings: int
-) -> list[Tally]:
-    """The inverse of `as_rows`, for rows in any order."""
-    order = np.argsort(setting, kind="stable")
-    own = np.split(order, np.cumsum(np.bincount(setting, minlength=settings))[:-1])
-    return [Tally.of(bits[rows], counts[rows]) for rows in own]
-
-
 def qubits_of(modes: int, spin_order: str) -> Int[np.ndarray, "m"]:
     """The qubit that holds each mode."""
     if spin_order == "interleaved":

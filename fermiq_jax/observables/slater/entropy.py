@@ -22,7 +22,12 @@ from fermiq_jax.observables.integrals.controls import Control
 from fermiq_jax.observables.integrals.entropy import Entropies
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
-from fermiq_jax.states.slater.excitations import mean_log_weight, natural_determinant
+from fermiq_jax.states.slater.excitations import (
+    LEAST_GAP,
+    NaturalDeterminant,
+    mean_log_weight,
+    natural_determinant,
+)
 from fermiq_jax.states.slater.kernels import DeterminantWeigher, OnSlater
 from fermiq_jax.states.state import State, Weigher
 
@@ -88,15 +93,16 @@ class BesideADeterminant(Control):
         return share * (self.mean.astype(w.dtype) + rest) + (1 - share) * plain
 
 
-def _share(excited: Array, space: SlaterSpace, direct: bool) -> Array:
+def _share(natural: NaturalDeterminant, space: SlaterSpace, direct: bool) -> Array:
     """A fit to the best share for t-V and Hubbard chains of 4 to 12 modes.
 
     Any share up to twice the best one lowers the variance. It stays below 1, so that the error of
-    a state that is a determinant is not left to rounding.
+    a state that is a determinant is not left to rounding. It falls to 0 before the gap closes,
+    where the determinant would jump.
     """
-    u = jnp.maximum(excited, 0) / float(space.log_determinant_moment(1, slope=True))
+    u = jnp.maximum(natural.excited, 0) / float(space.log_determinant_moment(1, slope=True))
     share = (1 - u) / (1 + 3 * u) if direct else (1 - (u / 1.5) ** 2) / (1 + u * u)
-    return share.clip(0, 0.99)
+    return share.clip(0, 0.99) * ((natural.gap / LEAST_GAP - 1) / 3).clip(0, 1)
 
 
 def _vectors_of(state: State, space: SlaterSpace) -> Array | None:
@@ -120,7 +126,7 @@ class SlaterEntropies(Entropies):
     def relative_variance(self, space: Space, state: State) -> float:
         assert isinstance(space, SlaterSpace)
         psi = _vectors_of(state, space)
-        weak = psi is not None and natural_determinant(psi, space)[1] < _MOST_EXCITED
+        weak = psi is not None and natural_determinant(psi, space).excited < _MOST_EXCITED
         return 0.0 if weak else math.inf
 
     def control(self, state: State, method: str) -> Control:
@@ -129,12 +135,12 @@ class SlaterEntropies(Entropies):
         plain = SlaterControlled.build(space, state, method)
         if (psi := _vectors_of(state, space)) is None:
             return plain
-        projectors, excited = natural_determinant(psi, space)
-        share = _share(excited, space, plain.direct)
+        natural = natural_determinant(psi, space)
+        share = _share(natural, space, plain.direct)
         if not is_traced(share) and share == 0:
             return plain
-        mean = mean_log_weight(psi, projectors, space)
-        return BesideADeterminant(plain, DeterminantWeigher(projectors, space), mean, share)
+        mean = mean_log_weight(psi, natural.projectors, space)
+        return BesideADeterminant(plain, DeterminantWeigher(natural.projectors, space), mean, share)
 
     def finish(self, mean: Scalar, error: Scalar) -> Entries:
         entries = super().finish(mean, error)

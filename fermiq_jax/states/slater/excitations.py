@@ -9,6 +9,7 @@ particles of each species, and is in proportion to ∏_{j ≤ k} j / (j + t) (Fa
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,24 +25,50 @@ from fermiq_jax.states.slater.moments import Vectors, normal_of
 Projectors = Inexact[Array, "species orbitals orbitals"]
 # The numbers that are held at once, whatever the size of the vector.
 _MOST_HELD = 2**22
+# So many steps take half of the least gap to 1, in float64.
+LEAST_GAP, _SIGN_STEPS = 0.05, 16
+
+
+class NaturalDeterminant(NamedTuple):
+    """The projectors onto each species' fullest natural orbitals, and the particles outside them.
+
+    `gap` is the least step in occupation from those orbitals to the others.
+    """
+
+    projectors: Projectors
+    excited: Float[Array, ""]
+    gap: Float[Array, ""]
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def natural_determinant(psi: Vectors, space: SlaterSpace) -> tuple[Projectors, Float[Array, ""]]:
-    """The projectors onto each species' fullest natural orbitals, and the particles outside them.
-
-    Any determinant would serve as a control variate, so these have no derivative.
-    """
+def natural_determinant(psi: Vectors, space: SlaterSpace) -> NaturalDeterminant:
+    """It is smooth in ψ where the gap is at least `LEAST_GAP`, and has no meaning elsewhere."""
     species = len(space.counts)
-    normal = normal_of(lax.stop_gradient(psi), space)
+    normal = normal_of(psi, space)
     normal = normal if jnp.iscomplexobj(psi) else normal.real
-    projectors, excited = [], jnp.zeros((), normal.real.dtype)
+    projectors, excited, gap = [], jnp.zeros((), normal.real.dtype), jnp.ones((), normal.real.dtype)
     for spin, count in enumerate(space.counts):
-        occupations, orbitals = jnp.linalg.eigh(normal.T[spin::species, spin::species])
+        own = normal.T[spin::species, spin::species]
+        # Eigenvectors have no derivative where occupations are equal, and none is needed here.
+        orbitals = jnp.linalg.eigh(lax.stop_gradient(own))[1]
+        occupations = jnp.sum(orbitals.conj() * matmul(own, orbitals), axis=0).real
         empty = space.orbitals - count
-        projectors.append(matmul(orbitals[:, empty:], orbitals[:, empty:].conj().T))
+        below = occupations[empty - 1] if empty else 0
+        above = occupations[empty] if count else 1
+        projectors.append(_projector_above(own, lax.stop_gradient(below + above) / 2))
         excited += occupations[:empty].sum()
-    return jnp.stack(projectors), excited
+        gap = jnp.minimum(gap, above - below)
+    return NaturalDeterminant(jnp.stack(projectors), excited, gap)
+
+
+def _projector_above(matrix: Inexact[Array, "n n"], level: Array) -> Inexact[Array, "n n"]:
+    """(1 + sign(matrix − level)) / 2, by the iteration of Newton and Schulz."""
+
+    def step(_: int, sign: Array) -> Array:
+        return (3 * sign - matmul(sign, matmul(sign, sign))) / 2
+
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return (identity + lax.fori_loop(0, _SIGN_STEPS, step, matrix - level * identity)) / 2
 
 
 @functools.partial(jax.jit, static_argnums=2)
