@@ -1,4 +1,8 @@
-"""The pure Gaussian state that is closest to a given state."""
+"""The pure Gaussian state that is closest to a given state.
+
+In the pure space Q(X) = Tr[ρ Λ(X)] is the fidelity to the Gaussian state X. So the closest one is
+the peak of Q. It is found by descent on −ln Q over rotations X → O X Oᵀ, from several starts.
+"""
 
 import dataclasses
 import functools

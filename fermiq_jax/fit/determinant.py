@@ -1,4 +1,8 @@
-"""The determinant that is closest to a given state."""
+"""The determinant that is closest to a given state.
+
+In the Slater space Q(φ) = ⟨φ|ρ|φ⟩ is the fidelity to the determinant φ. So the closest one is the
+peak of Q. It is found by descent on −ln Q over the orbitals, from several starts.
+"""
 
 import dataclasses
 import functools

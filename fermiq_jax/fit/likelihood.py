@@ -1,4 +1,10 @@
-"""Maximum likelihood from draws of Q or from measurement records."""
+"""Maximum likelihood from draws of Q or from measurement records.
+
+The points X_t have the density p(X) w_θ(X), and p does not depend on the state's parameters θ. So
+the estimate is argmax_θ Σ_t ln w_θ(X_t). Shots of one setting are not independent draws, so its
+covariance is the sandwich estimate F⁻¹ (Σ S Sᵀ) F⁻¹, from the Fisher information F and the total
+score S of each setting.
+"""
 
 import dataclasses
 import os

@@ -1,4 +1,8 @@
-"""Counter-based random bits, and their conversion to variates of float32 resolution."""
+"""Counter-based random bits, and their conversion to variates of float32 resolution.
+
+The bits are a function of the key and of the draw's number, by the Threefry cipher. So a draw is
+the same whatever the batch size, the device or the order of the work.
+"""
 
 import functools
 import math

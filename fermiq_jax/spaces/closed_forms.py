@@ -1,4 +1,9 @@
-"""The paper's constants, as natural logarithms in double precision."""
+"""The constants of the phase space, as natural logarithms in double precision.
+
+The measure, the volume 𝒱 and the normalisation 𝒩 are those of Rosales-Zárate and Drummond,
+"Probabilistic Q-function distributions in fermionic phase-space", called "the paper" below. The
+factors λ_r extend its moment formula to every order.
+"""
 
 from math import fsum, lgamma, log, log1p, pi
 

@@ -1,4 +1,9 @@
-"""The domain, and the coordinates on it: X, ζ, σ and the two-point correlations."""
+"""The domain I + X² > 0, and the coordinates on it: X, ζ, σ and the two-point correlations.
+
+The Majorana operators are γ_j = a_j + a_j† and γ_M+j = i(a_j − a_j†), and a Gaussian operator has
+the covariance X_pq = (i/2)⟨[γ_p, γ_q]⟩. The matrices U₀, ζ and σ are those of Rosales-Zárate and
+Drummond, "Probabilistic Q-function distributions in fermionic phase-space".
+"""
 
 import jax.numpy as jnp
 import numpy as np

@@ -1,4 +1,13 @@
-"""The space of antisymmetric matrices X with its weight S."""
+"""The space of antisymmetric matrices X with its weight S.
+
+Each X with I + X² > 0 labels a Gaussian operator Λ(X), and these resolve the identity. So every
+state has the probability density
+
+    Q(X) = S(X) Tr[ρ Λ(X)] / 𝒩,    S(X) = det(I + X²)^(k/2) exp(s Tr X² / 4).
+
+This is the Q-function of Rosales-Zárate and Drummond, "Probabilistic Q-function distributions in
+fermionic phase-space". Its limit s → −∞ is the pure space.
+"""
 
 import math
 import numbers

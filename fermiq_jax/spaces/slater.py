@@ -1,4 +1,9 @@
-"""The space of Slater determinants with fixed numbers of particles."""
+"""The space of Slater determinants with fixed numbers of particles.
+
+Haar-random determinants |φ⟩ resolve the identity of their sector, of dimension d. So Q(φ) = ⟨φ|ρ|φ⟩
+is a probability density, and w = d Q its weight. A measurement after a random orbital rotation is a
+draw from Q (Low, arXiv:2208.08964).
+"""
 
 import itertools
 import math

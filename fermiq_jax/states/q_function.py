@@ -1,4 +1,9 @@
-"""The Q-function of a state: its values, overlaps and exact draws."""
+"""The Q-function of a state: its values, overlaps and exact draws.
+
+Q(X) = p(X) w(X), where p = S / (2^M 𝒩) is the reference distribution and w = 2^M Tr[ρ Λ(X)] the
+weight (Rosales-Zárate and Drummond, "Probabilistic Q-function distributions in fermionic
+phase-space").
+"""
 
 import equinox as eqx
 import jax.numpy as jnp

@@ -1,4 +1,9 @@
-"""What every state answers: its weight at X, how to draw from its Q, and its exact moments."""
+"""What every state answers: its weight at X, how to draw from its Q, and its exact moments.
+
+The weight is w(X) = 2^M Tr[ρ Λ(X)], which lies between 0 and 2^M. The moments are ⟨i^r γ_S⟩, for
+ascending sets S of 2r Majorana indices. They are coefficients of the weight: w = Σ_S ⟨i^r γ_S⟩ Pf
+X_S.
+"""
 
 import abc
 from collections.abc import Callable

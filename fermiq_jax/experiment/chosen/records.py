@@ -1,4 +1,8 @@
-"""The records of settings that were chosen: a design, and a tally of each setting's outcomes."""
+"""The records of settings that were chosen: a design, and a tally of each setting's outcomes.
+
+A mean is estimated as Σ_t c_tᵀ f̄_t, where f̄_t holds the sample means of the diagonal observables
+of setting t. The settings are fixed, so its error is shot noise alone.
+"""
 
 import functools
 from typing import Protocol, Self

@@ -1,4 +1,9 @@
-"""A kind of random setting: how it is drawn, checked, run on a device, and inverted."""
+"""A kind of random setting: how it is drawn, checked, run on a device, and inverted.
+
+A setting is a Gaussian rotation γ′ = Oγ, after which every mode is measured. The bits b are the
+point X = Oᵀ X_b O, with X_b[j, M+j] = 1 − 2b_j. Over a suitable ensemble of O those points are
+draws from Q, which are fermionic classical shadows (Zhao, Rubin and Miyake, arXiv:2010.16094).
+"""
 
 import abc
 from collections.abc import Sequence

@@ -1,4 +1,8 @@
-"""Whether orbital rotations were drawn as the moment formula needs: Haar, for each spin apart."""
+"""Whether orbital rotations were drawn as the moment formula needs: Haar, for each spin apart.
+
+For Haar unitaries u on L orbitals and a Hermitian A with no trace, Σ_j (u A u†)_jj² / Tr A² has the
+mean 1 / (L + 1). Rotations that miss it would bias every estimate.
+"""
 
 from collections.abc import Iterable
 

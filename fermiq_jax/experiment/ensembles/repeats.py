@@ -1,4 +1,8 @@
-"""Which rows of rotations are one setting. Equal ones are, unless chance explains the repeats."""
+"""Which rows of rotations are one setting. Equal ones are, unless chance explains the repeats.
+
+Shots of one setting are correlated, so errors come from the scatter between settings. But a few
+modes have so few signed permutations that independent draws repeat too, as birthdays do.
+"""
 
 import functools
 import math

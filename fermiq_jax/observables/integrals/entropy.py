@@ -1,4 +1,10 @@
-"""The Wehrl entropy −E_Q[ln Q], and the relative entropy E_Q[ln w]."""
+"""The Wehrl entropy −E_Q[ln Q], and the relative entropy E_Q[ln w].
+
+Q = S w / (2^M 𝒩) is the Q-function of Rosales-Zárate and Drummond, "Probabilistic Q-function
+distributions in fermionic phase-space". The eigenvalues of X have the same distribution under every
+Q, so E_Q[ln S] is a constant of the space, and only E_Q[ln w] is drawn. Control variates lower its
+variance.
+"""
 
 import math
 

@@ -1,4 +1,13 @@
-"""The volume 𝒱 = ∫ dμ and the normalisation 𝒩 = 2^−M ∫ S dμ, without their closed forms."""
+"""The volume 𝒱 = ∫ dμ and the normalisation 𝒩 = 2^−M ∫ S dμ, without their closed forms.
+
+Rejection counts the draws from a cube that fall in the domain, as in Rosales-Zárate and Drummond,
+"Probabilistic Q-function distributions in fermionic phase-space". It ends at four modes.
+Telescoping goes on from there: with Z_m = ∫ det(I + X²)^(k/2) dX over m × m matrices,
+
+    Z_m+1 / Z_m = E_m[√det(I + X²)] π^(m/2) Γ(k + 1) / Γ(k + 1 + m/2),
+
+and each mean is taken over exact draws of its own size.
+"""
 
 import math
 

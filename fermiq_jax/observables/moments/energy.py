@@ -1,4 +1,9 @@
-"""The energy. Each draw is reduced to one number, so the error bar is the energy's own."""
+"""The energy ⟨H⟩ of a Hamiltonian of one and two bodies.
+
+Written in Majorana operators, H = c + Σ_S c_S i^r γ_S over sets S of 2r = 2 or 4 indices. By the
+moment formula, one draw X estimates it as c + Σ_S c_S Pf X_S / λ_r. Each draw is reduced to that
+one number, so the error bar holds the correlations between the terms.
+"""
 
 from functools import partial
 

@@ -1,4 +1,10 @@
-"""What the observables of the moment formula, ⟨i^r γ_S⟩ = E_Q[Pf X_S] / λ_r, have in common."""
+"""What the observables of the moment formula, ⟨i^r γ_S⟩ = E_Q[Pf X_S] / λ_r, have in common.
+
+S is a set of 2r Majorana indices, and X_S the submatrix on them. The case r = 1 is in
+Rosales-Zárate and Drummond, "Probabilistic Q-function distributions in fermionic phase-space". In
+the pure space λ_r = C(M, r) / C(2M, 2r) is an eigenvalue of the measurement channel of classical
+shadows (Wan, Huggins, Lee and Babbush, arXiv:2207.13723).
+"""
 
 import abc
 import math

@@ -1,4 +1,11 @@
-"""The reduced density matrices ⟨a†_p1 … a†_pr a_q1 … a_qr⟩, by Wick's theorem on each draw."""
+"""The reduced density matrices ⟨a†_p1 … a†_pr a_q1 … a_qr⟩, by Wick's theorem on each draw.
+
+A point X is a Gaussian operator with its own n_ij = ⟨a_i† a_j⟩ and m_ij = ⟨a_i a_j⟩, for which
+
+    ⟨a†_p a†_q a_r a_s⟩ = n_ps n_qr − n_pr n_qs + m*_qp m_rs.
+
+Dividing the part of degree r in X by λ_r makes its mean under Q the state's own value.
+"""
 
 import functools
 import math

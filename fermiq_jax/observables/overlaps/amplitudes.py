@@ -1,4 +1,13 @@
-"""Overlaps with determinants, phase included, as auxiliary-field Monte Carlo needs them."""
+"""Overlaps with determinants, phase included, as auxiliary-field Monte Carlo needs them.
+
+The state that is measured is (|0⟩ + |ψ⟩)/√2, where ψ has N particles. With a point's own
+n_ij = ⟨a_i† a_j⟩ and m_ij = ⟨a_i a_j⟩, and Z = −(I − nᵀ)⁻¹ m,
+
+    ⟨φ|ψ⟩ = 2 E_Q[√det(I − n) Pf(φ† Z φ*)] / c,    c = 2^(N−M) Σ_j C(M − N, j) λ_(N/2 + j).
+
+The task is that of Wan, Huggins, Lee and Babbush (arXiv:2207.13723). Here it costs one N × N
+Pfaffian for each point and determinant.
+"""
 
 import itertools
 import math

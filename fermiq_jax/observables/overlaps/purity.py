@@ -1,4 +1,8 @@
-"""The purity, Tr ρ² = 2^−M Σ_S ⟨i^r γ_S⟩²."""
+"""The purity, Tr ρ² = 2^−M Σ_S ⟨i^r γ_S⟩².
+
+The square of a sampled mean is biased by its variance. So each square is estimated by products of
+two independent estimates of ⟨i^r γ_S⟩, which is a U-statistic.
+"""
 
 import math
 

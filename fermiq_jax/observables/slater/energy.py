@@ -1,4 +1,9 @@
-"""⟨H⟩ in the Slater space: its estimates of the two RDMs, contracted with h and V for each draw."""
+"""⟨H⟩ in the Slater space: its estimates of the two RDMs, contracted with h and V for each draw.
+
+Those estimates are of first and second degree in the drawn determinant's one-body density matrix
+(Low, arXiv:2208.08964). So the energy of a draw is a quadratic form in that matrix, and no 2-RDM is
+stored.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp

@@ -1,4 +1,9 @@
-"""The two-point functions in the Slater space: ⟨a_i† a_j⟩ = E_Q[(L + 1) P_ij − N δ_ij]."""
+"""The two-point functions in the Slater space: ⟨a_i† a_j⟩ = E_Q[(L + 1) P_ij − N δ_ij].
+
+P_ij = Σ_a φ*_ia φ_ja is the one-body density matrix of the drawn determinant, of N particles in L
+orbitals. This inverts the measurement channel of number-conserving classical shadows (Low,
+arXiv:2208.08964).
+"""
 
 import jax.numpy as jnp
 import numpy as np

@@ -1,4 +1,9 @@
-"""Exact draws from the reference distribution p = S / (2^M 𝒩), by tridiagonal matrices."""
+"""Exact draws from the reference distribution p = S / (2^M 𝒩), by tridiagonal matrices.
+
+p is invariant under rotations, so X is a random rotation of a tridiagonal matrix T. At s = 0 its
+couplings are T[p, p+1]² = b_p (1 − b_p−1), with independent b ~ Beta(m/2, (m + 1)/2 + k) for the
+row that has m entries. At other s, T holds eigenvalues that were drawn.
+"""
 
 import functools
 

@@ -1,4 +1,8 @@
-"""The paper's proposal: entries uniform on (−1, 1), tested for positivity."""
+"""Rejection sampling: entries uniform on (−1, 1), kept if I + X² > 0.
+
+This is the method of Rosales-Zárate and Drummond, "Probabilistic Q-function distributions in
+fermionic phase-space". The domain fills 11% of the cube at two modes, and 10⁻⁹ of it at four.
+"""
 
 import functools
 import itertools

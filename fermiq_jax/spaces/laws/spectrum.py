@@ -1,4 +1,9 @@
-"""Exact draws of the eigenvalues, as a projection determinantal process."""
+"""Exact draws of the eigenvalues ±iζ_j of X, as a projection determinantal process.
+
+The x_j = ζ_j² have the density ∏_{i<j} (x_i − x_j)² ∏_j x_j^(−1/2) (1 − x_j)^k exp(−s x_j / 2).
+That is a squared determinant of orthogonal polynomials, so they can be drawn one after another,
+each by rejection.
+"""
 
 import functools
 import math

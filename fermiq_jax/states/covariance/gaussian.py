@@ -1,4 +1,9 @@
-"""Gaussian states: thermal and ground states of quadratic Hamiltonians."""
+"""Gaussian states: thermal and ground states of quadratic Hamiltonians.
+
+Such a state is a Gaussian operator Λ(X′), and is fixed by its covariance X′_pq = (i/2)⟨[γ_p, γ_q]⟩.
+Its weight at a point is w(X) = 2^M Tr[Λ(X′) Λ(X)] = √det(I − X′X), and its moments follow by Wick's
+theorem.
+"""
 
 import math
 from collections.abc import Sequence

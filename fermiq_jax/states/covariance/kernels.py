@@ -1,4 +1,10 @@
-"""Weights, moments and direct draws for a Gaussian state of covariance X′."""
+"""Weights, moments and direct draws for a Gaussian state of covariance X′.
+
+The weight is w = √det(I − X′X) = Σ_S Pf X′_S Pf X_S. In the state's own frame, where mode j has the
+polarisation z_j = 1 − 2n_j, elimination gives it as a product of one factor 1 + z_j x_j for each
+mode, where x_j is the pivot. Flipping the sign of mode j with the probability (1 − z_j x_j) / 2
+makes a draw from the reference distribution a draw from Q.
+"""
 
 import functools
 import itertools

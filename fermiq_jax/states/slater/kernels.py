@@ -1,4 +1,9 @@
-"""Weights and direct draws in the Slater space, for CI vectors, matrices and determinants."""
+"""Weights and direct draws in the Slater space, for CI vectors, matrices and determinants.
+
+The weight is w = d ⟨φ|ρ|φ⟩, in a sector of dimension d. For a CI matrix ψ of up strings by down
+strings, ⟨φ|ψ⟩ = a† ψ b*, where a and b list the minors of each spin's orbitals. A direct draw takes
+out one particle after another, and draws its orbital given the rest.
+"""
 
 import itertools
 import math
