@@ -10,13 +10,13 @@ from fermiq_jax.bench.jobs import chain, greens_function, hubbard, pilot
 def time_to_error(effort: Effort) -> Iterator[Row]:
     """With an earlier release beside it, if one is named."""
     jobs = [
-        (f"M = {m}, {precision}", greens_function(m, precision=precision), m, 6)
+        (f"M = {m}, {precision}", greens_function(m, precision=precision), m, 1.3)
         for m in (3, 8, 32)
         for precision in precisions(effort)
     ]
-    jobs += [(f"auto, M = {m}", greens_function(m, method="auto"), m, 4) for m in (3, 16, 64, 128)]
+    jobs += [(f"auto, M = {m}", greens_function(m, method="auto"), m, 0.8) for m in (3, 16, 64, 128)]
     jobs += [
-        (f"Hubbard {name}, M = 8", hubbard(4, estimate=name, method="auto"), 8, 2)
+        (f"Hubbard {name}, M = 8", hubbard(4, estimate=name, method="auto"), 8, 0.8)
         for name in ("rdm2", "energy")
     ]
     for name, config, modes, gain in jobs[: 1 if effort.quick else None]:

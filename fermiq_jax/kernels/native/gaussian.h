@@ -15,18 +15,16 @@ template <class V>
 class Rotator {
  public:
   Rotator(const Tile& tile, int largest)
-      : key_(tile.stream(Stream::kDirections)),
-        low_(tile.low),
+      : low_(tile.low),
         largest_(largest),
-        normals_(pairs(largest + 1)),
+        normals_(tile.stream(Stream::kDirections), pairs(largest + 1)),
         scales_(uninitialised<Scale>(largest + 1)) {}
 
-  void prepare(uint32_t first) { normals_.draw_normals(key_, low_ + first); }
-
-  // coupling(p) is T[p, p+1]. With `orient`, it gets a random sign.
+  // coupling(p) is T[p, p+1]. With `orient`, it gets a random sign. Lanes come in order.
   template <class Coupling>
-  void draw(Triangle<V>& x, int part, bool orient, Coupling coupling) {
-    const auto normal = [&](int m, int offset) { return normals_.get<V>(pairs(m) + offset, part); };
+  void draw(Triangle<V>& x, int64_t lane, bool orient, Coupling coupling) {
+    const auto normal = [rows = normals_.rows(low_, lane), part = int(lane % kWidth<Floats>)](
+                            int m, int offset) { return widen<V>(rows[pairs(m) + offset], part); };
     if (x.n == 4) return draw_small<4>(x, orient, coupling, normal);
     if (x.n == 6) return draw_small<6>(x, orient, coupling, normal);
     if (x.n == 8) return draw_small<8>(x, orient, coupling, normal);
@@ -52,7 +50,8 @@ class Rotator {
  private:
   // The same as straight-line code, since short loops would cost more than their arithmetic.
   template <int N, class Coupling, class Normal>
-  void draw_small(Triangle<V>& out, bool orient, Coupling coupling, Normal normal) const {
+  FERMIQ_HOT void draw_small(Triangle<V>& out, bool orient, Coupling coupling,
+                             Normal normal) const {
     V x[N][N] = {};
 #pragma GCC unroll 16
     for (int i = 1; i < N; i++) {
@@ -93,10 +92,9 @@ class Rotator {
     V rest, head;
   };
 
-  Key key_;
   uint32_t low_;
   int largest_;
-  Variates normals_;
+  Normals normals_;
   std::unique_ptr<Scale[]> scales_;
 };
 
@@ -154,7 +152,7 @@ struct Gaussian {
     };
   }
 
-  V weigh(const Triangle<V>& x) {
+  FERMIQ_HOT V weigh(const Triangle<V>& x) {
     V w = broadcast<V>(1);
     if (n == 6) {
       V sums[4] = {w};

@@ -125,8 +125,8 @@ struct Source {
     require(largest == n || largest == n - 1, "the largest reflection has a wrong size");
   }
 
-  void draw(Rotator<V>& rotator, Triangle<V>& x, int64_t lane, int part) const {
-    rotator.draw(x, part, orient,
+  void draw(Rotator<V>& rotator, Triangle<V>& x, int64_t lane) const {
+    rotator.draw(x, lane, orient,
                  [&](int p) { return load<V>(t + p * lanes + lane, lanes - lane); });
   }
 };
@@ -156,11 +156,10 @@ void rotate(Call& call) {
   Real* points = call.out<Real>({source.n, source.n, source.lanes});
   Rotator<V> rotator(source.tile, source.largest);
   Triangle<V> x(source.n);
-  const auto prepare = [&](uint32_t first) { rotator.prepare(first); };
-  for_each_block<V>(source.lanes, prepare, [&](int64_t lane, int part) {
-    source.draw(rotator, x, lane, part);
+  for (int64_t lane = 0; lane < source.lanes; lane += kWidth<V>) {
+    source.draw(rotator, x, lane);
     x.write(points, source.lanes, lane);
-  });
+  }
 }
 
 template <class Real, class V = Lanes<Real>>
@@ -229,11 +228,10 @@ void two_point(Call& call) {
   Rotator<V> rotator(source.tile, source.largest);
   Triangle<V> x(source.n);
   const auto prepare = [&](uint32_t first) {
-    rotator.prepare(first);
     if (direct) redrawer.prepare(first);
   };
   for_each_block<V>(count, prepare, [&](int64_t lane, int part) {
-    source.draw(rotator, x, lane, part);
+    source.draw(rotator, x, lane);
     if (direct) redrawer.redraw(x, part);
     const V w = direct ? broadcast<V>(1) : redrawer.state.weigh(x);
     const auto wanted = lane_numbers<V>() < Real(count - lane);

@@ -11,6 +11,10 @@
 #include <memory>
 #include <type_traits>
 
+// A function of its own, with all its helpers inlined. Left to itself, the compiler inlines less as
+// the file grows, and an unrelated kernel would slow this one.
+#define FERMIQ_HOT [[gnu::noinline, gnu::flatten]]
+
 namespace fermiq {
 
 #if defined(__AVX512F__)
@@ -20,6 +24,9 @@ constexpr int kVectorBytes = 32;
 #else
 constexpr int kVectorBytes = 16;
 #endif
+
+// The vector registers, as on x86.
+constexpr int kRegisters = kVectorBytes == 64 ? 32 : 16;
 
 template <class T, int Bytes>
 struct VectorOf {

@@ -37,7 +37,7 @@ class Triangle {
   // X ← O X Oᵀ with O = H_largest … H_2, where H_m = I − v vᵀ has v_j = mirror(m, j) for j < m.
   // In a tridiagonal X, only one row beyond a reflection's block feels it.
   template <class Mirror>
-  void rotate(int largest, bool tridiagonal, Mirror mirror) {
+  FERMIQ_HOT void rotate(int largest, bool tridiagonal, Mirror mirror) {
     if (largest < 2) return;
     for (int j = 0; j < n; j++)
       for (int k = 0; k < 2; k++) columns_[j].left[k] = columns_[j].right[k] = V{};
@@ -135,66 +135,55 @@ class Triangle {
   // One pass over the block. Two rows share each column that is loaded, which leaves the
   // multiply-adds, and not the loads, to set the pace.
   template <int Updates, int Probes>
-  void sweep(int size) {
+  FERMIQ_HOT void sweep(int size) {
     Column* columns = columns_.get();
     for (int start = 0; start < size; start += kStrip)
       for (int i = size - 1; i > start; i -= 2) {
         const int stop = std::min(i - 1, start + kStrip);
         V *upper = row(i), *lower = row(i - 1);
-        if constexpr (Probes == 1) {
-          update_and_probe<Updates>(upper, lower, columns, i, start, stop);
+        if (i - 1 < start + kStrip) {
+          const V between = updated<Updates>(upper[i - 1], columns[i], columns[i - 1]);
+          upper[i - 1] = between;
+          for (int k = 0; k < Probes; k++) {
+            columns[i - 1].image[k] += between * columns[i].probe[k];
+            columns[i].image[k] -= between * columns[i - 1].probe[k];
+          }
+        }
+        // With few registers, two probes need a loop of their own.
+        if constexpr (Probes < 2 || Updates == 0 || kRegisters > 16) {
+          two_rows<Updates, Probes>(upper, lower, columns, i, start, stop);
         } else {
-          if constexpr (Updates > 0) update<Updates>(upper, lower, columns, i, start, stop);
-          if constexpr (Probes > 0) probe(upper, lower, columns, i, start, stop);
-        }
-        if (i - 1 >= start + kStrip) continue;
-        const V between = upper[i - 1] = updated<Updates>(upper[i - 1], columns[i], columns[i - 1]);
-        for (int k = 0; k < Probes; k++) {
-          columns[i - 1].image[k] += between * columns[i].probe[k];
-          columns[i].image[k] -= between * columns[i - 1].probe[k];
+          two_rows<Updates, 0>(upper, lower, columns, i, start, stop);
+          two_rows<0, Probes>(upper, lower, columns, i, start, stop);
         }
       }
   }
 
-  template <int Updates>
-  static void update(V* __restrict upper, V* __restrict lower, const Column* __restrict columns,
-                     int i, int start, int stop) {
-    for (int j = start; j < stop; j++) {
-      upper[j] = updated<Updates>(upper[j], columns[i], columns[j]);
-      lower[j] = updated<Updates>(lower[j], columns[i - 1], columns[j]);
+  template <int Updates, int Probes>
+  static void two_rows(V* __restrict upper, V* __restrict lower, Column* __restrict columns, int i,
+                       int start, int stop) {
+    Column top{}, bottom{};
+    for (int k = 0; k < Updates; k++) {
+      top.left[k] = columns[i].left[k], top.right[k] = columns[i].right[k];
+      bottom.left[k] = columns[i - 1].left[k], bottom.right[k] = columns[i - 1].right[k];
     }
-  }
-
-  // One probe alone would wait on its own sums, so it goes beside the update.
-  template <int Updates>
-  static void update_and_probe(V* __restrict upper, V* __restrict lower, Column* __restrict columns,
-                               int i, int start, int stop) {
-    const Column top = columns[i], bottom = columns[i - 1];
-    V above = top.image[0], below = bottom.image[0];
-    for (int j = start; j < stop; j++) {
-      const V a = upper[j] = updated<Updates>(upper[j], top, columns[j]);
-      const V b = lower[j] = updated<Updates>(lower[j], bottom, columns[j]);
-      columns[j].image[0] = columns[j].image[0] + a * top.probe[0] + b * bottom.probe[0];
-      above -= a * columns[j].probe[0], below -= b * columns[j].probe[0];
+    for (int k = 0; k < Probes; k++) {
+      top.probe[k] = columns[i].probe[k], top.image[k] = columns[i].image[k];
+      bottom.probe[k] = columns[i - 1].probe[k], bottom.image[k] = columns[i - 1].image[k];
     }
-    columns[i].image[0] = above, columns[i - 1].image[0] = below;
-  }
-
-  static void probe(const V* __restrict upper, const V* __restrict lower,
-                    Column* __restrict columns, int i, int start, int stop) {
-    V probes[2][2], images[2][2];
-    for (int r = 0; r < 2; r++)
-      for (int k = 0; k < 2; k++)
-        probes[r][k] = columns[i - r].probe[k], images[r][k] = columns[i - r].image[k];
-    for (int j = start; j < stop; j++)
-      for (int k = 0; k < 2; k++) {
-        columns[j].image[k] =
-            columns[j].image[k] + upper[j] * probes[0][k] + lower[j] * probes[1][k];
-        images[0][k] -= upper[j] * columns[j].probe[k];
-        images[1][k] -= lower[j] * columns[j].probe[k];
+#pragma GCC unroll 1
+    for (int j = start; j < stop; j++) {
+      Column& column = columns[j];
+      const V a = updated<Updates>(upper[j], top, column);
+      const V b = updated<Updates>(lower[j], bottom, column);
+      for (int k = 0; k < Probes; k++) {
+        top.image[k] -= a * column.probe[k], bottom.image[k] -= b * column.probe[k];
+        column.image[k] = column.image[k] + a * top.probe[k] + b * bottom.probe[k];
       }
-    for (int r = 0; r < 2; r++)
-      for (int k = 0; k < 2; k++) columns[i - r].image[k] = images[r][k];
+      if constexpr (Updates > 0) upper[j] = a, lower[j] = b;
+    }
+    for (int k = 0; k < Probes; k++)
+      columns[i].image[k] = top.image[k], columns[i - 1].image[k] = bottom.image[k];
   }
 
   template <class Mirror>

@@ -17,7 +17,7 @@ class TwoPointSums {
   explicit TwoPointSums(int modes) : m_(modes), own_(modes), joint_(pairs(modes)) {}
 
   template <class Matrix>
-  [[gnu::always_inline]] void add(const Matrix& x, V weight) {
+  FERMIQ_HOT void add(const Matrix& x, V weight) {
     const int n = x.n, m = n / 2;
     Joint* joint = joint_.data();
     for (int i = 0; i < m; i++) {

@@ -8,7 +8,7 @@
 namespace fermiq {
 
 // A block of draws fills this many vectors, whose chains of instructions overlap.
-constexpr int kChains = 4;
+constexpr int kChains = kRegisters / 4;
 constexpr int kBlock = kChains * kWidth<Floats>;
 constexpr int kQuantileTerms = 16, kBetaTerms = 32;
 constexpr float kNormalRange = 5.3f;
@@ -146,21 +146,6 @@ class Variates {
     });
   }
 
-  // By Box and Muller's method, on a half turn and with a signed radius.
-  void draw_normals(Key key, uint32_t draw) {
-    for (int64_t even = 0; even < rows_; even += 2) {
-      const Bits bits(key, draw, even / 2);
-      for (int c = 0; c < kChains; c++) {
-        const Floats length = root(-2 * logarithm(uniform(bits.words[0][c])));
-        const Floats radius = (Floats)((Words)length | bits.words[0][c] << 31);
-        const Floats angle = 1.57079633f * symmetric_uniform(bits.words[1][c]);
-        values_[c * rows_ + even] = radius * alternating_series<0>(angle * angle);
-        if (even + 1 == rows_) continue;
-        values_[c * rows_ + even + 1] = radius * angle * alternating_series<1>(angle * angle);
-      }
-    }
-  }
-
   // Rows 1 … count become the logits of a BetaTable. Row 0 is the boost of the first.
   void draw_betas(Key key, uint32_t draw, int64_t count, const float* quantile, const float* series,
                   const int* terms, float first_b) {
@@ -201,6 +186,53 @@ class Variates {
   }
 
   int64_t rows_;
+  std::unique_ptr<Floats[]> values_;
+};
+
+// Rows of normal variates. A whole block of many rows would not stay in the cache, so those are
+// drawn for one vector at a time, and the chains run over the rows.
+class Normals {
+ public:
+  Normals(Key key, int64_t rows)
+      : key_(key),
+        counters_((rows + 1) / 2),
+        vectors_(rows <= kMostRowsOfABlock ? kChains : 1),
+        values_(uninitialised<Floats>(2 * counters_ * vectors_ + 2 * kChains)) {}
+
+  // The rows of the vector that holds this lane of the tile. Lanes must be asked for in order.
+  const Floats* rows(uint32_t low, int64_t lane) {
+    const int64_t place = lane & (vectors_ * kWidth<Floats> - 1);
+    if (place == 0) draw(low + lane);
+    return values_.get() + place / kWidth<Floats> * 2 * counters_;
+  }
+
+ private:
+  static constexpr int kMostRowsOfABlock = 32;
+
+  // By Box and Muller's method, on a half turn and with a signed radius.
+  FERMIQ_HOT void draw(uint32_t first) {
+    const bool by_rows = vectors_ == 1;
+    for (uint32_t counter = 0; counter < counters_; counter += by_rows ? kChains : 1) {
+      Words radial[kChains], angular[kChains];
+      for (uint32_t c = 0; c < kChains; c++) {
+        radial[c] = lane_numbers<Words>() + (first + (by_rows ? 0 : c * kWidth<Words>));
+        angular[c] = broadcast<Words>(counter + (by_rows ? c : 0));
+      }
+      threefry(key_, radial, angular);
+#pragma GCC unroll 8
+      for (int c = 0; c < kChains; c++) {
+        const Floats length = root(-2 * logarithm(uniform(radial[c])));
+        const Floats radius = (Floats)((Words)length | radial[c] << 31);
+        const Floats angle = 1.57079633f * symmetric_uniform(angular[c]);
+        Floats* pair = values_.get() + 2 * (counter + c * (by_rows ? 1 : counters_));
+        pair[0] = radius * alternating_series<0>(angle * angle);
+        pair[1] = radius * angle * alternating_series<1>(angle * angle);
+      }
+    }
+  }
+
+  Key key_;
+  int64_t counters_, vectors_;
   std::unique_ptr<Floats[]> values_;
 };
 

@@ -1,8 +1,8 @@
 """The two-point functions, from (i/2)⟨[γ_p, γ_q]⟩ = E_Q[X_pq] / λ_1.
 
 This is the moment formula of Rosales-Zárate and Drummond, "Probabilistic Q-function distributions
-in fermionic phase-space", where 1 / λ_1 = 4M − 1 at k = s = 0. The correlations ⟨a_i† a_j⟩ and ⟨a_i
-a_j⟩ are linear in X.
+in fermionic phase-space", where 1 / λ_1 = 4M − 1 at k = s = 0. The correlations ⟨a_i† a_j⟩ and
+⟨a_i a_j⟩ are linear in X.
 """
 
 import functools
