@@ -45,7 +45,7 @@ def headline(effort: Effort) -> Iterator[Row]:
             yield row.beside(numpy, f"≥ {target}")
         yield plain_jax.rate(job, name, modes, effort).beside(numpy)
         if limits:
-            yield limits[0].row.beside(rows[0], "≤ 0.952")
+            yield limits[0].row.beside(rows[0], "≤ 1")
         if limits[1:]:
             yield (peak := limits[1].row)
             # Reflections take 2n³/3 to draw a point, and n³/2 to turn and eliminate it.

@@ -14,7 +14,9 @@ def time_to_error(effort: Effort) -> Iterator[Row]:
         for m in (3, 8, 32)
         for precision in precisions(effort)
     ]
-    jobs += [(f"auto, M = {m}", greens_function(m, method="auto"), m, 0.8) for m in (3, 16, 64, 128)]
+    jobs += [
+        (f"auto, M = {m}", greens_function(m, method="auto"), m, 0.8) for m in (3, 16, 64, 128)
+    ]
     jobs += [
         (f"Hubbard {name}, M = 8", hubbard(4, estimate=name, method="auto"), 8, 0.8)
         for name in ("rdm2", "energy")

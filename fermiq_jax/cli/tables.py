@@ -39,8 +39,9 @@ def plan_table(plan: Plan, placements: Sequence[Placement]) -> str:
     """What `fermiq check` prints."""
     names = list({name: None for run in plan.runs for name in run.parameters})
     rows = [[*names, "run", "draws", "memory", "disk", "methods"]]
+    swept = {name: [run.parameters.get(name) for run in plan.runs] for name in names}
     for number, (run, (_, *sizes)) in enumerate(zip(plan.runs, placements, strict=True)):
-        values = (parameter_text(run.parameters.get(name, "")) for name in names)
+        values = (parameter_text(run.parameters.get(name, ""), swept[name]) for name in names)
         rows.append([*values, str(number), f"{run.draws:,}", *map(in_bytes, sizes), run.methods])
     hardware = placements[0].hardware
     disk = in_bytes(sum(place.disk for place in placements))

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Protocol
 
@@ -65,9 +65,11 @@ def _estimate_rows(result: Entry) -> tuple[list[list[str]], int, int]:
     asides = ["method", "shots" if shots else "draws", "settings" if shots else "accepted"]
     overlap = any(_chi2(entry) for run in runs for entry in run.estimates.values())
     asides += ["chi2/dof"] * overlap
+    among = {key: [run.parameters[key] for run in runs] for key in swept}
     rows = []
     seen = set()
     for run in runs:
+        labels = {key: parameter_text(run.parameters[key], among[key]) for key in swept}
         for name, entry in run.estimates.items():
             # The volume is the same at every k and s.
             idle = ("k", "s") if name.removeprefix("log_") == "volume" else ()
@@ -77,7 +79,7 @@ def _estimate_rows(result: Entry) -> tuple[list[list[str]], int, int]:
             if _repeats_another(name, run.estimates) or (idle and (name, values) in seen):
                 continue
             seen.add((name, values))
-            lead = ["" if key in idle else parameter_text(run.parameters[key]) for key in swept]
+            lead = ["" if key in idle else labels[key] for key in swept]
             last = f"{entry[asides[2]]:,}" if asides[2] in entry else ""
             tail = [entry.method, f"{entry.samples:,}", last, *[_chi2(entry)] * overlap]
             own = timed_rows(name, entry, run.times) if "times" in run else entry_rows(name, entry)
@@ -169,9 +171,18 @@ def _number(value: Unchecked) -> str:
     return f"{value:.7g}"
 
 
-def parameter_text(value: Unchecked) -> str:
-    """A swept value, short enough for a table or a legend."""
+def parameter_text(value: Unchecked, among: Sequence[Unchecked] = ()) -> str:
+    """A swept value, short enough for a table or a legend.
+
+    Of a section, such as a whole state, it shows the keys that tell it from those it is `among`.
+    """
     if isinstance(value, str):
         return Path(value).name
+    if isinstance(value, dict):
+        others = [other for other in among if isinstance(other, dict)]
+        own = [key for key in value if any(other.get(key) != value[key] for other in others)]
+        if own:
+            texts = (parameter_text(value[key], [o.get(key) for o in others]) for key in own)
+            return ", ".join(f"{key}={text}" for key, text in zip(own, texts, strict=True))
     text = f"{value:.10g}" if isinstance(value, float) else json.dumps(value)
     return text if len(text) <= 40 else f"{text[:37]}..."

@@ -1,5 +1,8 @@
 """Sweeps whose keys overlap or move together, that gain points, and their pictures."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 from support import assert_close
@@ -105,3 +108,11 @@ def test_names_with_no_order_are_not_joined_by_a_line(tmp_path):
     (ax,) = fq.plots.sweep(result).axes
     assert [label.get_text() for label in ax.get_xticklabels()] == ["importance", "direct"]
     assert {line.get_linestyle() for line in ax.lines} == {"None"}
+
+
+def test_tables_tell_swept_sections_apart(fermiq):
+    Path("c.json").write_text(json.dumps(BASE | {"sweep": {"state": STATES}}))
+    for command in ("check", "run"):
+        printed = fermiq(command, "c.json").stdout
+        assert "hopping=1" in printed
+        assert "hopping=2" in printed

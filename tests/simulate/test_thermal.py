@@ -107,7 +107,9 @@ def test_a_subsystem_has_the_entropy_of_its_q_function(key):
 def test_a_large_lattice_agrees_with_another_program(key, precise, mu, double):
     lattice = fq.models.hubbard([8, 8], interaction=4, mu=mu, periodic=True)
     with jax.enable_x64(precise):
-        found = fq.simulate.thermal(key, lattice, 4, "double_occupancy", time_step=0.1)
+        found = fq.simulate.thermal(
+            key, lattice, 4, "double_occupancy", samples=4000, time_step=0.1
+        )
     mean, error = found["double_occupancy"].mean, found["double_occupancy"].error
     assert abs(mean - double[0]) < 4 * np.hypot(error, double[1]) < 0.002
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from fermiq_jax.common.arrays import Numbers
+from fermiq_jax.common.arrays import Numbers, real_dtype
 from fermiq_jax.engine.samplers import Sample, Sampler
 from fermiq_jax.experiment.ensembles.ensemble import Ensemble, Settings
 from fermiq_jax.kernels.tile import Out, Tile, rows_of, tile_rows
@@ -58,7 +58,7 @@ class Shots(Sampler):
         @jax.jit
         def part(index: Array) -> Out:
             outcome = first + jnp.clip(index, 0, jnp.maximum(count - 1, 0))
-            share = jnp.where(index < count, layout.shares[outcome], 0)
+            share = jnp.where(index < count, layout.shares[outcome].astype(real_dtype()), 0)
             return look(self.sample_of(tile, layout.rows[outcome], outcome)._replace(weight=share))
 
         def add(index: Array, sums: Out) -> Out:

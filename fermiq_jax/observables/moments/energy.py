@@ -110,7 +110,8 @@ def exact_energy(state: State, hamiltonian: Hamiltonian) -> Float[Array, ""]:
     # The two terms can cancel, so they meet in float64 where they are known.
     value = quadratic.constant + (h.trace().real / 2 - (a * x).sum() / 4)
     if terms is not None:
-        value = value + means_in(state, Products(1, (terms,)))[0].real.astype(value.dtype)
+        interaction = means_in(state, Products(1, (terms,)))[0].real
+        value = value + interaction.astype(min(value.dtype, interaction.dtype))
     return value if two_body is None else value + jnp.sum(two_body * state.rdm_of_order(2)).real
 
 
