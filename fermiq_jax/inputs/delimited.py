@@ -127,8 +127,8 @@ def _first_number(rows: list[Row], square: bool, path: Path) -> tuple[int, bool]
         # An empty corner over a symmetric table of measurements is a gap, not a header.
         distinct = len(set(labels)) == size and not any("." in a and len(a) > 5 for a in labels)
         if shared and distinct and _is_label(corner):
-            if not corner and labels == row_labels and _could_be_entries(labels):
-                raise _empty_cell(path, rows[-1 - size].line, 0)
+            if labels == row_labels and _could_be_entries(labels):
+                _check_corner(rows[-1 - size], path)
             return len(rows) - size, True
     labelled = len(last) > 1 and bool(last[0]) and _is_label(last[0]) and not _is_number(last[0])
     start = 0
@@ -145,6 +145,18 @@ def _could_be_entries(labels: list[str]) -> bool:
     if numbers is None:
         return True
     return not is_a_range(numbers) and (len(numbers) < 3 or len(set(np.diff(numbers))) > 1)
+
+
+def _check_corner(first: Row, path: Path) -> None:
+    """A symmetric matrix with a damaged first entry looks like a smaller one with labels."""
+    corner, *labels = first.cells
+    if not corner:
+        raise _empty_cell(path, first.line, 0)
+    steps = np.sign(np.diff([np.real(parse_number(a.replace(",", ".")) or 0) for a in labels]))
+    in_order = len(set(steps)) == 1 or numbers_of(labels) is not None
+    if not in_order or (re.search(r"\d", corner) and not corner.startswith("Unnamed")):
+        problem = f"{corner[:40]!r} could head labels, or be the first entry of a symmetric matrix"
+        raise at_line(path, first.line, f"{problem}; write it in digits, or number the rows from 0")
 
 
 def _empty_cell(path: Path, line: int, column: int) -> InputError:

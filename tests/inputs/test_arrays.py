@@ -95,6 +95,14 @@ def test_what_is_damaged_or_ambiguous_is_named(read, content, cause):
         read(content)
 
 
+@pytest.mark.parametrize("corner", ["about 0.5", "tbd"])
+def test_a_damaged_first_entry_is_no_corner_of_labels(read, corner):
+    rows = "-1.25,2,3,4\n0.5,3,5,6\n0,4,6,7\n"
+    with pytest.raises(fq.InputError, match=f"line 1: '{corner}' could head labels"):
+        read(f"{corner},-1.25,0.5,0\n{rows}")
+    assert_close(read("k,-0.5,0.5\n-0.5,1,2\n0.5,2,3\n"), [[1, 2], [2, 3]])
+
+
 def test_a_bare_imaginary_unit(read):
     assert read("0,-i\ni,0").tolist() == [[0, -1j], [1j, 0]]
 

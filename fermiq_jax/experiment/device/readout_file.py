@@ -31,7 +31,7 @@ def read_readout(
     """
     path = existing_file(path)
     with in_file(path):
-        probabilities = _chances(path, qubits, device_qubits)
+        probabilities = _flips(path, qubits, device_qubits)
         if probabilities is not None:
             return Readout.checked(probabilities, qubits)
         if device_qubits is not None:
@@ -46,7 +46,7 @@ def _form(qubits: int) -> str:
     return f"give {qubits} rows of two probabilities, or the shots of two runs"
 
 
-def _chances(
+def _flips(
     path: Path, qubits: int, device_qubits: Sequence[int] | None
 ) -> Float[np.ndarray, "qubits 2"] | None:
     """None if the file holds whole numbers, which may be shots."""
@@ -56,6 +56,8 @@ def _chances(
         return _of_json(read_counts(path), qubits, device_qubits)
     text = "" if is_workbook(path) else read_text(path, limits.TEXT_BYTES)
     table = read_table(path, "readout", _is_data, tables.KNOWN, merge_equal_lines=False)
+    if table is None and not is_workbook(path) and not re.search(r"(?<![a-zA-Z])\d", text):
+        raise InputError(f"it holds no rows of numbers; {_form(qubits)}")
     if table is not None and tables.is_labelled(table):
         return tables.flips_in(table, qubits, device_qubits)
     # Without its header the table is taken as (p, q), so a title must not name q first.
