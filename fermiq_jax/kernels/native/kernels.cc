@@ -100,12 +100,14 @@ void spectrum(Call& call) {
   std::fill_n(logits, modes * lanes, 0);
   Spectrum process({int(modes), int(knots), quantile, table, centres, links, direction, tries});
   const Key key = tile.stream(Stream::kSpectrum);
-  for (int64_t first = 0; first < std::min<int64_t>(lanes, tile.count); first += kBlock)
-    process.draw(key, tile.low + first, [&](int stage, const Floats* found) {
-      for (int64_t lane = first; lane < std::min<int64_t>(first + kBlock, lanes);
-           lane += kWidth<Floats>)
+  for (int64_t first = 0; first < std::min<int64_t>(lanes, tile.count); first += kBlock) {
+    const int64_t last = std::min<int64_t>(first + kBlock, lanes);
+    const int vectors = (last - first - 1) / kWidth<Floats> + 1;
+    process.draw(key, tile.low + first, vectors, [&](int stage, const Floats* found) {
+      for (int64_t lane = first; lane < last; lane += kWidth<Floats>)
         store(logits + stage * lanes + lane, lanes - lane, *found++);
     });
+  }
 }
 
 // The arguments that make a tile of points.

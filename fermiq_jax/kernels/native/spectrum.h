@@ -24,10 +24,10 @@ class Spectrum {
     for (int j = 0; j < m_; j++) inverses_[j] = 1 / given.couplings[j];
   }
 
-  // Calls found(stage, logits) with each eigenvalue of a block of draws.
+  // Calls found(stage, logits) with each eigenvalue of the first `vectors` of a block of draws.
   template <class Found>
-  void draw(Key key, uint32_t first, Found found) {
-    for (int c = 0; c < kChains; c++)
+  void draw(Key key, uint32_t first, int vectors, Found found) {
+    for (int c = 0; c < vectors; c++)
       for (int i = 0; i < m_; i++)
         for (int j = 0; j < m_; j++) basis(c, i)[j] = broadcast<Floats>(i == j);
     for (int stage = 0; stage < m_; stage++) {
@@ -39,7 +39,7 @@ class Spectrum {
         Floats scores[kChains];
         normal_scores(bits.words[0], given_.quantile, scores);
         some = Integers{};
-        for (int c = 0; c < kChains; c++) {
+        for (int c = 0; c < vectors; c++) {
           if (!any(waiting[c])) continue;
           const Floats logit = quantile(scores[c]);
           const Floats probability = project(c, m_ - stage, logit, waiting[c]);
@@ -48,7 +48,7 @@ class Spectrum {
         }
       }
       found(stage, logits);
-      for (int c = 0; c < kChains && stage + 1 < m_; c++) shrink(c, m_ - stage);
+      for (int c = 0; c < vectors && stage + 1 < m_; c++) shrink(c, m_ - stage);
     }
   }
 

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from fermiq_jax.common.arrays import matmul
 from fermiq_jax.kernels.vectors.occupations import by_rest, by_whole
@@ -61,7 +61,7 @@ def natural_determinant(psi: Vectors, space: SlaterSpace) -> NaturalDeterminant:
     return NaturalDeterminant(jnp.stack(projectors), excited, gap)
 
 
-def _projector_above(matrix: Inexact[Array, "n n"], level: Array) -> Inexact[Array, "n n"]:
+def _projector_above(matrix: Inexact[Array, "n n"], level: ArrayLike) -> Inexact[Array, "n n"]:
     """(1 + sign(matrix − level)) / 2, by the iteration of Newton and Schulz."""
 
     def step(_: int, sign: Array) -> Array:
