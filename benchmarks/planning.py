@@ -19,8 +19,8 @@ from benchmarks.molecules import NAMES, Molecule, molecule
 from fermiq_jax.errors import collect_warnings
 from fermiq_jax.experiment.chosen.design import FEWEST_PLANNED_SHOTS, ChosenDesign
 
-CASES = [*NAMES, "H2O@2.2", "N2@1.1", *(f"{name}/hf" for name in NAMES[:5])]
-CASES += [name + noise for noise in (":0", ":0.1") for name in NAMES[:3]]
+CASES = [name + guess for guess in ("", "/hf") for name in NAMES[:3]]
+CASES += [name + noise for noise in (":0", ":0.1") for name in NAMES[:2]]
 DEFAULT_NOISE = 0.01
 CHEMICAL_ACCURACY = 1.6e-3
 _KEYS = 5

@@ -88,8 +88,6 @@ def main(arguments: list[str]) -> int:
         cache = programs.parent / "kernels"
         cache.mkdir(mode=0o700, exist_ok=True)
         os.environ.setdefault("FERMIQ_CACHE", str(cache))
-    if arguments == ["test"]:
-        line += ["--cov", "--cov-report=term:skip-covered"]
     if os.name == "nt":
         return subprocess.call(line)
     # Taking this process's place lets signals reach the run.

@@ -1,5 +1,6 @@
 """Tests run in float64 on two CPU devices, and share compiled code through a scratch folder."""
 
+import gc
 import os
 import shutil
 import tempfile
@@ -25,6 +26,9 @@ _QUICKLY = (
     " --xla_cpu_parallel_codegen_split_count=1"
 )
 os.environ.setdefault("XLA_FLAGS", _QUICKLY + _OLD_EMITTERS)
+
+# Tracing makes many small objects, and each full collection would walk all of JAX's caches.
+gc.set_threshold(20_000, 20, 50)
 
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_enable_x64", True)

@@ -25,6 +25,7 @@ def test_a_state_from_the_contributors_page_is_right_by_direct_draws(key, kind):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_right_state_passes():
     fq.testing.check_state(Depolarised(INNER, 0.1))
 

@@ -266,6 +266,7 @@ def test_subsystems_of_orbital_records(key):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_closest_determinant_of_records(key):
     vector = np.zeros((6, 4))
     vector[0, 0], vector[5, 3] = 0.8, 0.6

@@ -100,6 +100,7 @@ def test_each_remedy_removes_most_of_the_bias_and_is_stored_whole(experiment, tm
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_errors_carry_the_noise_of_every_run(experiment):
     found = [{n: energy(own) for n, own in remedies(experiment, s).items()} for s in range(100)]
     for name in ("trained", "extrapolated", "both"):

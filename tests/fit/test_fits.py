@@ -70,6 +70,7 @@ def test_learning_a_kitaev_chain():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_non_gaussianity_of_the_dimer():
     u = np.array([0, 4, 16])
     assert_close(non_gaussianity.main(2, tuple(u)), (1 + 4 / np.hypot(u, 4)) / 2, 1e-5)
