@@ -5,6 +5,7 @@ python3 scripts/bootstrap.py test                      the tests; -m slow runs t
 python3 scripts/bootstrap.py test --fast               a minute of them, with a kept cache
 python3 scripts/bootstrap.py lint                      ruff, mypy and the order of imports
 python3 scripts/bootstrap.py native                    the C++ kernels, under the sanitizers
+python3 scripts/bootstrap.py gpu [cuda12]              the CUDA kernels' tests, on a real card
 python3 scripts/bootstrap.py offline gpu|tpu           compile for an accelerator that is absent
 python3 scripts/bootstrap.py docs                      build the manual into site/
 python3 scripts/bootstrap.py wheel                     build a portable Linux wheel into dist/
@@ -24,6 +25,12 @@ ROOT = Path(__file__).resolve().parents[1]
 EXTRAS = dict.fromkeys(("test", "lint", "native", "docs", "wheel", "bench", "peers"), "dev")
 TASKS = {
     "test": ["-m", "pytest", "-q", "-n", "auto", "--maxprocesses=4", "-m", "not slow"],
+    "gpu": [
+        "-m",
+        "pytest",
+        "-q",
+        *(f"tests/kernels/test_cuda_{n}.py" for n in ("kernels", "jobs")),
+    ],
     "native": ["scripts/check_native.py"],
     "docs": ["scripts/build_site.py"],
     "wheel": ["scripts/build_wheel.py"],
@@ -41,7 +48,7 @@ LINTERS = (["ruff", "check"], ["ruff", "format", "--check"], ["mypy"], ["lint-im
 
 def environment(extra: str) -> Path:
     """The folder of the environment's programs. It is filled again if a requirement changes."""
-    folder = ROOT / (f".venv-{extra}" if extra else ".venv")
+    folder = ROOT / (f".venv-{extra.partition(',')[0]}" if extra else ".venv")
     programs = folder / ("Scripts" if os.name == "nt" else "bin")
     native = [
         p for end in ("h", "cc") for p in sorted(ROOT.glob(f"fermiq_jax/kernels/native/*.{end}"))
@@ -72,9 +79,12 @@ def main(arguments: list[str]) -> int:
         if rest[0] == "gpu" and not shutil.which("nvcc"):
             print("Skipped: compiling for a GPU needs the CUDA toolkit, and nvcc was not found.")
             return 0
-    programs = environment(
-        f"offline-{rest[0]}" if command == "offline" else EXTRAS.get(command, "")
-    )
+    extra = f"offline-{rest[0]}" if command == "offline" else EXTRAS.get(command, "")
+    if command == "gpu":
+        extra = f"{rest.pop(0) if rest[:1] == ['cuda12'] else 'cuda13'},test"
+        # The commands that the tests start need room on the card too.
+        os.environ |= {"FERMIQ_TEST_ON": "cuda", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    programs = environment(extra)
     python = str(programs / "python")
     if command == "lint":
         return max(subprocess.call([programs / name, *flags], cwd=ROOT) for name, *flags in LINTERS)

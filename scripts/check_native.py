@@ -7,6 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from fermiq_jax.kernels.cuda import nvrtc
 from fermiq_jax.kernels.native import build
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -14,7 +15,11 @@ SANITIZERS = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recove
 
 
 def main() -> int:
-    sources = [*build.SOURCES.glob("*.h"), *build.SOURCES.glob("*.cc")]
+    sources = [
+        *build.SOURCES.glob("*.h"),
+        *build.SOURCES.glob("*.cc"),
+        *nvrtc.SOURCES.glob("*.cu*"),
+    ]
     formatter = Path(sys.executable).with_name("clang-format")
     if subprocess.call([formatter, "--dry-run", "--Werror", *sources]):
         return 1

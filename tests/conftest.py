@@ -3,15 +3,19 @@
 import gc
 import os
 import shutil
+import sys
 import tempfile
 
 import jax
 import pytest
+from emulated import emulated_card
 from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
 from fermiq_jax.cli.app import app
 from fermiq_jax.common import registry
+from fermiq_jax.kernels.cuda import card as cards
+from fermiq_jax.kernels.native import library
 from fermiq_jax.runs.hardware.devices import make_room_for_code
 
 # Workers and subprocesses inherit the folder; only the process that made it removes it.
@@ -30,7 +34,9 @@ os.environ.setdefault("XLA_FLAGS", _QUICKLY + _OLD_EMITTERS)
 # Tracing makes many small objects, and each full collection would walk all of JAX's caches.
 gc.set_threshold(20_000, 20, 50)
 
-jax.config.update("jax_platforms", "cpu")
+# With FERMIQ_TEST_ON=cuda, the tests of the CUDA kernels take the real card.
+ON_A_CARD = os.environ.get("FERMIQ_TEST_ON") == "cuda"
+jax.config.update("jax_platforms", "cuda,cpu" if ON_A_CARD else "cpu")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_compilation_cache_dir", os.environ["FERMIQ_CACHE"])
@@ -73,6 +79,19 @@ def key():
 def float32():
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def card(monkeypatch):
+    """The card that `fq.kernels_for("gpu")` then uses."""
+    if ON_A_CARD:
+        found, problem = cards.find()
+        assert found, problem
+        return found
+    if sys.platform != "linux" or library.load().problem:
+        pytest.skip("the emulator needs Linux, and the native kernels")
+    monkeypatch.setattr(cards, "find", lambda: (emulated_card(), ""))
+    return emulated_card()
 
 
 @pytest.fixture

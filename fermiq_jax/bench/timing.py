@@ -37,7 +37,9 @@ def run_once(config: Json, samples: int) -> Record:
         return run(config | {"samples": samples}, folder).runs[0]
 
 
-def time_job(config: Json, pilot: int, seconds: float, deadline: float) -> Timing:
+def time_job(
+    config: Json, pilot: int, seconds: float, deadline: float, tunes: bool = True
+) -> Timing:
     """Each trial samples for about `seconds`. Tuning stops at the `deadline` of the clock."""
     compiling = run_once(config, pilot).seconds.compile
     samples = pilot
@@ -49,7 +51,7 @@ def time_job(config: Json, pilot: int, seconds: float, deadline: float) -> Timin
             break
         samples = max(pilot, int(seconds * rate))
     rates: dict[int | str, float] = {"auto": rate}
-    for share in (2, 16, 128):
+    for share in (2, 16, 128) * tunes:
         if time.monotonic() + compiling + 2 * seconds < deadline:
             batch = 1 << max(samples // share, 256).bit_length() - 1
             rates[batch] = samples / run_once(config | {"batch": batch}, samples).seconds.sample

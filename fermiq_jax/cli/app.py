@@ -205,6 +205,7 @@ def schema(modules: Modules = None) -> None:
 def info() -> None:
     """Show versions, devices and precision."""
     cache = process.start_jax()
+    from fermiq_jax.kernels.cuda import card
     from fermiq_jax.kernels.native import library
     from fermiq_jax.runs.hardware import machine
     from fermiq_jax.runs.hardware.devices import choose_hardware, environment
@@ -214,6 +215,8 @@ def info() -> None:
     builds, problem, shortfall = library.load()
     if facts["kernels"] == "native":
         facts["kernels"] += f" ({builds[-1]})"
+    if facts["kernels"] == "cuda":
+        facts["kernels"] += f" ({card.find()[0]})"
     print(columns([[name.replace("_", " "), str(value)] for name, value in facts.items()]))
     if problem and facts["platform"] == "cpu":
         cost = "The JAX kernels give the same answers, and take 2 to 25 times as long."

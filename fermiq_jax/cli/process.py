@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from fermiq_jax.cli import cache
+from fermiq_jax.common import cache
 from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.common.text import complain
 from fermiq_jax.errors import FermiqWarning, InputError

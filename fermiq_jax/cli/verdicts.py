@@ -5,10 +5,12 @@ from collections.abc import Sequence
 
 import jax
 
+from fermiq_jax.bench.comparison import COMPARED, compare
 from fermiq_jax.bench.jobs import HEADLINE
 from fermiq_jax.bench.library_jobs import LIBRARY_JOBS
 from fermiq_jax.bench.timing import Timing, time_job, time_library_job
 from fermiq_jax.common.text import columns, printable
+from fermiq_jax.kernels.cuda import trial
 from fermiq_jax.runs.hardware.devices import Hardware, choose_hardware, environment
 from fermiq_jax.verify import devices
 from fermiq_jax.verify.claim import Claim
@@ -48,7 +50,10 @@ def print_device_report() -> bool:
         f"\n{agreeing} of {len(devices.KINDS)} kernels agree with the CPU's in float64, on the "
         f"same draws.\nA z-score, in standard errors, may reach {devices.ALLOWED}."
     )
-    return agreeing == len(devices.KINDS)
+    failed = {kernel: problem for kernel, problem in trial.VERDICTS.items() if problem}
+    for kernel, problem in failed.items():
+        print(printable(f"FAIL: {kernel.name} {' '.join(kernel.macros)} was not used: {problem}"))
+    return agreeing == len(devices.KINDS) and not failed
 
 
 def print_bench_report(seconds: float) -> bool:
@@ -60,6 +65,8 @@ def print_bench_report(seconds: float) -> bool:
     wrong = 0
     longest = 0.0
     names = [*HEADLINE, *LIBRARY_JOBS]
+    compared = COMPARED if hardware.platform == "gpu" else ()
+    ratios = [["job", "share of peak", "× JAX kernels", "× plain vmap"]]
     for place, name in enumerate(names):
         left = end - time.monotonic()
         if left < longest:
@@ -68,7 +75,9 @@ def print_bench_report(seconds: float) -> bool:
             continue
         share = left / (len(names) - place)
         try:
-            found = _timed(name, hardware, share)
+            found = _timed(name, hardware, share / (1 + (name in compared)))
+            if name in compared:
+                ratios.append(_ratios(name, found, hardware, share / 2))
         except jax.errors.JaxRuntimeError as error:
             print(printable(f"{name:23}FAIL: {str(error)[:300]}"), flush=True)
             wrong += 1
@@ -81,6 +90,9 @@ def print_bench_report(seconds: float) -> bool:
             f"{name:23}{numbers}{found.distance:<10.1f}{'pass' if found.right else 'FAIL'}",
             flush=True,
         )
+    if compared:
+        print(f"\n{columns(ratios)}")
+        print("The share counts a draw's multiply-adds, and its generator's operations.")
     print(
         "\nA z-score is the worst entry's distance from its exact value, in standard errors."
         "\nFor the last two jobs a draw is a sweep and a trajectory."
@@ -95,6 +107,12 @@ def _timed(name: str, hardware: Hardware, seconds: float) -> Timing:
     config, pilot = HEADLINE[name]
     job = config | {"precision": hardware.precision}
     return time_job(job, pilot, min(seconds / 10, 1), time.monotonic() + seconds)
+
+
+def _ratios(name: str, found: Timing, hardware: Hardware, seconds: float) -> list[str]:
+    ratios = compare(name, found.draws_per_second, hardware.mesh.size, seconds)
+    forms = zip(ratios, (".1%", ".3g", ".3g"), strict=True)
+    return [name, *("-" if ratio is None else format(ratio, form) for ratio, form in forms)]
 
 
 def _print_machine(hardware: Hardware) -> None:

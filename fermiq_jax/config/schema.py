@@ -53,7 +53,7 @@ Platform = Annotated[str, v.named("auto", "cpu", "gpu", "tpu", cuda="gpu")]
 SpaceName = Annotated[
     str, v.Checked(lambda name: v.choice(*registry.SPACES)(name), {"enum": list(registry.SPACES)})
 ]
-Kernels = Annotated[str, v.named("auto", "native", "jax")]
+Kernels = Annotated[str, v.named("auto", "native", "cuda", "jax")]
 
 
 class Ramp(Section):
@@ -122,7 +122,7 @@ class Config(Section):
     precision: Precision = Field("auto", description="auto is float64 on a CPU, else float32.")
     batch: Count = Field("auto", description="Draws between two merges.")
     platform: Platform = Field("auto", description="The kind of device to run on.")
-    kernels: Kernels = Field("auto", description="On a CPU: native (C++) if built, or jax.")
+    kernels: Kernels = Field("auto", description="native (C++), cuda or jax.")
     devices: Count = Field("auto", description="How many devices; a CPU core is one.")
     save_samples: v.Flag = Field(False, description="Write the points and weights to HDF5.")
     checkpoint_seconds: Seconds = Field(30.0, description="The time between checkpoints.")

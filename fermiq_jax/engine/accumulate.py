@@ -55,11 +55,15 @@ def accumulate(job: Job, key: Words, samples: int, mesh: Mesh | None) -> Totals:
     return jax.sharding.reshard(totals, PartitionSpec()) if explicit else totals
 
 
+def _fold_size(job: Job, samples: int, devices: int) -> int:
+    share = max(job.tiling.lanes, samples // (8 * devices))
+    return min(job.longest_fold, 1 << share.bit_length() - 1)
+
+
 @eqx.filter_custom_jvp
 def _totals(job: Job, key: Words, samples: int, mesh: Mesh | None) -> Totals:
     devices = 1 if mesh is None else mesh.size
-    share = max(job.tiling.lanes, samples // (8 * devices))
-    size = min(job.longest_fold, 1 << share.bit_length() - 1)
+    size = _fold_size(job, samples, devices)
 
     def device_totals(device: Array, job: Job, key: Words) -> Totals:
         @jax.jit
@@ -88,10 +92,12 @@ def _totals_jvp(primals: tuple, tangents: tuple) -> tuple[Totals, Totals]:
     job, key, samples, mesh = primals
     totals = _totals(job, key, samples, mesh)
     devices = 1 if mesh is None else mesh.size
-    lanes = job.tiling.lanes
+    # The same pools as the first pass had, or the error would have another's derivative.
+    tiling = job.for_folds_of(_fold_size(job, samples, devices)).tiling
+    lanes = tiling.lanes
     tiles = -(-samples // (lanes * devices))
     inner = math.isqrt(tiles - 1) + 1
-    tiling = dataclasses.replace(job.tiling, differentiable=True)
+    tiling = dataclasses.replace(tiling, differentiable=True)
     leaves, structure = jax.tree.flatten(job)
     changes = structure.flatten_up_to(tangents[0])  # type: ignore[attr-defined]
     moving = {i: change for i, change in enumerate(changes) if change is not None}

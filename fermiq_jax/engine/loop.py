@@ -5,30 +5,39 @@ running means and variances, and then forgotten, so memory does not grow with th
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32, PyTree, UInt32
 
 from fermiq_jax.common.arrays import changed
 from fermiq_jax.engine.moments import Moments, Totals
 from fermiq_jax.engine.observable import Observable
+from fermiq_jax.engine.pooled import gaussian_frame, observe_in_pools
 from fermiq_jax.engine.samplers import Rejection, Sample, Sampler
 from fermiq_jax.engine.summation import group_sizes
-from fermiq_jax.engine.tables import tabulate, untabulate
+from fermiq_jax.kernels.cuda.form import MOST_MODES
+from fermiq_jax.kernels.dispatch import either, on_a_cpu
+from fermiq_jax.kernels.table import has_form
 from fermiq_jax.kernels.tile import Tile, Words
 from fermiq_jax.kernels.tiling import Tiling
 
 # Running sums in float32 stay accurate over this many tiles, and counts exact over this many draws.
 _MOST_TILES = 2**12
 _MOST_DRAWS = 2**24
+# A GPU makes that many in a millisecond. It rounds the count of a last, uneven fold to 24 bits.
+_MOST_DRAWS_ON_A_GPU = 2**30
 # A fused kernel sums float32 in each of its vector's lanes, which so short a tile keeps accurate.
 _FUSED_LANES = 2**11
+# So many pools fill a card, and give an error that is itself right to 1%.
+_POOLS = 2**12
+# The room for what passes a GPU's sieve.
+_FEWEST_SIFTED, _MOST_SIFTED = 2**10, 2**17
 
 
 class Job(eqx.Module):
@@ -42,7 +51,17 @@ class Job(eqx.Module):
 
     def for_folds_of(self, draws: int) -> "Job":
         """For folds of at most so many draws."""
-        return self if self.tiling.on_cpu else changed(self, tiles=-(-draws // self.tiling.lanes))
+        if self.tiling.on_cpu:
+            return self
+        tiling = self.tiling
+        if self.pools:
+            # No point is stored, so a tile may be larger.
+            lanes = min(4 * tiling.lanes, 1 << (draws - 1).bit_length())
+            tiling = dataclasses.replace(tiling, lanes=lanes, pool=max(lanes // _POOLS, 1))
+        if self.sifts:
+            lanes = min(max(tiling.lanes, _FEWEST_SIFTED), _MOST_SIFTED)
+            tiling = dataclasses.replace(tiling, lanes=lanes)
+        return changed(self, tiling=tiling, tiles=-(-draws // tiling.lanes))
 
     @property
     def group(self) -> int:
@@ -51,25 +70,38 @@ class Job(eqx.Module):
 
     @property
     def longest_fold(self) -> int:
-        lanes = _MOST_DRAWS if self.sifts else _FUSED_LANES if self.fuses else self.tiling.lanes
-        return min(_MOST_TILES * lanes, _MOST_DRAWS)
+        most = _MOST_DRAWS_ON_A_GPU if self.tiling.platform == "gpu" else _MOST_DRAWS
+        lanes = most if self.sifts else _FUSED_LANES if self.fuses else self.tiling.lanes
+        return min(_MOST_TILES * lanes, most)
 
     @property
     def sifts(self) -> bool:
-        """Whether a native sieve can pass over the draws that would be rejected."""
+        """Whether a fast sieve can pass over the draws that would be rejected."""
         sieve = isinstance(self.sampler, Rejection) and self.sampler.proposal.has_sieve
-        return bool(self.tiling.native) and sieve and self.group == 1
+        return has_form("sieve", self.tiling) and sieve and self.group == 1
 
     @property
     def fuses(self) -> bool:
-        """Whether one native kernel can draw and sum."""
+        """Whether one kernel can draw, and sum the values with their squares."""
         first, *others = self.observables.values()
-        return bool(self.tiling.native and not others and first.fused(self.sampler))
+        fast = has_form("two_point_sums", self.tiling)
+        return bool(fast and not others and first.fused(self.sampler))
+
+    @property
+    def pools(self) -> bool:
+        """Whether one kernel can draw and sum in pools, with no observable missing the points."""
+        frame = gaussian_frame(self.sampler)
+        fast = has_form("weighted_sums", self.tiling) and frame is not None
+        fits = fast and len(frame.z) <= MOST_MODES  # type: ignore[union-attr]
+        return fits and all(o.reads != "points" for o in self.observables.values())
 
     def observe(
         self, tile: Tile
     ) -> tuple[dict[str, tuple[PyTree, Array]], Float[Array, "3 lanes"]]:
         """Each observable's group means and sizes, and each lane's part of the tally."""
+        if tile.tiling.pool:
+            seen, sample = observe_in_pools(tile, self.sampler, self.observables)
+            return seen, _tally(sample.live(tile), sample.weights(tile))
         baseline = self.sampler.baseline()
 
         def look(sample: Sample) -> tuple[dict[str, PyTree], Array, Array]:
@@ -87,7 +119,11 @@ class Job(eqx.Module):
             n: (o.gathered(means[n]), group_sizes(tile, o.group))
             for n, o in self.observables.items()
         }
-        return seen, jnp.stack([live.astype(weight.dtype), weight, weight * weight])
+        return seen, _tally(live, weight)
+
+
+def _tally(live: Array, weight: Array) -> Float[Array, "3 lanes"]:
+    return jnp.stack([live.astype(weight.dtype), weight, weight * weight])
 
 
 def fold(
@@ -95,8 +131,10 @@ def fold(
 ) -> Totals:
     """The totals of `count` draws from draw high·2³² + low on, not crossing a multiple of 2³²."""
     draws = Tile(key, high, low, count, job.tiling)
-    if job.sifts or job.fuses:
-        return draws.either(_fold_sifted if job.sifts else _fold_fused, _fold_tiles, job)
+    if job.sifts:
+        return _fold_sifted(draws, job)
+    if job.fuses:
+        return either(_fold_fused, _fold_tiles, on_a_cpu, draws, job)
     return _fold_tiles(draws, job)
 
 
@@ -127,9 +165,8 @@ def _merge_tiles(draws: Tile, job: Job, look: Callable[[Tile, Job], Totals]) -> 
             return totals.merge(fresh)
 
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(look, draws, job))
-    return lax.fori_loop(
-        jnp.int32(0), (draws.count + (draws.lanes - 1)) // draws.lanes, step, empty
-    )
+    tiles = np.int32(job.tiles) if job.tiles else (draws.count + (draws.lanes - 1)) // draws.lanes
+    return lax.fori_loop(np.int32(0), tiles, step, empty)
 
 
 def _fold_tiles(draws: Tile, job: Job) -> Totals:
@@ -139,22 +176,7 @@ def _fold_tiles(draws: Tile, job: Job) -> Totals:
     """
     if draws.tiling.on_cpu:
         return _pooled(_merge_tiles(draws, job, _by_lane))
-    draws, shapes = draws.with_keys(), _by_lane.eval_shape(draws, job)
-
-    def table(index: Array) -> PyTree:
-        # By way of a zero in each lane, or the product would be a launch of its own.
-        done = (((draws.places >> 31).astype(index.dtype) + index) * draws.lanes).astype(jnp.uint32)
-        return tabulate(_by_lane(dataclasses.replace(draws, picked=draws.places + done), job))
-
-    def fill(index: Array, tables: PyTree) -> PyTree:
-        write = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
-        return jax.tree.map(write, tables, table(index))
-
-    blank = jax.tree.map(
-        lambda a: jnp.zeros((job.tiles, *a.shape), a.dtype), jax.eval_shape(table, draws.count)
-    )
-    tables = lax.fori_loop(0, job.tiles, fill, blank)
-    return _pooled(untabulate(tables, shapes))
+    return _merge_tiles(draws, job, lambda tile, job: _pooled(_by_lane(tile, job)))
 
 
 def _fold_fused(draws: Tile, job: Job) -> Totals:
@@ -176,7 +198,7 @@ def _fold_sifted(draws: Tile, job: Job) -> Totals:
 
     def step(state: tuple[Array, Totals]) -> tuple[Array, Totals]:
         done, totals = state
-        picked, (_, used) = sampler.proposal.sieve(rest := _after(draws, done))
+        picked, used = sampler.proposal.sieve(rest := _after(draws, done))
         fresh = _by_lane(dataclasses.replace(rest, picked=picked), job)
         with jax.numpy_rank_promotion("allow"):
             return done + used, totals.merge(fresh)

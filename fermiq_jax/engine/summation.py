@@ -7,7 +7,7 @@ The manual's page on error bars has the reason for each departure from that.
 import abc
 import functools
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -33,6 +33,11 @@ class Summation(eqx.Module):
     reads_records: ClassVar[bool] = False
     #: Whether `measure` has the mean 0 in the maximally mixed state, so w − 1 may stand for w.
     is_moment: ClassVar[bool] = False
+
+    @property
+    def reads(self) -> Literal["points", "mean", "weights"]:
+        # What it needs of the draws: their `mean` if `measure` is linear in X, or only `weights`.
+        return "points"
 
     @abc.abstractmethod
     def measure(self, sample: Sample, tile: Tile) -> PyTree[Float[Array, "... lanes"]]:

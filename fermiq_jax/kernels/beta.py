@@ -13,20 +13,22 @@ from fermiq_jax.kernels.tile import Stream, Tile
 from fermiq_jax.kernels.variates import (
     NORMAL_RANGE,
     normal_from_bits,
-    quantile_polynomial,
     uniform_from_bits,
 )
 
 _TERMS = 32
+PIECES = 128
 
 
 class BetaTable(eqx.Module):
     """For each row, the logit of a Beta(a, b) quantile as a Chebyshev series in the normal score.
 
     Only row 0 may have b < ½. It is tabulated at b + 1, and uses Gamma(b) = Gamma(b + 1) U^(1/b).
+    A GPU reads the same functions as cubics on equal `pieces` of the range, which are quicker.
     """
 
     series: Float32[Numbers, "terms rows"]
+    pieces: Float32[Numbers, "rows pieces 4"]
     first_b: Float32[Numbers, ""]
 
     @classmethod
@@ -42,7 +44,10 @@ class BetaTable(eqx.Module):
 
         nodes = chebyshev.chebpts1(_TERMS)
         series = chebyshev.chebfit(nodes, logit(nodes), _TERMS - 1)
-        return cls(series.astype(np.float32), np.array(b[0], np.float32))
+        within = (chebyshev.chebpts1(4) + 1) / 2
+        values = chebyshev.chebval(2 * (np.arange(PIECES)[:, None] + within) / PIECES - 1, series)
+        pieces = values @ np.linalg.inv(np.vander(within, increasing=True)).T
+        return cls(*(np.array(part, np.float32) for part in (series, pieces, b[0])))
 
     def logits(self, tile: Tile) -> Float32[Array, "rows lanes"]:
         """ln(B / (1 − B)), which resolves B near both 0 and 1."""
@@ -64,10 +69,5 @@ class BetaTable(eqx.Module):
                 - jnp.where(first, boost.reshape((1,) * (score.ndim - 1) + (-1,)), 0)
             )
 
-        scores = tile.each_row(normal_from_bits, bits[1:])
-        return tile.each_row(clenshaw, scores, self.series.T, np.arange(rows)[:, None] == 0)
-
-    @property
-    def packed(self) -> tuple[Numbers, ...]:
-        """As the C++ kernels take it."""
-        return quantile_polynomial(), self.series, self.first_b
+        scores = tile.stage(normal_from_bits, bits[1:])
+        return tile.stage(clenshaw, scores, self.series.T, np.arange(rows)[:, None] == 0)

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
@@ -11,14 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float32, Inexact, Int32, PRNGKeyArray, PyTree, UInt32
 
 from fermiq_jax.common.arrays import Numbers, lanes_first, lanes_last
 from fermiq_jax.errors import InputError
-from fermiq_jax.kernels.native.library import target
-from fermiq_jax.kernels.native.twins import either
-from fermiq_jax.kernels.tiling import LARGEST_UNROLLED, Tiling, choose_tiling, using_kernels
+from fermiq_jax.kernels.tiling import Tiling, choose_tiling, using_kernels
 from fermiq_jax.kernels.variates import normal_pairs, threefry, uniform_from_bits
 
 Out = TypeVar("Out")
@@ -45,7 +42,8 @@ class Stream(enum.IntEnum):
 class Tile(eqx.Module):
     """Lane l holds draw high·2³² + low + l, and the first `count` lanes are wanted.
 
-    Where the draws are `picked`, picked[l] takes the place of l.
+    Where the draws are `picked`, picked[l] takes the place of l. Where the tiling has pools, the
+    wanted draws are shared evenly among them, so that a short tile has as many as a full one.
     """
 
     key: Words
@@ -54,8 +52,6 @@ class Tile(eqx.Module):
     count: Int32[Array, ""]
     tiling: Tiling = eqx.field(static=True)
     picked: UInt32[Array, "lanes"] | None = None
-    # Each stream's key, if it has been derived outside the loop over tiles.
-    keys: UInt32[Array, "2 streams"] | None = None
 
     @property
     def lanes(self) -> int:
@@ -72,7 +68,18 @@ class Tile(eqx.Module):
 
     @property
     def places(self) -> UInt32[Array, "lanes"]:
-        return lax.iota(jnp.uint32, self.lanes) if self.picked is None else self.picked
+        if self.picked is not None:
+            return self.picked
+        lane = lax.iota(jnp.uint32, self.lanes)
+        if not (pool := self.tiling.pool):
+            return lane
+        filled, unwanted = (a.astype(jnp.uint32) for a in (self.filled, self.count))
+        return jnp.where(lane % pool < filled, lane // pool * filled + lane % pool, unwanted)
+
+    @property
+    def filled(self) -> Int32[Array, ""]:
+        """How many lanes at the start of each pool hold draws."""
+        return -(-jnp.clip(self.count, 0, self.lanes) // (self.lanes // self.tiling.pool))
 
     def stage(self, function: Callable[..., Out], *arguments: PyTree) -> Out:
         """`function(*arguments)`, computed once.
@@ -88,49 +95,10 @@ class Tile(eqx.Module):
             self.count > 0, traced, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *arguments
         )
 
-    def either(
-        self, native: Callable[..., Out], twin: Callable[..., Out], *arguments: PyTree
-    ) -> Out:
-        """A C++ kernel where the tiling has them, or else its twin. Both take the tile first."""
-        if self.tiling.native:
-            return either(native, twin, self, *arguments)
-        return twin(self, *arguments)
-
-    def call(
-        self,
-        entry: str,
-        results: Sequence[tuple[tuple[int, ...], DTypeLike]],
-        *arguments: Numbers | int,
-    ) -> PyTree:
-        """An entry point of kernels.cc. `results` lists (shape, type); ints go as int32."""
-        shapes = [jax.ShapeDtypeStruct(*result) for result in results]
-        arrays = (np.int32(a) if isinstance(a, int) else a for a in arguments)
-        return jax.ffi.ffi_call(target(entry, self.tiling.native), shapes)(*arrays)
-
-    @property
-    def packed(self) -> UInt32[Array, "5"]:
-        """As the C++ kernels take it."""
-        assert self.picked is None
-        return jnp.append(self.key, jnp.stack([self.high, self.low, self.count.astype(jnp.uint32)]))
-
-    def each_row(self, function: Callable[..., Array], *arrays: Numbers) -> Array:
-        """An elementwise function. Taken row by row, a GPU's compiler never stores the rows."""
-        if not self._few(rows := len(arrays[0])):
-            return self.stage(function, *arrays)
-        return jnp.stack([function(*(a[i] for a in arrays)) for i in range(rows)])
-
-    def _few(self, rows: int) -> bool:
-        return self.tiling.unrolled and rows <= LARGEST_UNROLLED**2
-
-    def with_keys(self) -> "Tile":
-        streams = np.arange(max(Stream) + 1, dtype=np.uint32) + np.uint32(_STREAM_OFFSET)
-        words = threefry(self.key, jnp.broadcast_to(self.high, streams.shape), streams)
-        return dataclasses.replace(self, keys=jnp.stack(words))
-
     def fork(self, branch: int | Array) -> "Tile":
         """The same draws, with independent random numbers."""
         words = threefry(self.key, jnp.uint32(branch), np.uint32(_STREAM_OFFSET + Stream.FORK))
-        return dataclasses.replace(self, key=jnp.stack(words), keys=None)
+        return dataclasses.replace(self, key=jnp.stack(words))
 
     def uniform(self, stream: Stream, rows: int) -> Float32[Array, "rows lanes"]:
         """Uniform on (0, 1)."""
@@ -138,7 +106,7 @@ class Tile(eqx.Module):
 
     def symmetric_uniform(self, stream: Stream, rows: int) -> Float32[Array, "rows lanes"]:
         """Uniform on (−1, 1)."""
-        return self.each_row(uniform_from_bits, self.bits(stream, rows))
+        return self.stage(uniform_from_bits, self.bits(stream, rows))
 
     def normal(self, stream: Stream, rows: int) -> Float32[Array, "rows lanes"]:
         return self._in_pairs(stream, rows, lambda *words: self.stage(normal_pairs, *words))
@@ -149,9 +117,6 @@ class Tile(eqx.Module):
 
     def _in_pairs(self, stream: Stream, rows: int, convert: Callable[..., PyTree]) -> Array:
         counters = np.arange((rows + 1) // 2, dtype=np.uint32)
-        if self._few(rows):
-            pairs = (convert(*self.words(stream, counter)) for counter in counters)
-            return jnp.stack([row for pair in pairs for row in pair][:rows])
         if not self.tiling.on_cpu:
             # Each pair is made twice, which costs an accelerator less than interleaving them.
             row = lax.iota(jnp.uint32, rows)[:, None]
@@ -166,22 +131,18 @@ class Tile(eqx.Module):
         """Two random words for each counter and draw. The counters broadcast against the lanes."""
 
         def scrambled(key: Words, draws: Array, counters: Array) -> tuple[Array, Array]:
-            draws, counters = jnp.broadcast_arrays(draws, counters)
-            if self.tiling.platform == "gpu":
-                # Zeros that XLA cannot see, or each step of the key's schedule is a launch.
-                return threefry([word + (draws >> 31 >> 1) for word in key], draws, counters)
-            return threefry(key, draws, counters)
+            return threefry(key, *jnp.broadcast_arrays(draws, counters))
 
         key = jnp.stack(threefry(self.key, self.high, np.uint32(_STREAM_OFFSET + stream)))
-        key = key if self.keys is None else self.keys[:, stream]
         with jax.numpy_rank_promotion("allow"):
             return self.stage(scrambled, key, self.low + self.places, counters)
 
 
-def plain_tile(lanes: int) -> Tile:
+def plain_tile(lanes: int, platform: str = "cpu", kernels: str = "") -> Tile:
     """For a kernel that needs no random numbers, on points that are given."""
     zero = jnp.uint32(0)
-    return Tile(jnp.zeros(2, jnp.uint32), zero, zero, jnp.int32(lanes), Tiling("cpu", lanes))
+    tiling = Tiling(platform, lanes, kernels=kernels)
+    return Tile(jnp.zeros(2, jnp.uint32), zero, zero, jnp.int32(lanes), tiling)
 
 
 def key_words(key: PRNGKeyArray) -> Words:

@@ -9,27 +9,22 @@ from dataclasses import dataclass
 import jax
 
 from fermiq_jax.common.arrays import real_dtype
-from fermiq_jax.errors import InputError, suggest
+from fermiq_jax.errors import InputError, suggest, warn
+from fermiq_jax.kernels.cuda import card
 from fermiq_jax.kernels.native import library
 
 PLATFORMS = ("cpu", "gpu", "tpu")
 _chosen_platform: ContextVar[str | None] = ContextVar("platform", default=None)
 
-KERNELS = ("auto", "native", "jax")
+CUDA = "cuda"
+KERNELS = ("auto", "native", CUDA, "jax")
 _chosen_kernels: ContextVar[str] = ContextVar("kernels", default="auto")
 
 _CPU_CACHED_BYTES = 3 * 2**16
 _CPU_FEWEST_VECTORISED_LANES = 32
 # A GPU's tile must outlast its launches. A TPU's compiler is slow on large ones.
-_TILE_FLOATS = {"cpu": 2**24, "gpu": 2**26, "tpu": 2**22}
-_SHORT_TPU_TILE_FLOATS = 2**20
+_TILE_FLOATS = {"cpu": 2**24, "gpu": 2**26, "tpu": 2**20}
 _MOST_LANES = {"cpu": 2**10, "gpu": 2**22, "tpu": 2**16}
-# Straight-line code adds about 30 s to an accelerator's compilation, and must save as much. By the
-# model in benchmarks/offline.py, loops cost an A100 2 µs more for each draw of the eigenvalues,
-# and 30 ps more for each number of a point.
-_DRAWS_OF_A_LONG_JOB = 2**24
-_FLOATS_TO_UNROLL = 2**40
-LARGEST_UNROLLED = 8
 CPU_LARGEST_SWEPT = {"float32": 120, "float64": 88}
 
 
@@ -41,12 +36,10 @@ class Tiling:
     lanes: int
     # Reverse mode needs loops of known length.
     differentiable: bool = False
-    # The build of the C++ kernels to use, if any.
-    native: str = ""
-    # Whether points are made by straight-line code, which stays in a GPU's registers.
-    unrolled: bool = False
-    # Whether the job is so long that an accelerator's fastest code repays its slow compilation.
-    long: bool = False
+    # CUDA, or a build of the C++ kernels, or "" for the JAX kernels alone.
+    kernels: str = ""
+    # The lanes of a pool, a power of two, where draws are summed in pools.
+    pool: int = 0
 
     @property
     def on_cpu(self) -> bool:
@@ -62,8 +55,8 @@ def current_platform() -> str:
     return _chosen_platform.get() or jax.default_backend()
 
 
-def native_build() -> str:
-    """The widest build of the C++ kernels, or "" where the JAX kernels are to run."""
+def fast_kernels() -> str:
+    """The `kernels` of a tiling, for the platform and the choice that are in force."""
     choice = _chosen_kernels.get()
     source = "kernels"
     if choice == "auto":
@@ -71,17 +64,29 @@ def native_build() -> str:
         source = "FERMIQ_KERNELS"
     if choice not in KERNELS:
         raise InputError(f"{source} is {choice!r}; {suggest(choice, KERNELS)}")
-    if choice == "jax" or current_platform() != "cpu":
+    if choice == "jax" or (platform := current_platform()) == "tpu":
         return ""
+    if platform == "gpu":
+        found, problem = card.find()
+        if problem and choice == CUDA:
+            raise InputError(f"{source} asks for the CUDA kernels, but {problem}", "kernels")
+        if problem:
+            warn(f"the CUDA kernels cannot run, as {problem}. The slower JAX kernels run instead")
+        return CUDA if found else ""
     builds, problem, _ = library.load()
     if choice == "native" and problem:
         raise InputError(f"{source} asks for the native kernels, but {problem}", "kernels")
     return builds[-1] if builds else ""
 
 
+def native_build() -> str:
+    """The widest build of the C++ kernels, or "" where those are not to run."""
+    return fast_kernels() if current_platform() == "cpu" else ""
+
+
 @contextmanager
 def using_kernels(choice: str) -> Iterator[None]:
-    """Choose the native or the JAX kernels within a block."""
+    """Choose one of `KERNELS` within a block."""
     token = _chosen_kernels.set(choice)
     try:
         yield
@@ -97,22 +102,17 @@ def choose_tiling(
     `size` is that of the matrices drawn, and `fewest` the lanes that a matrix product wants.
     """
     platform = current_platform()
-    native = native_build()
+    kernels = fast_kernels()
     floats_per_draw = max(floats_per_draw, 1)
     lanes = min(_TILE_FLOATS[platform] // floats_per_draw, _MOST_LANES[platform])
-    long = platform != "cpu" and (draws or 0) >= _DRAWS_OF_A_LONG_JOB
-    if platform == "tpu" and not long:
-        lanes = min(lanes, _SHORT_TPU_TILE_FLOATS // floats_per_draw)
     if platform == "cpu":
         cached = _CPU_CACHED_BYTES // (floats_per_draw * real_dtype().itemsize)
-        swept = native or Tiling(platform, lanes).sweeps_lanes(size)
+        swept = kernels or Tiling(platform, lanes).sweeps_lanes(size)
         lanes = min(lanes, max(cached, fewest, _CPU_FEWEST_VECTORISED_LANES if swept else 8))
     if draws is not None:
         lanes = min(lanes, 2 * draws - 1)
-    pays = (draws or 0) * floats_per_draw >= _FLOATS_TO_UNROLL
-    unrolled = pays and platform == "gpu" and 0 < size <= LARGEST_UNROLLED
     lanes = 1 << (max(lanes, group, 1).bit_length() - 1)
-    return Tiling(platform, lanes, False, native, unrolled, long)
+    return Tiling(platform, lanes, kernels=kernels)
 
 
 def may_call_the_host() -> bool:

@@ -30,7 +30,7 @@ from fermiq_jax.store.checkpoint_file import Mark
 from fermiq_jax.store.result_file import FOLLOWED
 
 # A few tenths of a second on one CPU core: long beside a merge, and short beside a signal.
-_WORK_PER_BATCH = {"cpu": 2**28, "native": 2**31, "gpu": 2**35, "tpu": 2**35}
+_WORK_PER_BATCH = {"cpu": 2**28, "native": 2**31, "gpu": 2**35, "cuda": 2**37, "tpu": 2**35}
 _FIRST_MILESTONE = 2**10
 
 
@@ -175,7 +175,8 @@ class _Sampling:
         hardware = self.place.hardware
         asked = self.place.run.batch
         if asked is None:
-            work = _WORK_PER_BATCH["native" if job.sifts or job.fuses else hardware.platform]
+            is_fast = job.sifts or job.fuses or job.pools
+            work = _WORK_PER_BATCH[hardware.kernels if is_fast else hardware.platform]
             share = max(work // self.task.cost.work, job.tiling.lanes)
             asked = hardware.mesh.size << share.bit_length() - 1
         most = (

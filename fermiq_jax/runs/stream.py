@@ -23,10 +23,15 @@ from fermiq_jax.runs.hardware.devices import Hardware
 Kernel = Callable[[Job, Array, Array, Array, Array], PyTree]
 
 _WORD = 2**32
-CPU_OPTIONS: Json = {
-    "xla_cpu_prefer_vector_width": 512,
-    # Every core is a device already, and sharing a tile among threads costs a third of the speed.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+COMPILER_OPTIONS: dict[str, Json] = {
+    "cpu": {
+        "xla_cpu_prefer_vector_width": 512,
+        # Every core is a device already, and threads within a tile cost a third of the speed.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    },
+    # Timing would choose among products that round differently, and a resumed run must not.
+    "gpu": {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False},
+    "tpu": {},
 }
 
 
@@ -86,12 +91,13 @@ def fetched(launched: Iterable[tuple[Batch, PyTree]]) -> Iterator[tuple[Batch, P
 
 
 @functools.cache
-def _known_options() -> Json:
+def _known_options(platform: str) -> Json:
     """XLA's options are no stable interface. One that it has dropped costs speed alone."""
     known: Json = {}
     cpu = NamedSharding(Mesh(jax.local_devices(backend="cpu")[:1], "cpu"), PartitionSpec())
     nothing = jax.jit(lambda x: x).lower(jax.ShapeDtypeStruct((), np.int32, sharding=cpu))
-    for options in (CPU_OPTIONS, *({name: value} for name, value in CPU_OPTIONS.items())):
+    wanted = COMPILER_OPTIONS[platform]
+    for options in (wanted, *({name: value} for name, value in wanted.items())):
         with suppress(jax.errors.JaxRuntimeError, ValueError):
             if not options.keys() <= known.keys():
                 nothing.compile(options)
@@ -115,7 +121,7 @@ def _compiled(kernel: Kernel, mesh: Mesh, platform: str) -> Callable[..., _Unnam
     def step(job: Job, key: Array, table: Array) -> _Unnamed:
         return _Unnamed(*jax.tree.flatten(on_each_device(on_device, mesh, job, key, table)))
 
-    return jax.jit(step, compiler_options=_known_options() if platform == "cpu" else None)
+    return jax.jit(step, compiler_options=_known_options(platform))
 
 
 def own_parts(parts: PyTree) -> PyTree:

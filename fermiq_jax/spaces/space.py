@@ -58,10 +58,10 @@ class Proposal(eqx.Module):
     def has_sieve(self) -> bool:
         return False
 
-    def sieve(self, tile: Tile) -> tuple[UInt32[Array, "lanes"], Int32[Array, "2"]]:
-        """A tileful of the next `tile.count` draws that may be accepted, by a native kernel.
+    def sieve(self, tile: Tile) -> tuple[UInt32[Array, "lanes"], Int32[Array, ""]]:
+        """A tileful of the next `tile.count` draws that may be accepted.
 
-        Beside them stand how many there are, and how many draws were looked at.
+        Beside them stands how many draws were looked at.
         """
         raise NotImplementedError
 

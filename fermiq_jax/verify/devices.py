@@ -22,6 +22,7 @@ KINDS: dict[str, Json] = {
     "Green's, M = 4": greens_function(4),
     "Green's, M = 8": greens_function(8),
     "Green's, M = 32": greens_function(32),
+    "entropy, M = 16": greens_function(16, estimate="wehrl_entropy", method="direct"),
     "telescoping, M = 8": {"modes": 8, "estimate": "volume"},
     "Hubbard, M = 8": hubbard(4),
     "s = 5, M = 8": greens_function(8, s=5),

@@ -107,14 +107,16 @@ def test_no_loop_waits_for_the_host(float32, kind):
         numbers = np.zeros(2, "u4"), np.uint32(0), np.uint32(0), np.int32(9)
         names = set(loops(jax.make_jaxpr(fold)(job, *numbers).jaxpr))
     assert "scan" in names
-    assert not names & {"while", "cond", "fermiq_native"}
+    assert not names & {"while", "cond", "fermiq_kernel"}
 
 
 def test_a_batch_run_on_an_accelerators_kernels(monkeypatch):
     state = {"type": "occupations", "n": [0.2, 0.9]}
     config = {"state": state, "estimate": ["rdm2", "wehrl_entropy"], "samples": 9001, "batch": 3000}
     expected = fq.run(config).estimates
-    monkeypatch.setattr("fermiq_jax.runs.devices.kernels_for", lambda _: fq.kernels_for("tpu"))
+    monkeypatch.setattr(
+        "fermiq_jax.runs.hardware.devices.kernels_for", lambda _: fq.kernels_for("tpu")
+    )
     for name, entry in fq.run(config).estimates.items():
         assert_close([entry.mean, entry.error], [expected[name].mean, expected[name].error], 1e-6)
 

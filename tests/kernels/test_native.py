@@ -1,4 +1,4 @@
-"""The C++ kernels beside their JAX twins, in each build that this processor can run."""
+"""The C++ kernels beside their JAX references, in each build that this processor can run."""
 
 import functools
 
@@ -10,7 +10,7 @@ import pytest
 from support import assert_close, example, needs_compiler
 
 import fermiq_jax as fq
-from fermiq_jax.kernels.native import library
+from fermiq_jax.kernels.native import forms, library
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.kernels.tiling import Tiling, using_kernels
 
@@ -91,7 +91,7 @@ QUICK = ("two modes", "pure", "minors", "vector weights", "slopes where w vanish
 
 @needs_library
 @pytest.mark.parametrize("job", [pytest.param(j, marks=LATER * (j not in QUICK)) for j in JOBS])
-def test_every_build_and_precision_gives_the_twins_answer(monkeypatch, job):
+def test_every_build_and_precision_gives_the_references_answer(monkeypatch, job):
     for build in BUILDS:
         monkeypatch.setattr(library, "load", functools.partial(library.Library, (build,)))
         for x64, tolerance in ((True, 1e-5), (False, 1e-4)):
@@ -114,9 +114,10 @@ def test_the_sieve_keeps_every_draw_with_short_rows(modes):
     space, count = fq.PhaseSpace(modes), 2**16
     x, _ = space.sample_cube(KEY, count)
     passes = (np.sum(np.floor(16 * abs(x)) ** 2, axis=-1) < 256).all(axis=-1)
-    zero, tiling = jnp.uint32(0), Tiling("cpu", 1024, native=BUILDS[-1])
+    zero, tiling = jnp.uint32(0), Tiling("cpu", 1024, kernels=BUILDS[-1])
     tile = Tile(jax.random.key_data(KEY), zero, zero, jnp.int32(count), tiling)
-    picked, (found, used) = space.proposal(10**12).sieve(tile)
+    picked, used = space.proposal(10**12).sieve(tile)
+    found = np.sum(picked < count)
     assert used == count
     assert set(np.flatnonzero(passes)) <= set(picked[:found].tolist())
     assert 0 < found < count / 200
@@ -132,10 +133,9 @@ def test_the_sieve_keeps_every_draw_with_short_rows(modes):
     ],
 )
 def test_an_entry_point_checks_its_shapes(shape, dtype, problem):
-    tile = Tile(None, None, None, None, Tiling("cpu", 8, native=BUILDS[0]))
     arrays = jnp.zeros(shape, dtype), jnp.zeros((3, 4)), jnp.ones(4), jnp.ones(2)
     with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=f"{problem} has a wrong"):
-        jax.block_until_ready(tile.call("weigh", [((8,), jnp.float64)], *arrays))
+        jax.block_until_ready(forms.call(BUILDS[0], "weigh", [((8,), jnp.float64)], *arrays))
 
 
 def occupation(beta, key=KEY):

@@ -9,11 +9,16 @@ from jaxtyping import Array, Float
 
 from fermiq_jax.common.arrays import lanes_first, lanes_last, matmul, safe_sqrt
 from fermiq_jax.kernels.matrices.library_calls import log_determinant
-from fermiq_jax.kernels.matrices.rotation import block_sizes
 from fermiq_jax.kernels.tile import Tile
 
 # (2 × 2 pivot block, step) -> (K, what to report). The step subtracts columns · K · rows.
 Pivot = Callable[[Float[Array, "2 2 lanes"], Array], tuple[Float[Array, "2 2 lanes"], Array]]
+
+
+def block_sizes(size: int) -> list[int]:
+    """Even sizes up to `size`. A loop runs at each: few enough to compile, close enough to fit."""
+    step = 2 * -(-size // 8)
+    return list(range(size, 0, -step))[::-1]
 
 
 def eliminate(tile: Tile, a: Float[Array, "n n lanes"], pivot: Pivot) -> Float[Array, "n/2 lanes"]:
@@ -38,9 +43,6 @@ def eliminate(tile: Tile, a: Float[Array, "n n lanes"], pivot: Pivot) -> Float[A
 
 def root_determinant(tile: Tile, a: Float[Array, "n n lanes"]) -> Float[Array, "lanes"]:
     """√det a, where a + aᵀ is positive semidefinite, so that no pivoting is needed."""
-    if tile.tiling.platform == "gpu":
-        factors = lax.linalg.lu(lanes_first(a))[0]
-        return jnp.prod(safe_sqrt(abs(jnp.diagonal(factors, axis1=1, axis2=2))), axis=1)
     if not tile.tiling.sweeps_lanes(len(a)):
         return jnp.exp(log_determinant(lanes_first(a)) / 2)
 

@@ -1,13 +1,34 @@
 """Orthogonal reductions of one real antisymmetric matrix."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 from scipy import linalg
 
 from fermiq_jax.common.arrays import matmul, safe_sqrt
+
+
+class Frame(NamedTuple):
+    """X′ = O B Oᵀ with B[2j, 2j+1] = z[j]. The rotation O is the reflections times diag(signs)."""
+
+    rotation: Float[Array, "n n"]
+    mirrors: Float[Array, "n-1 n"]
+    signs: Float[Array, "n"]
+    z: Float[Array, "m"]
+
+    def astype(self, dtype: DTypeLike) -> "Frame":
+        return Frame(*(part.astype(dtype) for part in self))
+
+
+def flipped(x: Float[Array, "n n lanes"], signs: Float[Array, "m lanes"]) -> Array:
+    """With row and column 2j multiplied by signs[j]."""
+    each = jnp.stack([signs, jnp.ones_like(signs)], axis=1).reshape(len(x), -1)
+    return x * each * each[:, None]
 
 
 def tridiagonalise(a: Float[Array, "n n"]) -> tuple[Float[Array, "n-2 n"], Float[Array, "n-1"]]:

@@ -3,7 +3,6 @@
 Reflection m acts on the last m coordinates, and rotates the first of them to a uniform direction.
 """
 
-import collections
 import itertools
 from typing import Self, TypeVar
 
@@ -20,17 +19,12 @@ from fermiq_jax.common.arrays import (
     matmul,
     total,
 )
+from fermiq_jax.kernels.matrices.elimination import block_sizes
 from fermiq_jax.kernels.matrices.library_calls import each_matrix
+from fermiq_jax.kernels.table import operation
 from fermiq_jax.kernels.tile import Stream, Tile
 
 Lengths = TypeVar("Lengths", int, np.ndarray)
-_LARGEST_BY_ROWS = 16
-
-
-def block_sizes(size: int) -> list[int]:
-    """Even sizes up to `size`. A loop runs at each: few enough to compile, close enough to fit."""
-    step = 2 * -(-size // 8)
-    return list(range(size, 0, -step))[::-1]
 
 
 class Reflections(eqx.Module):
@@ -73,53 +67,9 @@ class Reflections(eqx.Module):
 
     def rotate(self, tile: Tile, couplings: Float[Array, "n-1 lanes"]) -> Float[Array, "n n lanes"]:
         """O T Oᵀ, where T[p, p+1] = couplings[p] and O = H_largest … H_3 H_2."""
-        if tile.tiling.platform == "gpu" and len(couplings) < _LARGEST_BY_ROWS:
-            return self._rotate_rows(couplings)
         if tile.tiling.sweeps_lanes(len(couplings) + 1):
             return self._rotate_lanes(tile, couplings)
         return self._rotate_matrices(tile, couplings)
-
-    def rotate_entries(self, couplings: Float[Array, "n-1 lanes"], orient: bool) -> Array:
-        """`rotate`, as straight-line code on the entries of the upper triangle."""
-        n = len(couplings) + 1
-        normals = list(self.normals)
-        x = {
-            (p, p + 1): jnp.copysign(t, normals[_start(n - 1 - p)]) if orient else t
-            for p, t in enumerate(couplings)
-        }
-        for m in range(2, self.largest + 1):
-            v = self._entries(m, n)
-            image: dict[int, Array | int] = collections.defaultdict(int)
-            for (p, q), entry in x.items():
-                if p in v:
-                    image[q] += entry * v[p]
-                if q in v:
-                    image[p] -= entry * v[q]
-            for p, q in itertools.combinations(range(max(n - m - 1, 0), n), 2):
-                x[p, q] = x.get((p, q), 0) + image[p] * v[q] - (v[p] * image[q] if p in v else 0)
-        x |= {(q, p): -entry for (p, q), entry in x.items()}
-        zero = jnp.zeros_like(normals[0])
-        return jnp.stack([jnp.stack([x.get((p, q), zero) for q in range(n)]) for p in range(n)])
-
-    def _entries(self, length: int, n: int) -> dict[int, Float[Array, "lanes"]]:
-        """One reflection's v, by coordinate."""
-        head, *rest = (self.normals[i] for i in range(_start(length), _start(length + 1)))
-        shift = jnp.copysign(jnp.sqrt(total(a * a for a in (head, *rest))), head)
-        scale = lax.rsqrt(shift * (shift + head))
-        return {p: a * scale for p, a in enumerate((head + shift, *rest), n - length)}
-
-    def _rotate_rows(self, couplings: Array) -> Array:
-        """Each row of O passes through every reflection in one thread's registers."""
-        n = len(couplings) + 1
-        columns = list(jnp.eye(n, dtype=couplings.dtype)[..., None])
-        for m in range(self.largest, 1, -1):
-            v = {p: entry[None] for p, entry in self._entries(m, n).items()}
-            along = total(columns[p] * v[p] for p in v)
-            columns = [a - along * v[p] if p in v else a for p, a in enumerate(columns)]
-        o = lax.optimization_barrier(jnp.broadcast_arrays(*columns))
-        links = [(t[None, None], o[p], o[p + 1]) for p, t in enumerate(couplings)]
-        half = total(t * (a[:, None] * b[None]) for t, a, b in links)
-        return half - total(t * (b[:, None] * a[None]) for t, a, b in links)
 
     def _rotate_lanes(self, tile: Tile, couplings: Array) -> Array:
         n = len(couplings) + 1
@@ -156,23 +106,14 @@ class Reflections(eqx.Module):
         return tile.stage(lambda a: a - a.swapaxes(0, 1), tile.stage(lanes_last, half))
 
 
+@operation
 def rotated(
-    tile: Tile, couplings: Float[Array, "n-1 lanes"], largest: int, orient: bool
+    tile: Tile, couplings: Float[Array, "n-1 lanes"], *, largest: int, orient: bool
 ) -> Float[Array, "n n lanes"]:
     """The tile's own reflections, up to `largest`, applied to a tridiagonal matrix."""
-    n = len(couplings) + 1
-
-    def native(tile: Tile, t: Array) -> Array:
-        result = [((n, n, tile.lanes), t.dtype)]
-        return tile.call("rotate", result, tile.packed, t, largest, orient)[0]
-
-    def twin(tile: Tile, t: Array) -> Array:
-        reflections = Reflections.draw(tile, largest, t.dtype)
-        if tile.tiling.unrolled:
-            return reflections.rotate_entries(t, orient)
-        return reflections.rotate(tile, tile.stage(reflections.orient, t) if orient else t)
-
-    return tile.either(native, twin, couplings)
+    reflections = Reflections.draw(tile, largest, couplings.dtype)
+    couplings = tile.stage(reflections.orient, couplings) if orient else couplings
+    return reflections.rotate(tile, couplings)
 
 
 def _product_of_reflections(v: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -45,6 +45,11 @@ def register(path: Path, build: str) -> ctypes.CDLL:
     return library
 
 
+def baseline() -> ctypes.CDLL:
+    """The build that every processor runs, once `load` has found no problem."""
+    return ctypes.CDLL(str(SOURCES / library_name("baseline")))
+
+
 def target(entry: str, build: str) -> str:
     """XLA's name for an entry point."""
     return f"fermiq_{entry}_{build}"

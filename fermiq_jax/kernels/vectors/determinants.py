@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from fermiq_jax.common.arrays import einsum, inverse_root, real_dtype, total
+from fermiq_jax.kernels.table import operation
 from fermiq_jax.kernels.tile import Stream, Tile
 from fermiq_jax.kernels.vectors.occupations import by_rest, by_whole, filled
 
@@ -47,24 +48,18 @@ def complex_normals(tile: Tile, stream: Stream, *shape: int) -> Split:
     return normals.astype(real_dtype()).reshape(*shape, 2, tile.lanes)
 
 
+@operation
 def orthonormalise(tile: Tile, columns: Split) -> tuple[Split, Float[Array, "count lanes"]]:
     """By Gram and Schmidt, twice over. Beside them stand the squared lengths taken out."""
 
-    def native(tile: Tile, columns: Split) -> tuple[Split, Array]:
-        shapes = columns.shape, (columns.shape[1], tile.lanes)
-        return tuple(tile.call("orthonormalise", [(s, columns.dtype) for s in shapes], columns))
+    def step(found: Orbitals, entry: tuple[Array, Orbital]) -> tuple[Orbitals, Array]:
+        unit, square = unit_beside(found, entry[1])
+        return found.at[:, entry[0]].set(unit), square
 
-    def twin(tile: Tile, columns: Split) -> tuple[Split, Array]:
-        def step(found: Orbitals, entry: tuple[Array, Orbital]) -> tuple[Orbitals, Array]:
-            unit, square = unit_beside(found, entry[1])
-            return found.at[:, entry[0]].set(unit), square
-
-        z = joined(columns)
-        numbered = lax.iota(jnp.int32, z.shape[1]), z.swapaxes(0, 1)
-        found, squares = lax.scan(step, jnp.zeros_like(z), numbered)
-        return split(found), squares
-
-    return tile.either(native, twin, columns)
+    z = joined(columns)
+    numbered = lax.iota(jnp.int32, z.shape[1]), z.swapaxes(0, 1)
+    found, squares = lax.scan(step, jnp.zeros_like(z), numbered)
+    return split(found), squares
 
 
 def unit_beside(found: Orbitals, v: Orbital) -> tuple[Orbital, Float[Array, "lanes"]]:
@@ -108,23 +103,23 @@ def minors(tile: Tile, phi: Split) -> Split:
         return split(jnp.ones((1, tile.lanes), phi.dtype))
     if _by_holes(orbitals, count):
         return _dual(minors(tile, _complement(tile, phi)), orbitals, orbitals - count)
+    return wedge(tile, phi)
 
-    def native(tile: Tile, phi: Split) -> Split:
-        shape = math.comb(orbitals, count), 2, tile.lanes
-        return tile.call("wedge", [(shape, phi.dtype)], phi)[0]
 
-    def twin(tile: Tile, phi: Split) -> Split:
-        def grown(shorter: Split, column: Split, length: int) -> Split:
-            part, rest, _, _ = by_whole(orbitals, length)
-            terms = (product(column[part[:, t]], shorter[rest[:, t]]) for t in range(length))
-            return total(-term if t % 2 else term for t, term in enumerate(terms))
+@operation
+def wedge(tile: Tile, phi: Split) -> Split:
+    """The minors of the columns, built up one column at a time."""
+    orbitals, count = phi.shape[:2]
 
-        level = phi[:, 0]
-        for k in range(1, count):
-            level = tile.stage(functools.partial(grown, length=k + 1), level, phi[:, k])
-        return level
+    def grown(shorter: Split, column: Split, length: int) -> Split:
+        part, rest, _, _ = by_whole(orbitals, length)
+        terms = (product(column[part[:, t]], shorter[rest[:, t]]) for t in range(length))
+        return total(-term if t % 2 else term for t, term in enumerate(terms))
 
-    return tile.either(native, twin, phi)
+    level = phi[:, 0]
+    for k in range(1, count):
+        level = tile.stage(functools.partial(grown, length=k + 1), level, phi[:, k])
+    return level
 
 
 def choose(shares: Float[Array, "rows lanes"], u: Float[Array, "lanes"]) -> Array:
@@ -172,15 +167,14 @@ def peel(tile: Tile, vector: Split, orbitals: int, count: int, u: Orbitals | Non
     thresholds = tile.uniform(Stream.MEASUREMENT, 2 * count).astype(vector.dtype)
     if u is not None:
         return _peel(vector, thresholds[:count], orbitals, among(u, thresholds[count:]))
-
-    def native(tile: Tile, *arrays: Array) -> Split:
-        return tile.call("peel", [((orbitals, count, 2, tile.lanes), vector.dtype)], *arrays)[0]
-
-    def twin(tile: Tile, normals: Split, vector: Split, thresholds: Array) -> Split:
-        return _peel(vector, thresholds, orbitals, anywhere(normals))
-
     normals = complex_normals(tile, Stream.DIRECTIONS, count, orbitals + 1)
-    return tile.either(native, twin, normals, vector, thresholds[:count])
+    return peeled(tile, normals, vector, thresholds[:count])
+
+
+@operation
+def peeled(tile: Tile, normals: Split, vector: Split, thresholds: Array) -> Split:
+    """`peel` among all orbitals, from its random numbers."""
+    return _peel(vector, thresholds, normals.shape[1] - 1, anywhere(normals))
 
 
 def _peel(vector: Split, thresholds: Array, orbitals: int, find: Finder) -> Split:

@@ -15,7 +15,6 @@ from fermiq_jax.kernels.matrices.subsets import bit_sign, toggle
 from fermiq_jax.kernels.tile import Tile
 
 Vectors = Float[Array, "2 states lanes"]
-_LARGEST_TABLED = 12
 
 
 class Pauli(NamedTuple):
@@ -81,17 +80,11 @@ def apply_linear(tile: Tile, v: Float[Array, "n lanes"], psi: Vectors) -> Vector
     modes = len(v) // 2
 
     def apply(v: Array, psi: Array) -> Array:
-        # A GPU would spend a launch on each table of signs, unless it is a constant.
-        tabled = tile.tiling.platform == "gpu" and modes <= _LARGEST_TABLED
-        state = (np if tabled else jnp).arange(2**modes, dtype=np.int32)[:, None]
+        state = jnp.arange(2**modes, dtype=np.int32)[:, None]
         signs_of_i = np.array([-1, 1], psi.dtype)[:, None, None]
         terms = []
         for j in range(modes):
-            if tile.tiling.platform == "gpu":
-                # A GPU fuses a gather into the sum, where it would store each flipped copy.
-                moved = psi.at[:, state[:, 0] ^ 1 << modes - 1 - j].get(mode="promise_in_bounds")
-            else:
-                moved = toggle(psi.reshape(2 ** (modes + 1), -1), j + 1).reshape(psi.shape)
+            moved = toggle(psi.reshape(2 ** (modes + 1), -1), j + 1).reshape(psi.shape)
             before, through = (bit_sign(state >> modes - j - d, psi.dtype) for d in (0, 1))
             terms.append(before * moved * v[j] + signs_of_i * through * moved[::-1] * v[modes + j])
         return total(terms)

@@ -7,6 +7,7 @@ variance.
 """
 
 import math
+from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -174,6 +175,10 @@ class Entropies(Observable):
         return changed(
             self, controlled=controlled, space=self.space if self._jumps(method) else None
         )
+
+    @property
+    def reads(self) -> Literal["points", "weights"]:
+        return "weights" if type(self.controlled) is Controlled else "points"
 
     def _jumps(self, method: str) -> bool:
         return self.space is not None and self.space.has_two_parities and method == "direct"

@@ -31,6 +31,7 @@ from fermiq_jax.engine.summation import Entries
 from fermiq_jax.engine.tasks import Cost, Task
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.kernels.beta import BetaTable
+from fermiq_jax.kernels.table import operation
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.spaces import closed_forms
 from fermiq_jax.spaces.closed_forms import log_measure
@@ -285,7 +286,7 @@ class Telescope(Mass):
         return len(self.centres) ** 2 * (32 + 8 * rungs * (len(self.centres) + 32))
 
     def measure(self, sample: Sample, tile: Tile) -> Float[Array, "factors lanes"]:
-        levels = tile.either(_levels_natively, _levels, self.betas, self.centres)
+        levels = telescope_levels(tile, self.betas, jnp.asarray(self.centres))
         return levels if self.rungs is None else jnp.vstack([levels, self.rungs.ratios(tile)])
 
     def effective_draws(self, moments: Moments, totals: Totals) -> Numbers:
@@ -293,7 +294,9 @@ class Telescope(Mass):
         return moments.count / (1 + moments.spread / moments.count / moments.mean**2).max()
 
 
-def _levels(tile: Tile, betas: BetaTable, centres: Array) -> Float[Array, "columns lanes"]:
+@operation
+def telescope_levels(tile: Tile, betas: BetaTable, centres: Array) -> Float[Array, "columns lanes"]:
+    """√det(I + X²) of one draw of each size, over exp(Σ centres)."""
     columns = np.arange(len(centres), dtype=np.int32)
 
     def root_determinant(level: Array) -> Array:
@@ -302,11 +305,6 @@ def _levels(tile: Tile, betas: BetaTable, centres: Array) -> Float[Array, "colum
         return jnp.exp(total(jnp.where(columns[:, None] < level, logs, 0)))
 
     return lax.map(root_determinant, columns, batch_size=None if tile.tiling.on_cpu else 16)
-
-
-def _levels_natively(tile: Tile, betas: BetaTable, centres: Array) -> Float[Array, "columns lanes"]:
-    result = [((len(centres), tile.lanes), real_dtype())]
-    return tile.call("telescope", result, tile.packed, *betas.packed, centres)[0]
 
 
 def _typical_logs(columns: int, k: float) -> np.ndarray:

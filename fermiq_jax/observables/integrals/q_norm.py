@@ -45,6 +45,7 @@ class Norm(Observable):
 
     name = "q_norm"
     methods = WEIGHTED_METHODS
+    reads = "weights"
 
     @staticmethod
     def exact(request: Request, state: State) -> dict[str, PyTree]:

@@ -6,6 +6,7 @@ one number, so the error bar holds the correlations between the terms.
 """
 
 from functools import partial
+from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -178,6 +179,10 @@ class Energy(Linear):
             return sparse
         # Each Pfaffian of four indices has six places in the symmetric form, at half its weight.
         return sparse + ((self.quadratic + self.quadratic.T) ** 2).sum() / 6
+
+    @property
+    def reads(self) -> Literal["points", "mean"]:
+        return "mean" if self.quadratic is None and not len(self.coefficients) else "points"
 
     @property
     def floats(self) -> int:

@@ -19,8 +19,10 @@ from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.means import Inquiry, Parts, join_parts
 from fermiq_jax.engine.observable import Request
 from fermiq_jax.engine.planner import Source
-from fermiq_jax.engine.samplers import Direct, Importance, Sample, Sampler
+from fermiq_jax.engine.pooled import gaussian_frame
+from fermiq_jax.engine.samplers import Direct, Sample, Sampler
 from fermiq_jax.engine.summation import Entries, FusedKernel
+from fermiq_jax.kernels.table import OPERATIONS
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.observables.moments import derived
 from fermiq_jax.observables.moments.from_means import two_point_from
@@ -28,7 +30,6 @@ from fermiq_jax.observables.moments.linear import Linear, inverse_factors
 from fermiq_jax.operators.products import Products
 from fermiq_jax.spaces.space import Space
 from fermiq_jax.states.covariance.gaussian import GaussianState
-from fermiq_jax.states.covariance.kernels import FramedWeigher, GaussianSampler
 from fermiq_jax.states.state import State
 
 
@@ -92,6 +93,7 @@ class TwoPoint(Linear):
     """Each distinct real number is summed by itself, and so has its own error."""
 
     name = "greens_function"
+    reads = "mean"
     modes: int = eqx.field(static=True)
 
     def __init__(self, space: Space) -> None:
@@ -129,9 +131,7 @@ class TwoPoint(Linear):
         return factors[0] * x[packing.sources[0]] + factors[1] * x[packing.sources[1]]
 
     def fused(self, sampler: Sampler) -> FusedKernel | None:
-        framed = isinstance(sampler, Importance) and isinstance(sampler.weigher, FramedWeigher)
-        direct = isinstance(sampler, Direct) and isinstance(sampler.state, GaussianSampler)
-        return _summed_natively if framed or direct else None
+        return None if gaussian_frame(sampler) is None else _summed_at_once
 
     def finish(self, mean: PyTree, error: PyTree) -> Entries:
         def named(packed: Numbers, is_mean: bool) -> dict[str, Numbers]:
@@ -147,20 +147,18 @@ class TwoPoint(Linear):
         return {name: (value, errors[name]) for name, value in named(mean, True).items()}
 
 
-def _summed_natively(tile: Tile, sampler: PyTree) -> tuple[Array, Array, Array]:
-    distribution = sampler.distribution
-    direct = isinstance(sampler, Direct)
-    frame = (sampler.state if direct else sampler.weigher).frame
-    couplings = distribution.couplings(tile, logs=False)[0]
-    dtype = couplings.dtype
-    distinct = _packing(distribution.modes).sources.shape[1]
-    (mean, spread), tally = tile.call(
-        "two_point",
-        [((2, distinct), dtype), ((3,), dtype)],
-        *(tile.packed, couplings, distribution.largest_reflection, True),
-        *(*frame.packed(dtype), direct, int(sampler.baseline())),
+def _summed_at_once(tile: Tile, sampler: PyTree) -> tuple[Array, Array, Array]:
+    frame, kernel = gaussian_frame(sampler), OPERATIONS["two_point_sums"].cpu
+    assert frame is not None and kernel is not None
+    couplings = sampler.distribution.couplings(tile, logs=False)[0]
+    return kernel(
+        tile,
+        couplings,
+        frame.astype(couplings.dtype),
+        largest=sampler.distribution.largest_reflection,
+        direct=isinstance(sampler, Direct),
+        baseline=int(sampler.baseline()),
     )
-    return mean, spread, tally
 
 
 class _Packing(NamedTuple):

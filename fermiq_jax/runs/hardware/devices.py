@@ -21,7 +21,7 @@ from jax.sharding import AxisType, Mesh
 from fermiq_jax.common.arrays import on_host
 from fermiq_jax.common.foreign import Json
 from fermiq_jax.errors import InputError, warn
-from fermiq_jax.kernels.tiling import kernels_for, native_build, using_kernels
+from fermiq_jax.kernels.tiling import CUDA, fast_kernels, kernels_for, using_kernels
 from fermiq_jax.runs.hardware import machine
 from fermiq_jax.version import __version__
 
@@ -111,10 +111,14 @@ def choose_hardware(
         precision = "float64" if kind == "cpu" else "float32"
     if (kind, precision) == ("tpu", "float64"):
         raise InputError("a TPU has no float64; write float32", "precision")
-    if kernels == "native" and kind != "cpu":
-        raise InputError(f"the native kernels are for a CPU, not a {kind}; write auto", "kernels")
+    if (home := {"native": "cpu", CUDA: "gpu"}.get(kernels, kind)) != kind:
+        problem = f"the {kernels} kernels are for a {home.upper()}, not a {kind.upper()}"
+        raise InputError(f"{problem}; write auto", "kernels")
     with kernels_for(kind), using_kernels(kernels):
-        return Hardware(_mesh(devices), kind, precision, "native" if native_build() else "jax")
+        fast = fast_kernels()
+    if kernels == CUDA and not fast:
+        raise InputError("the CUDA kernels need an NVIDIA card; write auto", "kernels")
+    return Hardware(_mesh(devices), kind, precision, {"": "jax", CUDA: CUDA}.get(fast, "native"))
 
 
 @functools.cache
@@ -137,7 +141,7 @@ def _devices(kind: str) -> list[Device]:
     except (RuntimeError, AssertionError):
         asked = jax.config.values["jax_platforms"] if kind == "auto" else kind
         raise InputError(
-            f"JAX finds no {asked} device; install the extra cuda or tpu on a machine that has "
+            f"JAX finds no {asked} device; install the extra cuda13 or tpu on a machine that has "
             "one, or run on the cpu",
             "platform",
         ) from None

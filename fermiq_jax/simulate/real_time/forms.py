@@ -7,8 +7,6 @@ which keeps it Gaussian. Both forms make the same decisions from the same random
 """
 
 import abc
-import functools
-from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -18,8 +16,8 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from fermiq_jax.common.arrays import Numbers, namespace
-from fermiq_jax.kernels.native.library import target
-from fermiq_jax.kernels.native.twins import either
+from fermiq_jax.kernels.table import operation
+from fermiq_jax.kernels.tile import Tile, plain_tile
 from fermiq_jax.simulate.couplings import Couplings
 from fermiq_jax.simulate.kronecker import kronecker_product
 from fermiq_jax.simulate.points import Point, WignerPoint, blocks_of
@@ -83,22 +81,13 @@ class Normal(Form):
 
     def hopped(self, m: Matrices, exponents: Inexact[Array, "m"], x: Array, y: Array) -> Matrices:
         factors = self._by_species(jnp.exp(exponents))
-        if not self.build:
-            return _scaled_and_hopped(m, x, y, factors)
-        call = jax.ffi.ffi_call(target("hop", self.build), jax.ShapeDtypeStruct(m.shape, m.dtype))
-        return either(call, _scaled_and_hopped, m, x, y, factors)
+        return scaled_and_hopped(plain_tile(1, kernels=self.build), m, x, y, factors)
 
     def monitored(
         self, m: Matrices, strengths: ByMode, uniforms: ByMode, normals: ByMode
     ) -> tuple[Matrices, ByMode]:
         by_species = [self._by_species(a) for a in (strengths, uniforms, normals)]
-        twin = jax.vmap(_monitored_normal)
-        kernel: Callable[..., Sequence[Array]] = twin
-        if self.build:
-            shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in (m, by_species[0]))
-            call = jax.ffi.ffi_call(target("monitor", self.build), shapes)
-            kernel = functools.partial(either, call, twin)
-        m, readings = kernel(m, *by_species)
+        m, readings = monitored_normal(plain_tile(1, kernels=self.build), m, *by_species)
         return m, readings.T.ravel()
 
     def _by_species(self, values: Array) -> Array:
@@ -171,7 +160,9 @@ def _computed_once(values: Array) -> Array:
     return jnp.matmul(values, jnp.eye(values.shape[-1], dtype=values.dtype), precision="highest")
 
 
-def _scaled_and_hopped(m: Matrices, x: Array, y: Array, factors: Array) -> Matrices:
+@operation
+def scaled_and_hopped(tile: Tile, m: Matrices, x: Array, y: Array, factors: Array) -> Matrices:
+    """R m R† for R = (y ⊗ x) diag(factors)."""
     factors = _computed_once(factors)
     return _hopped(m * factors[:, :, None] * factors[:, None, :].conj(), x, y)
 
@@ -185,7 +176,13 @@ def _reading(occupation: Array, strength: Array, uniform: Array, normal: Array) 
     return strength * jnp.where(uniform < occupation, 0.5, -0.5) + jnp.sqrt(strength / 2) * normal
 
 
-def _monitored_normal(
+@operation
+def monitored_normal(tile: Tile, n: Matrices, *variates: Array) -> tuple[Matrices, Array]:
+    """Each species' n after its modes were measured weakly, and their readings."""
+    return jax.vmap(_monitored_species)(n, *variates)
+
+
+def _monitored_species(
     n: Array, strengths: Array, uniforms: Array, normals: Array
 ) -> tuple[Array, Array]:
     """With Δ = e^2y − 1, n loses Δ n[:, j] n[j, :] / (1 + Δ n_jj). Row and column j lack e^y."""

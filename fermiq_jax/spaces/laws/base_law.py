@@ -17,6 +17,7 @@ from fermiq_jax.common.arrays import inverse_root, real_dtype, total
 from fermiq_jax.errors import InputError
 from fermiq_jax.kernels.beta import BetaTable
 from fermiq_jax.kernels.matrices.rotation import rotated
+from fermiq_jax.kernels.table import operation
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.spaces.laws.radial import radial_distribution
 from fermiq_jax.spaces.laws.spectrum import SpectrumSampler
@@ -39,16 +40,15 @@ class ReferenceDistribution(Distribution):
 
     def draw(self, tile: Tile) -> Points:
         couplings, log_det = self.couplings(tile)
-        return Points(rotated(tile, couplings, self.largest_reflection, orient=True), log_det)
+        x = rotated(tile, couplings, largest=self.largest_reflection, orient=True)
+        return Points(x, log_det)
 
     def couplings(
         self, tile: Tile, logs: bool = True
     ) -> tuple[Float[Array, "n-1 lanes"], Float[Array, "lanes"]]:
         """Those of the tridiagonal matrix, up to their signs, and with `logs` ln det(I + X²)."""
         if self.betas is not None:
-            return tile.either(
-                functools.partial(_native_couplings, logs), _beta_couplings, self.betas
-            )
+            return beta_couplings(tile, self.betas, logs=logs)
         zeta, log_det = self.eigenvalues(tile)
         return paired_couplings(zeta), log_det
 
@@ -71,23 +71,18 @@ def paired_couplings(zeta: Float[Array, "m lanes"]) -> Float[Array, "2*m-1 lanes
     return jnp.stack([zeta, jnp.zeros_like(zeta)], axis=1).reshape(2 * len(zeta), -1)[:-1]
 
 
-def _beta_couplings(tile: Tile, betas: BetaTable) -> tuple[Array, Array]:
+@operation
+def beta_couplings(tile: Tile, betas: BetaTable, *, logs: bool) -> tuple[Array, Array]:
+    """The couplings at s = 0, and ln det(I + X²), which is left at 0 without `logs`."""
+
     def coupling(logit: Array, before: Array) -> Array:
         """t_p² = b_p (1 − b_{p−1})."""
         return inverse_root((1 + jnp.exp(-logit)) * (1 + jnp.exp(before)))
 
-    logits = tile.each_row(lambda y: y.astype(real_dtype()), betas.logits(tile))
+    logits = tile.stage(lambda y: y.astype(real_dtype()), betas.logits(tile))
     before = jnp.concatenate([logits[1:], jnp.full_like(logits[:1], -jnp.inf)])
-    log_det = -2 * total(tile.each_row(jax.nn.softplus, logits))
-    rows = tile.each_row(coupling, logits, before)
-    return jnp.stack(list(rows)[::-1]) if tile.tiling.unrolled else rows[::-1], log_det
-
-
-def _native_couplings(logs: bool, tile: Tile, betas: BetaTable) -> tuple[Array, Array]:
-    shapes = (betas.series.shape[1], tile.lanes), (tile.lanes,)
-    results = [(shape, real_dtype()) for shape in shapes]
-    couplings, log_det = tile.call("couplings", results, tile.packed, *betas.packed, logs)
-    return couplings, log_det
+    log_det = -2 * total(tile.stage(jax.nn.softplus, logits)) if logs else jnp.zeros(tile.lanes)
+    return tile.stage(coupling, logits, before)[::-1], log_det
 
 
 @functools.lru_cache(maxsize=64)

@@ -16,12 +16,16 @@ from jaxtyping import Array, Bool, Float, Float32, Int32, UInt32
 
 from fermiq_jax.common.arrays import Scalar, lanes_first, real_dtype, total
 from fermiq_jax.kernels.matrices.pfaffian import pfaffian_expander
+from fermiq_jax.kernels.matrices.triangles import from_triangle
+from fermiq_jax.kernels.table import operation
 from fermiq_jax.kernels.tile import Stream, Tile
 from fermiq_jax.spaces.coordinates import in_domain, log_det
 from fermiq_jax.spaces.space import Points, Proposal
 
 _LARGEST_POLYNOMIAL_TEST = 4
 _SIEVED_ENTRIES = 16
+# The sieve leaves room for its own rounding. The polynomial test has the last word.
+_SIEVE_BOUND = np.float32(1.001)
 
 
 class CubeDraws(NamedTuple):
@@ -45,27 +49,22 @@ def _entries(tile: Tile, count: int) -> Float32[Array, "count lanes"]:
 
     sieve = tile.words(Stream.SIEVE, np.uint32(0))
     entries = np.arange(count, dtype=np.uint32)[:, None]
-    return tile.each_row(joined, tile.bits(Stream.CUBE, count), entries)
-
-
-def _from_triangle(entries: Float[Array, "pairs lanes"]) -> Float[Array, "n n lanes"]:
-    """The matrices with this upper triangle, row by row."""
-    n = math.isqrt(2 * len(entries)) + 1
-    place = np.zeros((n, n), np.int32)
-    place[np.triu_indices(n, 1)] = np.arange(len(entries))
-    sign = np.sign(np.arange(n) - np.arange(n)[:, None]).astype(entries.dtype)
-    return entries[place + place.T] * sign[..., None]
+    return tile.stage(joined, tile.bits(Stream.CUBE, count), entries)
 
 
 def draw_cube(modes: int, tile: Tile) -> CubeDraws:
     """Up to four modes, the test is a polynomial in the entries."""
-    n = 2 * modes
-    place = {pair: index for index, pair in enumerate(itertools.combinations(range(n), 2))}
-    entries = _entries(tile, len(place)).astype(real_dtype())
-    x = _from_triangle(entries)
+    entries = _entries(tile, math.comb(2 * modes, 2)).astype(real_dtype())
+    x = from_triangle(entries)
     if modes > _LARGEST_POLYNOMIAL_TEST:
         batch = lanes_first(x)
         return CubeDraws(x, in_domain(batch, 0), log_det(batch), jnp.sum(entries**2, axis=0))
+    return CubeDraws(x, *_polynomial_test(tile, modes, entries))
+
+
+def _polynomial_test(tile: Tile, modes: int, entries: Array) -> tuple[Array, Array, Array]:
+    n = 2 * modes
+    place = {pair: index for index, pair in enumerate(itertools.combinations(range(n), 2))}
 
     def symmetric_functions(entries: Array) -> list[Array]:
         """e_r(ζ²) = Σ Pf(X_S)² over the subsets S of size 2r."""
@@ -81,7 +80,25 @@ def draw_cube(modes: int, tile: Tile) -> CubeDraws:
         for r in range(1, modes + 1)
     ]
     accepted = functools.reduce(jnp.minimum, gaps) > 0
-    return CubeDraws(x, accepted, 2 * jnp.log(jnp.where(accepted, gaps[-1], 1)), e[0])
+    return accepted, 2 * jnp.log(jnp.where(accepted, gaps[-1], 1)), e[0]
+
+
+@operation
+def sieve(
+    tile: Tile, bound: Float32[Array, ""], *, modes: int
+) -> tuple[UInt32[Array, "lanes"], Int32[Array, ""]]:
+    """The draws whose rows may be shorter than 1, and that have bound · I + X² > 0, in order.
+
+    Beside them stands how many were looked at. A fast form looks at far more than a tileful, and
+    may let more pass. The lanes that are left over hold `tile.count`.
+    """
+    entries = _entries(tile, math.comb(2 * modes, 2))
+    sieved = np.arange(len(entries))[:, None] < _SIEVED_ENTRIES
+    leading = from_triangle(jnp.floor(16 * abs(entries)) * sieved)
+    passes = (jnp.sum(leading**2, axis=1) < 256).all(axis=0) & tile.wanted
+    passes &= _polynomial_test(tile, modes, entries / jnp.sqrt(bound))[0]
+    picked = jnp.where(passes, tile.places, tile.count.astype(jnp.uint32))
+    return jnp.sort(picked), jnp.minimum(tile.count, tile.lanes)
 
 
 class Cube(Proposal):
@@ -97,9 +114,8 @@ class Cube(Proposal):
         # With fewer modes it would pass too many to pay.
         return self.modes in (3, 4)
 
-    def sieve(self, tile: Tile) -> tuple[UInt32[Array, "lanes"], Int32[Array, "2"]]:
-        results = [((tile.lanes,), jnp.uint32), ((2,), jnp.int32)]
-        return tile.call("sieve", results, tile.packed, self.modes)
+    def sieve(self, tile: Tile) -> tuple[UInt32[Array, "lanes"], Int32[Array, ""]]:
+        return sieve(tile, jnp.asarray(_SIEVE_BOUND), modes=self.modes)
 
     def draw(self, tile: Tile) -> tuple[Points, Float[Array, "lanes"], Bool[Array, "lanes"]]:
         x, accepted, log_det, half_norm = draw_cube(self.modes, tile)

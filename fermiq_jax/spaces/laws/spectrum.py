@@ -17,17 +17,16 @@ from jax import lax
 from jaxtyping import Array, Float, Float32, Int32
 
 from fermiq_jax.common.arrays import Numbers, inverse_root, total
+from fermiq_jax.kernels.table import operation
 from fermiq_jax.kernels.tile import Stream, Tile
 from fermiq_jax.kernels.variates import (
     NORMAL_RANGE,
     normal_from_bits,
-    quantile_polynomial,
     uniform_from_bits,
 )
 from fermiq_jax.spaces.laws.radial import RadialDistribution
 
 _KNOTS = 2**14
-_LARGEST_UNROLLED = 8
 # The probability that a stage's tries all fail. Its last candidate then stands.
 _LOG_FAILURE = -40 * math.log(2)
 
@@ -63,54 +62,12 @@ class SpectrumSampler(eqx.Module):
         Candidates come from the one-eigenvalue density. Each is kept with the probability that
         its vector of polynomials has outside the span of those kept before.
         """
+        return spectrum_logits(tile, self)
 
-        def native(tile: Tile, distribution: SpectrumSampler) -> Array:
-            arrays = (
-                distribution.quantiles,
-                distribution.centres,
-                distribution.couplings,
-                distribution.direction,
-                distribution.tries,
-            )
-            result = [((len(distribution.centres), tile.lanes), jnp.float32)]
-            return tile.call("spectrum", result, tile.packed, quantile_polynomial(), *arrays)[0]
-
-        def twin(tile: Tile, distribution: SpectrumSampler) -> Array:
-            unrolled = tile.tiling.long and len(distribution.centres) <= _LARGEST_UNROLLED
-            return distribution.in_registers(tile) if unrolled else distribution.staged(tile)
-
-        return tile.either(native, twin, self)
-
-    def in_registers(self, tile: Tile) -> Float32[Array, "m lanes"]:
-        """`staged`, as straight-line code. An accelerator then stores none of the candidates."""
-        found: list[Array] = []
-        basis: list[list[Array]] = []
-
-        def candidate(counters: Array) -> tuple[Array, list[Array], Array]:
-            first, second = tile.words(Stream.SPECTRUM, counters)
-            logit = self._quantile(normal_from_bits(first))
-            t = jax.nn.sigmoid(self.direction * logit)
-            values = [jnp.zeros_like(t), jnp.ones_like(t)]
-            for j in range(len(self.centres) - 1):
-                following = (t - self.centres[j]) * values[-1] - self.couplings[j - 1] * values[-2]
-                values.append(following * (1 / self.couplings[j]))
-            return logit, values[1:], (uniform_from_bits(second) + 1) / 2
-
-        for stage, tries in enumerate(self.tries.tolist()):
-            attempts = np.arange(tries, dtype=np.uint32)[:, None] + np.uint32(stage << 16)
-            _, values, threshold = candidate(jnp.asarray(attempts))
-            inside = sum(_combine(values, [a[None] for a in unit]) ** 2 for unit in basis)
-            kept = inside < (1 - threshold) * _combine(values, values)
-            logit, values, _ = candidate(jnp.min(jnp.where(kept, attempts, attempts.max()), axis=0))
-            for unit in basis:
-                along = _combine(values, unit)
-                values = [value - along * a for value, a in zip(values, unit, strict=True)]
-            scale = lax.rsqrt(_combine(values, values))
-            # The barrier keeps later stages from computing this one again.
-            logit, *unit = lax.optimization_barrier([logit, *(a * scale for a in values)])
-            found.append(logit)
-            basis.append(unit)
-        return jnp.stack(found)
+    @property
+    def packed(self) -> tuple[Numbers, ...]:
+        """As the fast kernels take it."""
+        return self.quantiles, self.centres, self.couplings, self.direction, self.tries
 
     def staged(self, tile: Tile) -> Float32[Array, "m lanes"]:
         modes = len(self.centres)
@@ -174,13 +131,18 @@ class SpectrumSampler(eqx.Module):
             return (current / size, following / size, log_size + jnp.log(size)), (current, log_size)
 
         zero = jnp.zeros_like(t)
-        unroll = tile.tiling.long and len(self.centres) <= 2 * _LARGEST_UNROLLED
         steps = self.centres, jnp.roll(self.couplings, 1), self.couplings
-        _, (values, logs) = lax.scan(advance, (zero, zero + 1, zero), steps, unroll=unroll)
+        _, (values, logs) = lax.scan(advance, (zero, zero + 1, zero), steps)
         values = tile.stage(lambda: values * jnp.exp(logs - functools.reduce(jnp.maximum, logs)))
         return tile.stage(lambda v: v * inverse_root(_combine(v, v)), values)
 
 
-def _combine(rows: Array | list[Array], weights: Array | list[Array]) -> Array:
+@operation
+def spectrum_logits(tile: Tile, sampler: SpectrumSampler) -> Float32[Array, "m lanes"]:
+    """`SpectrumSampler.logits`."""
+    return sampler.staged(tile)
+
+
+def _combine(rows: Array, weights: Array) -> Array:
     """Σ_j rows[j] weights[j], lane by lane."""
     return total(rows[j] * weights[j] for j in range(len(rows)))

@@ -8,7 +8,6 @@ makes a draw from the reference distribution a draw from Q.
 
 import functools
 import itertools
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,7 +20,6 @@ from fermiq_jax.common.arrays import (
     Numbers,
     einsum,
     lanes_first,
-    lanes_last,
     matmul,
     namespace,
     scanned,
@@ -30,11 +28,13 @@ from fermiq_jax.common.arrays import (
 )
 from fermiq_jax.kernels.matrices.elimination import conjugate, eliminate, multiply, root_determinant
 from fermiq_jax.kernels.matrices.library_calls import each_matrix, log_determinant
-from fermiq_jax.kernels.matrices.normal_form import factor_orthogonal, normal_form
+from fermiq_jax.kernels.matrices.normal_form import Frame, factor_orthogonal, flipped, normal_form
 from fermiq_jax.kernels.matrices.pfaffian import LARGEST_EXPANDED, pfaffian, pfaffian_expander
-from fermiq_jax.kernels.native.slopes import with_slopes
+from fermiq_jax.kernels.matrices.triangles import from_triangle, to_triangle
+from fermiq_jax.kernels.slopes import with_slopes
+from fermiq_jax.kernels.table import operation
 from fermiq_jax.kernels.tile import Stream, Tile
-from fermiq_jax.kernels.tiling import LARGEST_UNROLLED, current_platform, native_build
+from fermiq_jax.kernels.tiling import fast_kernels
 from fermiq_jax.spaces.coordinates import correlation_parts, pair_order
 from fermiq_jax.spaces.space import Distribution, Points
 from fermiq_jax.states.state import QSampler, Weigher
@@ -59,97 +59,69 @@ def pfaffian_weight(
     return (-1) ** (x.shape[-1] // 2) * pfaffian(joined)
 
 
-class Frame(NamedTuple):
-    """X′ = O B Oᵀ with B[2j, 2j+1] = z[j], where O is the reflections times diag(signs)."""
-
-    mirrors: Float[Array, "n-1 n"]
-    signs: Float[Array, "n"]
-    z: Float[Array, "m"]
-
-    def packed(self, dtype: np.dtype) -> list[Array]:
-        return [part.astype(dtype) for part in self]
-
-
 @jax.jit
-def _frame_of(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Frame]:
+def _frame_of(covariance: Float[Array, "n n"]) -> Frame:
     o, z = normal_form(jax.lax.stop_gradient(covariance))
-    return o, Frame(*factor_orthogonal(o), jnp.minimum(z, 1))
+    return Frame(o, *factor_orthogonal(o), jnp.minimum(z, 1))
 
 
 class FramedWeigher(eqx.Module):
-    """w by the native kernels, which work in the state's frame. `upper` is the triangle of X′."""
+    """w by the fast kernels, which work in the state's frame. `upper` is the triangle of X′."""
 
     upper: Float[Array, "pairs"]
-    rotation: Float[Array, "n n"]
     frame: Frame
     on_edge: bool = eqx.field(static=True)
 
     def __call__(self, x: Float[Array, "n n lanes"], tile: Tile) -> Float[Array, "lanes"]:
-        fixed = tile, self.rotation.astype(x.dtype), self.frame.packed(x.dtype)
-        weigh, slopes = (functools.partial(f, self.on_edge) for f in (_weigh, _slopes))
-        return with_slopes(weigh, slopes, self.upper.astype(x.dtype), x, fixed)
+        weigh = functools.partial(gaussian_weights, on_edge=self.on_edge)
+        slopes = functools.partial(gaussian_slopes, on_edge=self.on_edge)
+        frame = self.frame.astype(x.dtype)
+        return with_slopes(weigh, slopes, tile, x, self.upper.astype(x.dtype), (frame,))
 
 
-def _weigh(on_edge: bool, upper: Array, x: Array, fixed: tuple) -> Float[Array, "lanes"]:
-    def native(tile: Tile, upper: Array, x: Array, frame: list[Array]) -> Array:
-        return tile.call("weigh", [(x.shape[2:], x.dtype)], x, *frame)[0]
-
-    def twin(tile: Tile, upper: Array, x: Array, frame: list[Array]) -> Array:
-        return _jax_weigher(_antisymmetric(upper, len(x)), on_edge)(x, tile)
-
-    tile, _, frame = fixed
-    return tile.either(native, twin, upper, x, frame)
+@operation
+def gaussian_weights(
+    tile: Tile, x: Array, upper: Array, frame: Frame, *, on_edge: bool
+) -> Float[Array, "lanes"]:
+    """w = √det(I − X′X)."""
+    return _jax_weigher(from_triangle(upper), on_edge)(x, tile)
 
 
-def _slopes(on_edge: bool, upper: Array, x: Array, fixed: tuple) -> tuple[Array, Array]:
+@operation
+def gaussian_slopes(
+    tile: Tile, x: Array, upper: Array, frame: Frame, *, on_edge: bool
+) -> tuple[Float[Array, "lanes"], Float[Array, "pairs lanes"]]:
     """w, and ∂w/∂X′_pq = w G_pq for p < q, where G = (I − XX′)⁻¹ X."""
-    n, _, lanes = x.shape
 
-    def native(tile: Tile, upper: Array, x: Array, axes: Array, z: Array) -> tuple[Array, ...]:
-        results = [((lanes,), x.dtype), ((len(upper), lanes), x.dtype)]
-        return tuple(tile.call("slopes", results, x, axes, z))
+    def by_pfaffian(point: Array) -> tuple[Array, Array]:
+        return jax.value_and_grad(lambda u: pfaffian_weight(from_triangle(u), point))(upper)
 
-    def twin(tile: Tile, upper: Array, x: Array, axes: Array, z: Array) -> tuple[Array, Array]:
-        def by_pfaffian(point: Array) -> tuple[Array, Array]:
-            return jax.value_and_grad(lambda u: pfaffian_weight(_antisymmetric(u, n), point))(upper)
+    def by_inverse(point: Array) -> tuple[Array, Array]:
+        a = jnp.eye(len(x), dtype=x.dtype) - matmul(point, from_triangle(upper))
+        w = jnp.exp(log_determinant(a) / 2)
+        return w, w * to_triangle(jnp.linalg.solve(a, point))
 
-        def by_inverse(point: Array) -> tuple[Array, Array]:
-            a = jnp.eye(n, dtype=x.dtype) - matmul(point, _antisymmetric(upper, n))
-            w = jnp.exp(log_determinant(a) / 2)
-            return w, w * jnp.linalg.solve(a, point)[np.triu_indices(n, 1)]
-
-        # G is infinite where w vanishes, as it does at half of all pure points.
-        if on_edge or n <= _LARGEST_BY_EXPANSION:
-            return jax.vmap(by_pfaffian, in_axes=-1, out_axes=-1)(x)
-        w, slopes = each_matrix(by_inverse, lanes_first(x))
-        return w, slopes.T
-
-    tile, rotation, (_, _, z) = fixed
-    return tile.either(native, twin, upper, x, rotation.T, z)
-
-
-def _antisymmetric(upper: Float[Array, "pairs"], n: int) -> Float[Array, "n n"]:
-    half = jnp.zeros((n, n), upper.dtype).at[np.triu_indices(n, 1)].set(upper)
-    return half - half.T
+    # G is infinite where w vanishes, as it does at half of all pure points.
+    if on_edge or len(x) <= _LARGEST_BY_EXPANSION:
+        return jax.vmap(by_pfaffian, in_axes=-1, out_axes=-1)(x)
+    w, slopes = each_matrix(by_inverse, lanes_first(x))
+    return w, slopes.T
 
 
 def gaussian_weigher(covariance: Float[Array, "n n"], on_edge: bool) -> Weigher:
-    """The quickest form of w for this size and platform."""
-    if not native_build():
+    """The quickest form of w for this size and these kernels."""
+    if not fast_kernels():
         return _jax_weigher(covariance, on_edge)
-    rotation, frame = _frame_of(covariance)
-    return FramedWeigher(_upper_triangle(covariance), rotation, frame, on_edge)
+    return FramedWeigher(_upper_triangle(covariance), _frame_of(covariance), on_edge)
 
 
 @jax.jit
 def _upper_triangle(covariance: Float[Array, "n n"]) -> Float[Array, "pairs"]:
-    return skew(covariance)[np.triu_indices(len(covariance), 1)]
+    return to_triangle(skew(covariance))
 
 
 def _jax_weigher(covariance: Float[Array, "n n"], on_edge: bool) -> Weigher:
-    if len(covariance) <= (
-        LARGEST_UNROLLED if current_platform() == "gpu" else _LARGEST_BY_EXPANSION
-    ):
+    if len(covariance) <= _LARGEST_BY_EXPANSION:
         return Partial(_expanded_weight, _stacked_minors(covariance))
     return Partial(_edge_weight if on_edge else _determinant_weight, covariance)
 
@@ -167,10 +139,6 @@ def _stacked_minors(covariance: Float[Array, "n n"]) -> Float[Array, "subsets"]:
 
 def _expanded_weight(coefficients: Float[Array, "subsets"], x: Array, tile: Tile) -> Array:
     """w = Σ_S Pf X′_S Pf X_S."""
-    if len(x) > _LARGEST_BY_EXPANSION:
-        return 1 + jnp.sum(
-            coefficients[:, None].astype(x.dtype) * jnp.stack(_even_minors(x)), axis=0
-        )
     terms = zip(coefficients.astype(x.dtype), _even_minors(x), strict=True)
     return 1 + total(theirs * ours for theirs, ours in terms)
 
@@ -179,10 +147,6 @@ def _determinant_weight(covariance: Array, x: Array, tile: Tile) -> Array:
     """w = √det(I − X′X), in the user's basis, so that it is smooth in X′."""
     identity = np.eye(len(x), dtype=x.dtype)[..., None]
     covariance = covariance.astype(x.dtype)
-    if tile.tiling.platform == "gpu" and tile.tiling.sweeps_lanes(len(x)):
-        # Written as a sum, the product is never stored before the factorisation's own copy.
-        terms = covariance[None, :, :, None] * lanes_first(x)[:, None]
-        return root_determinant(tile, identity - lanes_last(jnp.sum(terms, axis=2)))
     return root_determinant(tile, identity - multiply(covariance, x))
 
 
@@ -254,36 +218,31 @@ class GaussianSampler(QSampler):
     """In the state's frame, it flips each mode of a base draw with its own probability."""
 
     covariance: Float[Array, "n n"]
-    rotation: Float[Array, "n n"]
     frame: Frame
 
     def __init__(self, covariance: Float[Array, "n n"]) -> None:
         self.covariance = covariance
-        self.rotation, self.frame = _frame_of(covariance)
+        self.frame = _frame_of(covariance)
 
     @property
     def needs_eigenvalues(self) -> bool:
         return False
 
     def draw(self, distribution: Distribution, tile: Tile) -> Points:
-        def native(tile: Tile, state: GaussianSampler, x: Array) -> Array:
-            frame = state.frame.packed(x.dtype)
-            return tile.call("redraw", [(x.shape, x.dtype)], tile.packed, x, *frame)[0]
-
-        def twin(tile: Tile, state: GaussianSampler, x: Array) -> Array:
-            flips = _sample_signs(tile, x, state.frame.z.astype(x.dtype))
-            signs = jnp.stack([flips, jnp.ones_like(flips)], axis=1).reshape(len(x), -1)
-            flipped = tile.stage(lambda x, s: x * s * s[:, None], x, signs)
-            return conjugate(tile, state.rotation.astype(x.dtype), flipped)
-
         x, log_det = distribution.draw(tile)
-        return Points(tile.either(native, twin, self, x), log_det)
+        return Points(redrawn(tile, x, self.frame.astype(x.dtype)), log_det)
 
     def measure(self, rotations: Float[Array, "n n lanes"], tile: Tile) -> Bool[Array, "m lanes"]:
         rotations = rotations[pair_order(len(self.frame.z))]
         state = jnp.broadcast_to(self.covariance[..., None], rotations.shape)
         rotated = conjugate(tile, rotations, state.astype(rotations.dtype))
         return _sample_signs(tile, rotated, jnp.ones(len(self.frame.z), rotated.dtype)) < 0
+
+
+@operation
+def redrawn(tile: Tile, x: Float[Array, "n n lanes"], frame: Frame) -> Float[Array, "n n lanes"]:
+    """Draws from Q, out of draws from the reference distribution that are taken in the frame."""
+    return conjugate(tile, frame.rotation, tile.stage(flipped, x, _sample_signs(tile, x, frame.z)))
 
 
 def _sample_signs(

@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from fermiq_jax.common.arrays import inverse_root, lanes_first
 from fermiq_jax.kernels.matrices.normal_form import factor_orthogonal, tridiagonalise
 from fermiq_jax.kernels.matrices.rotation import Reflections, rotated
-from fermiq_jax.kernels.native.slopes import with_slopes
+from fermiq_jax.kernels.slopes import with_slopes
+from fermiq_jax.kernels.table import has_form, operation
 from fermiq_jax.kernels.tile import Stream, Tile
 from fermiq_jax.kernels.vectors.fock import (
     Pauli,
@@ -34,32 +35,23 @@ def vector_weight(
     """Reflect ψ to the frame where X is tridiagonal. There 2^M Λ is a sum over the matchings of
     a chain, and obeys a three-term recurrence."""
     parts = split_parts(psi).astype(x.dtype)
-    if not tile.tiling.native:
+    if not has_form("vector_slopes", tile.tiling):
         return _weigh(tile, x, parts)
-    return with_slopes(_weigh_natively, _slopes, parts, x, tile)
+    return with_slopes(vector_weights, vector_slopes, tile, x, parts, ())
 
 
-def _weigh_natively(psi: Float[Array, "2 states"], x: Array, tile: Tile) -> Float[Array, "lanes"]:
-    def native(tile: Tile, x: Array, psi: Array) -> Array:
-        return tile.call("weigh_vector", [((tile.lanes,), x.dtype)], x, psi)[0]
+@operation
+def vector_weights(tile: Tile, x: Array, psi: Float[Array, "2 states"]) -> Float[Array, "lanes"]:
+    """w = 2^M ⟨ψ|Λ|ψ⟩."""
+    return _weigh(tile, x, psi)
 
-    return tile.either(native, _weigh, x, psi)
 
-
-def _slopes(psi: Float[Array, "2 states"], x: Array, tile: Tile) -> tuple[Array, Array]:
-    """w = 2^M ⟨ψ|Λ|ψ⟩, and its slopes in the parts of ψ, which are those of 2^(M+1) Λψ."""
-
-    def native(tile: Tile, x: Array, psi: Array) -> tuple[Array, ...]:
-        results = [((tile.lanes,), x.dtype), ((psi.size, tile.lanes), x.dtype)]
-        return tuple(tile.call("vector_slopes", results, x, psi))
-
-    def twin(tile: Tile, x: Array, psi: Array) -> tuple[Array, Array]:
-        copies = jnp.broadcast_to(psi[..., None], (*psi.shape, tile.lanes))
-        w, pull_back = jax.vjp(lambda copies: _weigh(tile, x, copies), copies)
-        return w, pull_back(jnp.ones_like(w))[0].reshape(psi.size, tile.lanes)
-
-    w, slopes = tile.either(native, twin, x, psi)
-    return w, slopes
+@operation
+def vector_slopes(tile: Tile, x: Array, psi: Float[Array, "2 states"]) -> tuple[Array, Array]:
+    """w, and its slopes in the parts of ψ, which are those of 2^(M+1) Λψ."""
+    copies = jnp.broadcast_to(psi[..., None], (*psi.shape, tile.lanes))
+    w, pull_back = jax.vjp(lambda copies: _weigh(tile, x, copies), copies)
+    return w, pull_back(jnp.ones_like(w))[0].reshape(psi.size, tile.lanes)
 
 
 def _weigh(tile: Tile, x: Float[Array, "n n lanes"], psi: Float[Array, "2 states *lanes"]) -> Array:
@@ -102,7 +94,8 @@ class VectorSampler(QSampler):
         vectors = Reflections.draw(tile, n, zeta.dtype).vectors(tile, np.arange(n, 1, -1), n)
         bits = self._read(tile, vectors)
         keep = tile.symmetric_uniform(Stream.SIGNS, self.modes) < zeta
-        x = rotated(tile, paired_couplings(jnp.where(keep != bits, zeta, -zeta)), n, orient=False)
+        couplings = paired_couplings(jnp.where(keep != bits, zeta, -zeta))
+        x = rotated(tile, couplings, largest=n, orient=False)
         back = np.argsort(pair_order(self.modes))
         return Points(tile.stage(lambda x: x[back][:, back], x), log_det)
 
@@ -121,14 +114,14 @@ class VectorSampler(QSampler):
         basis = lax.iota(jnp.int32, 2**self.modes) if self.basis is None else self.basis
         chosen = choose_component(tile, self.probabilities).astype(jnp.int32)
         thresholds = tile.uniform(Stream.MEASUREMENT, self.modes).astype(vectors.dtype)
-        return tile.either(
-            _measure_natively, _measure, vectors, amplitudes, basis, chosen, thresholds
-        )
+        return measured_bits(tile, vectors, amplitudes, basis, chosen, thresholds)
 
 
-def _measure(
+@operation
+def measured_bits(
     tile: Tile, vectors: Array, amplitudes: Array, basis: Array, chosen: Array, thresholds: Array
 ) -> Bool[Array, "m lanes"]:
+    """The occupations of each lane's chosen vector, after its reflections."""
     modes = len(thresholds)
     bits = []
     psi = amplitudes[:, chosen].swapaxes(1, 2)
@@ -137,20 +130,13 @@ def _measure(
     for j in range(modes):
         active = 2 * j + np.argsort(pair_order(modes - j))
         pair = vectors[2 * j : 2 * j + 2, active] * 0.5**0.5
-        unroll = tile.tiling.long and tile.tiling.platform == "gpu"
-        psi, _ = lax.scan(
-            lambda psi, v: (apply_linear(tile, v, psi), None), psi, pair, unroll=unroll
-        )
+        psi, _ = lax.scan(lambda psi, v: (apply_linear(tile, v, psi), None), psi, pair)
         empty, full = jnp.split(psi, 2, axis=1)
         low, high = tile.stage(lambda a, b: (inner(a, a), inner(b, b)), empty, full)
         bits.append(thresholds[j] * (low + high) < high)
         scale = inverse_root(jnp.where(bits[-1], high, low))
         psi = jnp.where(bits[-1], full, empty) * scale
     return jnp.stack(bits)
-
-
-def _measure_natively(tile: Tile, *arrays: Array) -> Bool[Array, "m lanes"]:
-    return tile.call("measure", [(arrays[-1].shape, arrays[-1].dtype)], *arrays)[0] > 0
 
 
 def choose_component(tile: Tile, probabilities: Float[Array, "count"]) -> Int[Array, "lanes"]:

@@ -1,7 +1,9 @@
 """The folder of compiled kernels: private, bounded, and rid of entries that a kill has torn."""
 
+import hashlib
 import os
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,8 +11,8 @@ from fermiq_jax.common.text import complain
 
 LARGEST_BYTES = 2**30
 
-# JAX names an entry by its function and a SHA-256 digest. Nothing else in the folder is ours.
-_ENTRY = re.compile(r"(p?jit_.*)-[0-9a-f]{64}-cache")
+# An entry is named by its function and a SHA-256 digest. Nothing else in the folder is ours.
+_ENTRY = re.compile(r"((?:p?jit|cuda)_.*)-[0-9a-f]{64}-cache")
 
 
 def private_folder() -> Path | None:
@@ -29,6 +31,21 @@ def private_folder() -> Path | None:
         complain("warning", f"others can write to {path}, so it is not used; chmod 700 it")
         return None
     return path
+
+
+def kept(name: str, recipe: str, make: Callable[[], bytes]) -> bytes:
+    """What `make` gives, or gave before for this recipe. A torn entry is made again."""
+    if (folder := private_folder()) is None:
+        return make()
+    path = folder / f"{name}-{hashlib.sha256(recipe.encode()).hexdigest()}-cache"
+    with suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            return stored[32:]
+    made = make()
+    with suppress(OSError):
+        path.write_bytes(hashlib.sha256(made).digest() + made)
+    return made
 
 
 def prune(folder: Path) -> None:
@@ -54,6 +71,6 @@ def drop_torn(warning: str) -> None:
 
 
 def _entries(folder: Path) -> list[tuple[Path, str]]:
-    """JAX's files, each with the name of its function."""
+    """Its files, each with the name of its function."""
     matches = ((path, _ENTRY.fullmatch(path.name)) for path in folder.glob("*-cache"))
     return [(path, match[1]) for path, match in matches if match]
