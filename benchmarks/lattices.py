@@ -48,8 +48,10 @@ class Sweeps:
     def rate(self) -> float:
         with using_kernels(self.kernels):
             start = time.perf_counter()
-            shared = self.method.round(self.settings, 0, self.done, self.counted[0])
-            found = self.method.walked(advance, shared, self.fields, self.counted, self.workers)
+            shared = self.method.model.round(self.settings, 0, self.done, self.counted[0])
+            found = self.method.model.walked(
+                advance, shared, self.fields, self.counted, self.workers
+            )
         self.fields, self.done = found.fields, self.done + self.counted[0]
         return self.counted.sum() / (time.perf_counter() - start)
 

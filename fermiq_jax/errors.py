@@ -87,3 +87,20 @@ def suggest(word: object, choices: Iterable[str]) -> str:
     names = list(choices)
     close = difflib.get_close_matches(str(word).lower(), names, n=1)
     return f"did you mean {close[0]}?" if close else f"choose from {', '.join(names)}"
+
+
+def suggest_spelling(word: str, choices: Iterable[str]) -> str:
+    """The same for quantities, where a like name may be another one: each word must be close."""
+
+    def is_close(given: str, known: str, cutoff: float) -> bool:
+        return bool(difflib.get_close_matches(given, [known], cutoff=cutoff))
+
+    def is_meant(name: str) -> bool:
+        words = word.lower().split("_"), name.split("_")
+        if len(words[0]) != len(words[1]):
+            return is_close(*map("".join, words), cutoff=0.93)
+        return all(b.startswith(a) or is_close(a, b, 0.75) for a, b in zip(*words, strict=True))
+
+    names = list(choices)
+    meant = [*filter(is_meant, names)]
+    return suggest(word, meant) if meant else f"choose from {', '.join(names)}"

@@ -33,7 +33,7 @@ def compare(name: str, rate: float, devices: int, seconds: float) -> Comparison:
     """For a job in float32 that has run at this rate."""
     found, _ = card.find()
     # A peak counts a multiply-add twice.
-    peak = found and 2 * _operations(name) * rate / found.peak(np.float32)
+    peak = 2 * _operations(name) * rate / found.peak(np.float32) if found else None
     if name in LIBRARY_JOBS:
         jax.clear_caches()
         with using_kernels("jax"):

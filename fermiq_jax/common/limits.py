@@ -49,10 +49,20 @@ CONFIG_BYTES = 2**21
 CONFIG_VALUES = 100_000
 CONFIG_DEPTH = 24
 TEXT_BYTES = 2**28
+PREPARATION_BYTES = 2**25
+
+
+class TooLarge(InputError):
+    """A caller that knows of another method may give its own fix for the `problem`."""
+
+    def __init__(self, problem: str, fix: str, *key: str | int) -> None:
+        super().__init__(f"{problem}; {fix}", *key)
+        self.problem = problem
+        self.fix = fix
 
 
 def require(size: float, limit: float, what: str, *key: str | int) -> None:
     """Refuse a size past its limit."""
     if size > limit:
         shown = f"{size:,}" if size < 10**18 else "over 10^18"
-        raise InputError(f"{what} is {shown}, and the limit is {limit:,.0f}; use less", *key)
+        raise TooLarge(f"{what} is {shown}, and the limit is {limit:,.0f}", "use less", *key)

@@ -1,11 +1,13 @@
 """The sections that name a Hamiltonian. As a state, each is its thermal or ground state."""
 
 import functools
+import math
 from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import model_validator
 
 import fermiq_jax as fq
+from fermiq_jax.common.limits import TooLarge
 from fermiq_jax.config import values as v
 from fermiq_jax.config.section import StateSection, System
 from fermiq_jax.errors import InputError, under_key
@@ -41,10 +43,30 @@ class Model(StateSection):
         try:
             placeholder, sector = placeholder_of(hamiltonian, electrons, beta, parity)
         except InputError as error:
+            if isinstance(error, TooLarge):
+                if beta == math.inf and parity is None and (free := self.free_system()):
+                    return free
+                error = self.too_large(error)
             named = error.key[:1] and error.key[0] in type(self).model_fields
             raise InputError(str(error), *(error.key if named else ())) from None
         solved = functools.partial(solve_compactly, hamiltonian, electrons, beta, parity)
         return System(placeholder, solved, hamiltonian, sector)
+
+    def free_system(self) -> System | None:
+        """With a Gaussian state, if the interaction that the section names is 0."""
+        from fermiq_jax.solvers.free import free_state
+
+        keys = vars(self)
+        if keys.get("filled") is not None or keys.get("parity") is not None:
+            return None
+        hamiltonian, electrons = self.model()
+        state = free_state(hamiltonian, float(self.beta), electrons, keys.get("density"))
+        return None if state is None else System.of(state, hamiltonian)
+
+    def too_large(self, error: TooLarge) -> InputError:
+        """The refusal of a state that cannot be diagonalised, with the key at fault."""
+        sizes = [name for name in ("sites", "modes", "h", "path") if name in vars(self)]
+        return InputError(str(error), *(error.key or sizes[:1]))
 
 
 class QuadraticModel(Model):
@@ -158,6 +180,22 @@ class Hubbard(Model):
             problem = "only method determinant finds the chemical potential of a density"
             raise InputError(f"{problem}; here give mu or electrons", "density")
         return super().system(modes)
+
+    def too_large(self, error: TooLarge) -> InputError:
+        needs = {}
+        if self.electrons:
+            needs["electrons"] = "density in place of electrons"
+        if self.beta == "inf":
+            needs["beta"] = "a finite beta"
+        if self.neighbor_interaction is not None:
+            needs["neighbor_interaction"] = "no neighbor_interaction"
+        fix = f"method determinant serves such lattices, given {' and '.join(needs.values())}"
+        fix = fix if needs else "leave method out, so that determinant Monte Carlo is taken"
+        if error.key == ("electrons",) and not self.electrons:
+            return InputError(f"{error}. Or else, {fix}", "electrons")
+        return InputError(
+            f"{error.problem}; {fix}", next(iter(needs), "shape" if self.shape else "h")
+        )
 
     def model(self) -> tuple["Hamiltonian", "Electrons"]:
         lattice = fq.models.hubbard(

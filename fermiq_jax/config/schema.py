@@ -12,11 +12,13 @@ from fermiq_jax.common.foreign import Json, Unchecked
 from fermiq_jax.config import values as v
 from fermiq_jax.config.section import AnyModel, AnyState, Section, types
 from fermiq_jax.config.states import InfiniteTemperature
-from fermiq_jax.errors import InputError
+from fermiq_jax.errors import InputError, suggest_spelling
 
 
 def _observable(name: Unchecked) -> str:
-    return v.choice(*registry.estimates(), normalisation="normalization")(name)
+    return v.choice(*registry.estimates(), fix=suggest_spelling, normalisation="normalization")(
+        name
+    )
 
 
 Count = Annotated[

@@ -10,7 +10,7 @@ from fermiq_jax.common import registry
 from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.config import values as v
 from fermiq_jax.config.symbols import meant
-from fermiq_jax.errors import InputError, collect_warnings, under_key, warn
+from fermiq_jax.errors import InputError, collect_warnings, suggest, under_key, warn
 
 _SYNONYMS = {"state_vector": "statevector", "ci_vector": "ci"}
 
@@ -125,7 +125,9 @@ def _by_type(only_models: bool) -> v.Checked:
         with under_key("type"):
             if entries.get("type") is None and (entries or only_models):
                 raise InputError(f"this key is required; choose from {', '.join(names)}")
-            name = v.choice(*names, **_SYNONYMS)(entries.get("type") or "infinite_temperature")
+            name = v.choice(*names, fix=suggest, **_SYNONYMS)(
+                entries.get("type") or "infinite_temperature"
+            )
         section = registry.lookup(registry.STATES, name)
         return section.model_validate(entries | {"type": name}, context=info.context)
 

@@ -16,10 +16,16 @@ from fermiq_jax.common.foreign import Json
 from fermiq_jax.config.models import Model
 from fermiq_jax.config.schema import SIMULATIONS, Config, Evolve
 from fermiq_jax.config.section import System
+from fermiq_jax.config.sites import check_sites, is_spinless
 from fermiq_jax.config.sweep import Run
 from fermiq_jax.engine.observable import Request
 from fermiq_jax.errors import InputError, collect_warnings, suggest, under_key, warn
-from fermiq_jax.operators.hamiltonians import Hamiltonian, lattice_of, split_hamiltonian
+from fermiq_jax.operators.hamiltonians import (
+    Hamiltonian,
+    QuadraticHamiltonian,
+    lattice_of,
+    split_hamiltonian,
+)
 from fermiq_jax.spaces.phase_space import PhaseSpace
 from fermiq_jax.states.covariance.gaussian import GaussianState
 from fermiq_jax.states.state import State
@@ -33,6 +39,7 @@ Exact = TypeVar("Exact")
 FirstSystem = Callable[[Config], System]
 Target = Callable[[Config, int], GaussianState | None]
 
+_ASKED = ("estimate", "operators", "subsystem", "hamiltonian", "target", "time_step", "chains")
 _RAMPED = (
     *("hopping", "next_hopping", "pairing", "gap", "mu", "field"),
     *("interaction", "neighbor_interaction"),
@@ -70,6 +77,7 @@ def planned_either_way(
 ) -> Exact | SimulationPlan:
     """The plan that `exactly` makes, unless the config names or needs a simulation."""
     config = run.config
+    check_sites(config)
     need = _need_of_a_simulation(config)
     if need and config.method not in ("auto", *SIMULATIONS):
         raise InputError(f"{need} needs a simulation; leave method out", "method")
@@ -84,6 +92,11 @@ def planned_either_way(
         try:
             return _plan(run, first, target)
         except InputError as second:
+            # The simulation would run but for a slip, which the first refusal hides.
+            if {*refusal.key[:1]} & {"state", "evolve"} and {*second.key[:1]} & {*_ASKED}:
+                raise
+            if config.evolve and refusal.key[:1] == second.key[:1] == ("state",):
+                raise
             # Only a refusal by the method itself adds anything to the first.
             if not {"dephasing", "method"} & {*second.key}:
                 raise refusal from None
@@ -160,7 +173,9 @@ def _asked(config: Config, target: Target, modes: int, own: Hamiltonian | None =
     space = PhaseSpace(kept, config.k, config.s) if is_small else None
     request = Request(cast(PhaseSpace, space), hamiltonian, target(config, kept))
     operators = config.operators if "operators" in config.estimate else None
-    return Asked(modes, config.estimate, operators, config.subsystem, space, request)
+    return Asked(
+        modes, config.estimate, operators, config.subsystem, space, request, is_spinless(config)
+    )
 
 
 def _thermal(
@@ -199,7 +214,7 @@ def _real_time(
         raise InputError(f"method {config.method} follows a state in time; add this key", "evolve")
     if keys.time == "inf":
         raise InputError("a simulation reaches no steady state; give a time", "evolve", "time")
-    system = first(config)
+    system = _first_system(config, first)
     section = keys.hamiltonian or config.state
     if not isinstance(section, Model):
         problem = "this state has no Hamiltonian of its own; add this key"
@@ -229,6 +244,22 @@ def _real_time(
     return make, hamiltonian
 
 
+def _first_system(config: Config, first: FirstSystem) -> System:
+    if not isinstance(config.state, Model):
+        return first(config)
+    with under_key("state"):
+        if free := config.state.free_system():
+            return free
+        hamiltonian, electrons = config.state.model()
+    if isinstance(hamiltonian, QuadraticHamiltonian) and electrons is None:
+        return first(config)
+    raise InputError(
+        "a simulation starts from one Gaussian state or a mixture of them, and this is neither; "
+        "make its interaction 0 and give mu, or evolve a small one exactly, with method auto",
+        "state",
+    )
+
+
 def _is_simulable(placeholder: object) -> bool:
     return isinstance(placeholder, State) and all(
         isinstance(own, GaussianState) or own.inner_states() for own in _nested(placeholder)
@@ -240,11 +271,20 @@ def _nested(state: State) -> list[State]:
 
 
 def _ramped(section: Model, keys: Evolve) -> Callable[[float], Hamiltonian]:
+    from fermiq_jax.simulate.real_time.timeline import Ramp
+
     ramps = keys.ramp or {}
     known = [name for name in type(section).model_fields if name in _RAMPED]
     for name in (name for name in ramps if name not in known):
         fix = suggest(name[:60], known) if known else "use a model that has couplings"
         problem = f"a {section.type} Hamiltonian has no such coupling"
+        raise InputError(f"{problem}; {fix}", "evolve", "ramp", name)
+
+    for name in (name for name in ramps if np.size(getattr(section, name)) > 1):
+        problem = (
+            f"the Hamiltonian has several values of {name}, and a ramp would replace them by one"
+        )
+        fix = "leave one of the two out, or in Python give a function of the time"
         raise InputError(f"{problem}; {fix}", "evolve", "ramp", name)
 
     def at(time: float) -> Hamiltonian:
@@ -253,7 +293,7 @@ def _ramped(section: Model, keys: Evolve) -> Callable[[float], Hamiltonian]:
         }
         return section.model_copy(update=values).model()[0]
 
-    return at
+    return Ramp(at, sorted({time for own in ramps.values() for time in own.times}))
 
 
 @contextmanager

@@ -126,13 +126,13 @@ def filled(value: Unchecked) -> list[int]:
     return [] if value == [] else several(whole(0, limits.MODES))(value)
 
 
-def choice(*names: str, **synonyms: str) -> Reader:
+def choice(*names: str, fix: Callable[..., str] = suggest, **synonyms: str) -> Reader:
     """The reader of one of these names. A synonym stands for its name."""
 
     def read(value: Unchecked) -> str:
         name = re.sub("['’]", "", plain_name(str(value)))
         if (name := synonyms.get(name, name)) not in names:
-            raise InputError(f"{_shown(value)} is not known; {suggest(name[:60], names)}")
+            raise InputError(f"{_shown(value)} is not known; {fix(name[:60], names)}")
         return name
 
     return read
@@ -140,7 +140,7 @@ def choice(*names: str, **synonyms: str) -> Reader:
 
 def named(*names: str, **synonyms: str) -> Checked:
     """`choice`, with its schema."""
-    return Checked(choice(*names, **synonyms), {"enum": list(names)})
+    return Checked(choice(*names, fix=suggest, **synonyms), {"enum": list(names)})
 
 
 def word_or(word: str, reader: Reader) -> Reader:

@@ -184,7 +184,8 @@ class Design:
                 Cirq and qdk read. "braket" for Braket's devices. 3 for OpenQASM 3 that defines
                 its own gates.
             preparation: Gates on the register q to put first, such as "x q[0];", or a whole
-                program in that form with no measurement, or a `Preparation`.
+                program of OpenQASM 2 or 3 with no measurement, or a `Preparation`. Gates that
+                the form lacks are replaced by their definitions.
             fold: An odd number. Each gate of two qubits is done so many times, which multiplies
                 its noise and changes nothing else.
             barriers: Whether a barrier follows each such gate, so that no transpiler cancels it.

@@ -25,6 +25,8 @@ _LIKE_A_VALUE = re.compile(
     |.\.\d|[-+=][\w(]|\?+$|err:""",
     re.I | re.X,
 )
+# A title, the numbers of orbitals and of lattice vectors, their weights, and then R, m, n and H.
+_WANNIER = re.compile(r"(?:.*\n)?(?: *\d+ *\n){2}(?:[ \d]+\n)+?(?: *-?\d+ ){5}(?: *-?\d*\.\d+){2}")
 _BRACES = re.compile(r"\{[^{}]*\}")
 _QUOTED_NOTHING = re.compile(r"""\s*(?:""|'')\s*""")
 
@@ -52,6 +54,9 @@ def parse_table(text: str, path: Path, square: bool) -> Table:
     if match := re.search(r"^# (?:type: sparse|ndims:)", text, re.M):
         number = text.count("\n", 0, match.start()) + 1
         raise at_line(path, number, "Octave lists entries here, not rows; save it with -v7")
+    if _WANNIER.match(text):
+        problem = f"{path} lists hoppings by lattice vector, as Wannier90's _hr.dat does"
+        raise InputError(f"{problem}, and that is not read; save the matrix of a finite cluster")
     lines, scale = _lines(_without_braces(text) if "{" in text else text)
     filled = [line for _, line in lines if line.strip(" \t,;|\"'")]
     if not filled:

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Inexact, Int
 from fermiq_jax.common.arguments import flag
 from fermiq_jax.common.arrays import ArrayLike, namespace
 from fermiq_jax.common.foreign import Unchecked
-from fermiq_jax.errors import InputError
+from fermiq_jax.errors import InputError, warn
 from fermiq_jax.inputs import checks
 
 # True from the first site of each bond to its second.
@@ -36,6 +36,12 @@ class Lattice(NamedTuple):
         if len(flags) != len(sides):
             message = f"periodic must be one flag, or one for each of the {len(sides)} axes"
             raise InputError(message, "periodic")
+        if any(f and side == 2 for f, side in zip(flags, sides, strict=True)):
+            warn(
+                "a periodic side of length 2 has one bond here, and in some programs two. To keep "
+                "one, make that side open. For two, also double the hopping of those bonds: it "
+                "takes a list or a matrix"
+            )
         return cls(
             tuple(sides), tuple(f and side > 2 for f, side in zip(flags, sides, strict=True))
         )

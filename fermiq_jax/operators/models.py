@@ -195,7 +195,8 @@ def hubbard(
     lattice = None
     if shape is not None:
         sides = [whole_number(side, "shape") for side in np.atleast_1d(shape).tolist()]
-        limits.require(2 * math.prod(sides), limits.LATTICE_MODES, "the number of modes", "shape")
+        what = "for any method, the number of sites"
+        limits.require(math.prod(sides), limits.LATTICE_MODES / 2, what, "shape")
         lattice = Lattice.of(sides, periodic)
         one_spin, bonds = _of_a_lattice(lattice, hopping, next_hopping)
     else:

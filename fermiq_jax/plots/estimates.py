@@ -14,7 +14,15 @@ from matplotlib.typing import ColorType
 from fermiq_jax.common.keys import swept_keys
 from fermiq_jax.engine.estimate import in_errors
 from fermiq_jax.plots.abscissa import Abscissa, abscissa_of
-from fermiq_jax.plots.layout import Unsuited, at_the_end, caption, chosen_run, literal, panels
+from fermiq_jax.plots.layout import (
+    Unsuited,
+    at_the_end,
+    caption,
+    chosen_run,
+    literal,
+    logarithmic,
+    panels,
+)
 from fermiq_jax.store.result_file import FOLLOWED, Record, Result, as_result
 
 _MATRICES = ("normal", "anomalous", "density_correlations", "spin_correlations")
@@ -49,8 +57,10 @@ def convergence(result: Result | str | Path, run: int = -1) -> Figure:
         ax.plot(trace.samples, trace.mean, marker=".", label="estimate ± 1 standard error")
         if np.isfinite(exact := _followed(name, record.estimates[name])[2]):
             ax.axhline(exact, color="black", linestyle="--", linewidth=1, label="exact")
+        ax.set_xscale("log")
+        if trace.samples[-1] < 20 * trace.samples[0]:
+            logarithmic(ax, np.unique(np.geomspace(*trace.samples[[0, -1]], 3).round()).tolist())
         ax.set(
-            xscale="log",
             xlabel="settings" if "settings" in record.estimates[name] else "draws",
             ylabel=_label(name),
         )
@@ -126,7 +136,7 @@ def _mark(ax: Axes, abscissa: Abscissa) -> None:
         ax.set_xticks(ticks[shown], names, fontsize="small", rotation=rotation, ha=side)
         ax.set_xlim(-0.5, len(ticks) - 0.5)
     elif len(ticks) > 3 and ticks[0] > 0 and np.ptp(np.diff(np.log(ticks))) < 1e-9:
-        ax.set_xscale("log")
+        logarithmic(ax, ticks.tolist())
     elif not (ticks % 1).any():
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
 

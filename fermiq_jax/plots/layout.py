@@ -1,7 +1,7 @@
 """What the pictures share."""
 
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 from fermiq_jax.errors import InputError
 from fermiq_jax.store.result_file import Record, Result
 from fermiq_jax.store.result_views import at_time, parameter_text
+
+_MOST_LOG_TICKS = 5
 
 
 class Unsuited(InputError):
@@ -57,3 +59,11 @@ def literal(text: str) -> str:
 def caption(run: Record, names: Iterable[str]) -> str:
     """These parameters of a run, with their values."""
     return literal(", ".join(f"{name} = {parameter_text(run.parameters[name])}" for name in names))
+
+
+def logarithmic(ax: Axes, places: Sequence[float]) -> None:
+    """Plain numbers at a few of the places. Over a short range Matplotlib's own labels overlap."""
+    ax.set_xscale("log")
+    shown = places[:: -(-len(places) // _MOST_LOG_TICKS)]
+    ax.set_xticks(shown, [f"{place:.4g}" for place in shown])
+    ax.set_xticks([], minor=True)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 import jax
 import numpy as np
@@ -16,7 +17,7 @@ from fermiq_jax.runs.progress import Reporter, forwarding_progress
 from fermiq_jax.runs.summary import entry_of
 from fermiq_jax.simulate.driver import Progress, Simulation, meets, rounds
 from fermiq_jax.simulate.workers import Workers, flattened, refilled
-from fermiq_jax.store.checkpoint_file import Mark
+from fermiq_jax.store.checkpoint_file import CONVERTED, Mark
 
 
 def workers_of(hardware: Hardware, check_signals: Callable[[], None] = lambda: None) -> Workers:
@@ -33,12 +34,13 @@ def footprint(run: SimulationPlan, hardware: Hardware) -> tuple[float, int]:
     workers = workers_of(hardware)
     with hardware.sampling():
         settings = simulation.choose_settings(run.samples, run.target_error, workers)
-        blank = simulation.init(settings)
+        shapes = simulation.sums_of_a_group(settings)
         working = simulation.working_bytes(settings)
     at_once = len(workers.devices) if workers.on_cpu else settings["groups"]
+    sums = sum(a.size * np.result_type(a.dtype, float).itemsize for a in jax.tree.leaves(shapes))
     # The sums, those of a round, and a copy of both for the checkpoint.
-    kept = 5 * sum(a.nbytes for a in jax.tree.leaves(blank[2:]))
-    numbers = sum(a[0].size for a in jax.tree.leaves(blank.sums[0]))
+    kept = 5 * settings["groups"] * (sums + simulation.chain_bytes(settings))
+    numbers = sum(a.size for a in jax.tree.leaves(shapes[0]))
     # The Green's function is written with both spins, and in three forms.
     written = 16 if "greens_function" in simulation.estimators.named else 1
     return kept + working * at_once, numbers * written
@@ -84,6 +86,7 @@ def simulate(
         with hardware.preparing():
             found = simulation.estimates(progress)
             remarks = simulation.check(progress, found)
+            simulation.estimators.if_resolved(found)
         if not meets(found, run.target_error):
             used = f"{simulation.name} used all {progress.done:,} samples"
             warn(f"{used} before meeting target_error; raise samples")
@@ -113,13 +116,20 @@ def _mark_of(progress: Progress, compiling: float, sampling: float) -> Mark:
 def _restored(
     simulation: Simulation, mark: Mark, run: SimulationPlan, workers: Workers
 ) -> Progress:
-    if mark.settings is None:
-        return simulation.init(simulation.choose_settings(run.samples, run.target_error, workers))
-    blank = simulation.init(mark.settings)
-    try:
-        return Progress(
-            mark.settings, mark.done, *refilled((blank.sums, blank.chains), mark.totals)
+    if mark.settings is not None:
+        settings = dict(mark.settings)
+        is_old = settings.pop(CONVERTED, False)
+        blank = simulation.init(settings)
+        with suppress(ValueError):
+            sums, chains = refilled((blank.sums, blank.chains), mark.totals)
+            progress = Progress(settings, mark.done, sums, chains)
+            if kept := simulation.converted(progress) if is_old else progress:
+                return kept
+        if not is_old:
+            problem = "the checkpoint does not fit this run"
+            raise InputError(f"{problem}; start again with --overwrite")
+        warn(
+            "this run starts again, since the release that wrote its checkpoint could let such "
+            "chains stick, step over a drive, or estimate a purity from too few pairs"
         )
-    except ValueError:
-        problem = "the checkpoint does not fit this run"
-        raise InputError(f"{problem}; start again with --overwrite") from None
+    return simulation.init(simulation.choose_settings(run.samples, run.target_error, workers))

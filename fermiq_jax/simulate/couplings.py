@@ -59,6 +59,17 @@ class Couplings(eqx.Module):
     def modes(self) -> int:
         return self.h.shape[0] * self.h.shape[1]
 
+    @property
+    def is_spinless(self) -> bool:
+        """Whether it joins mode 2j + 1 to 2j + 2, and not 2j to 2j + 3, as a spinless chain does.
+
+        No hopping, pairing or interaction of sites with spins is that lopsided.
+        """
+        interacting = np.zeros((self.modes,) * 2)
+        interacting[tuple(self.pairs.T)] = 1
+        known = (a for a in (self.h[0], self.delta, interacting) if isinstance(a, np.ndarray))
+        return any(((a.diagonal(1)[1:-1:2] != 0) & (a.diagonal(3)[::2] == 0)).any() for a in known)
+
     def split(self, species: int) -> Self:
         """With a block of h for each species. What lies between them is dropped."""
         return dataclasses.replace(self, h=blocks_of(self.h[0], species))

@@ -70,6 +70,22 @@ class Simulation(abc.ABC):
     def working_bytes(self, settings: Json) -> float:
         """Roughly, the memory in which one group makes a round."""
 
+    @abc.abstractmethod
+    def sums_of_a_group(self, settings: Json) -> list[Sums]:
+        """Their shapes alone, for each run."""
+
+    def chain_bytes(self, settings: Json) -> float:
+        """The size of what one group carries from round to round."""
+        return 0.0
+
+    @abc.abstractmethod
+    def converted(self, progress: Progress) -> Progress | None:
+        """That of a checkpoint of format 4 or 5, unless its samples may be wrong."""
+
+    def unseen(self, name: str, progress: Progress) -> list[PyTree]:
+        """What each kind of rare event would add to an estimator's `own_means` of the first run."""
+        return []
+
     def weights(self, settings: Json) -> Sequence[float]:
         """The estimate is this sum over the leading runs."""
         return [1.0]
@@ -102,7 +118,11 @@ class Simulation(abc.ABC):
             estimator = self.fitted(name, estimator, combined(weights, [s.mean() for s in leading]))
             function = functools.partial(self.entries, name, estimator)
             shifts = self.shifts(function, progress._replace(sums=sums))
-            jackknife = Jackknife.of(function, leading, weights)._replace(shifts=shifts)
+            # The mean over pairs of points is no sum over events. It is refused if few carry it.
+            events = self.unseen(name, progress) if estimator.copies == 1 else []
+            unseen = _changes(function, sums[0].mean(), events)
+            jackknife = Jackknife.of(function, leading, weights)
+            jackknife = jackknife._replace(shifts=shifts, unseen=unseen)
             means, errors, biases = jackknife.propagated()
             errors = estimator.with_own_noise(errors)
             for entry, bias in self.final_bias(biases).items():
@@ -112,6 +132,11 @@ class Simulation(abc.ABC):
                 if namespace(sums) is np and estimator.is_derivable:
                     found[entry] = changed(found[entry], _means=jackknife.entry(entry))
         return {name: found[name] for name in sorted(found, key=self.estimators.place_of)}
+
+
+def _changes(function: Function, mean: PyTree, steps: Sequence[PyTree]) -> list[PyTree]:
+    start = function(mean) if steps else None
+    return [combined([1, -1], [function(combined([1, 1], [mean, step])), start]) for step in steps]
 
 
 def rounds(
@@ -124,7 +149,8 @@ def rounds(
     """The progress after each round."""
     while progress.done < samples:
         looks = target_error is not None and is_milestone(simulation, progress)
-        if looks and meets(simulation.estimates(progress), target_error):
+        found = simulation.estimates(progress) if looks else {}
+        if looks and meets(found, target_error) and simulation.estimators.are_resolved(found):
             return
         progress = simulation.step(progress, samples, workers)
         yield progress

@@ -20,6 +20,7 @@ from scipy import special
 from fermiq_jax.common.arrays import Numbers, namespace, total
 from fermiq_jax.engine.means import Parts, join_parts
 from fermiq_jax.engine.propagation import Function
+from fermiq_jax.engine.summation import with_unseen
 
 
 class Sums(NamedTuple):
@@ -56,13 +57,15 @@ def combined(weights: Sequence[Numbers | float], trees: Sequence[PyTree]) -> PyT
 class Jackknife(NamedTuple):
     """Some `values`, and the same with a group `left_out`. `Estimate.derived` adds `functions`.
 
-    Each of the `shifts` is what one systematic error is thought to add to the values.
+    Each of the `shifts` is what one systematic error is thought to add to the values. Each of
+    the `unseen` is what one rare event would add, which may not have happened yet.
     """
 
     values: PyTree
     left_out: Callable[[Numbers | int], PyTree]
     groups: int
     shifts: Sequence[PyTree] = ()
+    unseen: Sequence[PyTree] = ()
     functions: tuple[Function, ...] = ()
 
     @classmethod
@@ -81,16 +84,19 @@ class Jackknife(NamedTuple):
             values=self.values[name],
             left_out=lambda group: self.left_out(group)[name],
             shifts=[shift[name] for shift in self.shifts],
+            unseen=[event[name] for event in self.unseen],
         )
 
     def propagated(self) -> tuple[PyTree, PyTree, PyTree]:
         """The value of the functions, applied in turn, with its error and its bias."""
         value = self._applied(self.values)
         gap = functools.partial(jax.tree.map, operator.sub)
-        sizes = [
-            by_parts(abs, gap(self._applied(combined([1, 1], [self.values, shift])), value))
-            for shift in self.shifts
-        ]
+
+        def sizes_of(shifts: Sequence[PyTree]) -> list[PyTree]:
+            moved = (self._applied(combined([1, 1], [self.values, shift])) for shift in shifts)
+            return [by_parts(abs, gap(own, value)) for own in moved]
+
+        sizes = sizes_of(self.shifts)
         bias = _constant(combined([1] * len(sizes), sizes)) if sizes else None
         if self.groups < 2:
             return value, by_parts(lambda a: abs(a) + np.inf, value), bias
@@ -102,6 +108,8 @@ class Jackknife(NamedTuple):
         first, second = _mean_over(self.groups, moments, namespace(self.values) is np)
         factor = widening(self.groups) ** 2 * (self.groups - 1)
         error = by_parts(lambda a, b: (factor * abs(b - a * a)) ** 0.5, *_constant((first, second)))
+        if self.unseen:
+            error = by_parts(_with_rare_events, error, *_constant(sizes_of(self.unseen)))
         return combined([1, 1 - self.groups], [value, first]), error, bias
 
     def _applied(self, values: PyTree) -> PyTree:
@@ -109,6 +117,10 @@ class Jackknife(NamedTuple):
             values = function(jax.tree.map(np.copy, values))
             values = jax.tree.map(np.asarray, values, is_leaf=lambda leaf: isinstance(leaf, list))
         return values
+
+
+def _with_rare_events(error: Numbers, *jumps: Numbers) -> Numbers:
+    return with_unseen(error, error**2, 1.0, functools.reduce(namespace(jumps).maximum, jumps))
 
 
 def widening(groups: int) -> float:

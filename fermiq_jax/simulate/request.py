@@ -30,7 +30,9 @@ class Asked:
         subsystem: Sequence[int] | None,
         space: Space | None = None,
         request: Request | None = None,
+        is_spinless: bool = False,
     ) -> None:
+        self.is_spinless = is_spinless
         names = [estimate] if isinstance(estimate, str) else list(estimate)
         if not isinstance(operators, Mapping | None) or not all(
             isinstance(name, str) for name in [*names, *(operators or ())]
@@ -54,9 +56,14 @@ class Asked:
         )
 
     def estimators(
-        self, lattice: Lattice | None, symmetries: tuple[Symmetry, ...] = ()
+        self,
+        lattice: Lattice | None,
+        symmetries: tuple[Symmetry, ...] = (),
+        is_spinless: bool = False,
     ) -> Estimators:
-        wanted = Wanted(self.modes, self.request, self.is_whole, lattice, symmetries)
+        sites = np.arange(self.modes) // 2 if self.kept is None else self.kept // 2
+        spins = self.is_spinless or is_spinless, np.array_equal(sites[::2], sites[1::2])
+        wanted = Wanted(self.modes, self.request, self.is_whole, lattice, symmetries, *spins)
         return Estimators.build(self.names, wanted, None if self.is_whole else self.kept)
 
 

@@ -26,6 +26,8 @@ from fermiq_jax.common.arrays import (
     on_host_if_known,
 )
 from fermiq_jax.common.foreign import Unchecked
+from fermiq_jax.common.refusals import without_a_gradient
+from fermiq_jax.common.reverse_mode import in_reverse_mode_only
 from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.inputs import checks
@@ -33,10 +35,12 @@ from fermiq_jax.kernels.tile import key_words
 from fermiq_jax.operators.hamiltonians import Hamiltonian, lattice_of
 from fermiq_jax.operators.lattices import Lattice
 from fermiq_jax.simulate.couplings import Couplings, is_zero
+from fermiq_jax.simulate.determinant.filling import FILLING, SignAndNumber
 from fermiq_jax.simulate.determinant.gradient import gradient
 from fermiq_jax.simulate.determinant.method import Determinant
+from fermiq_jax.simulate.determinant.model import Model
 from fermiq_jax.simulate.determinant.slices import hubbard_form, interactions
-from fermiq_jax.simulate.driver import Progress, last_of
+from fermiq_jax.simulate.driver import Progress, last_of, zeros_for
 from fermiq_jax.simulate.estimators.lattice import Symmetry, symmetries_of
 from fermiq_jax.simulate.points import joined
 from fermiq_jax.simulate.request import DEFAULT_SAMPLES, Asked, checked_samples, checked_step
@@ -44,6 +48,11 @@ from fermiq_jax.simulate.workers import Workers
 from fermiq_jax.spaces.space import Space
 
 _FEWEST_CHAINS = 8
+_NO_FORWARD_MODE = (
+    "a thermal simulation has derivatives only in reverse mode; use jax.grad or jax.jacrev in "
+    "place of jax.jvp or jax.jacfwd"
+)
+_NO_SECOND_ORDER = "a thermal simulation has only first derivatives; take differences of those"
 
 
 def thermal(
@@ -75,7 +84,8 @@ def thermal(
         time_step: By default three steps are extrapolated to 0. One that you give is shortened
             until it divides β, and gives its own value.
         subsystem: The modes to keep. With up to 8, every estimate of the Q-function works.
-        density: The mean particles on a site. Then −μN is added to H, with the μ that gives it.
+        density: The mean particles on a site. Then the ensemble is that of H − μN, with the μ
+            that gives it. The `energy` is still the mean of H.
         space: The `PhaseSpace` of a subsystem's Q-function, by default that of k = s = 0.
         chains: How many independent chains to run, by default 16 or 32 on a CPU.
 
@@ -84,7 +94,8 @@ def thermal(
         among them, and with a density so is `mu`.
 
     Raises:
-        InputError: If H is no Hubbard model, an estimate does not suit it, or the sign is hopeless.
+        InputError: If H is no Hubbard model, an estimate does not suit it, the sign is hopeless,
+            or the chains stick.
 
     >>> dimer = fq.models.hubbard(2, interaction=4.0, mu=2.0)
     >>> found = fq.simulate.thermal(key, dimer, 2.0, ["double_occupancy"])
@@ -143,7 +154,8 @@ class Job(NamedTuple):
             symmetries = symmetries_of(self.lattice, h, u)
         estimators = self.asked.estimators(self.lattice, symmetries)
         filling = None if density is None else float(density)
-        return Determinant(np.asarray(key), couplings, estimators, self.time_step, filling, chains)
+        model = Model(np.asarray(key), couplings, estimators.plus(SignAndNumber(FILLING)), filling)
+        return Determinant(model, self.time_step, chains)
 
 
 def _one_number(value: ArrayLike, name: str) -> Numbers:
@@ -174,22 +186,18 @@ class _Run:
         with on_host():
             found = method.estimates(progress)
         method.check(progress, found)
-        return found
+        return method.estimators.if_resolved(found)
 
     def cotangents(self, given: Given, of_means: dict[str, np.ndarray]) -> tuple[PyTree, PyTree]:
         """Those of the couplings and of the density."""
         method, progress = self._sampled(given)
         with on_host():
             _warn_of_broken_symmetry(method.estimates(progress), of_means)
-        own = dataclasses.replace(method.couplings, h=given.couplings.split(2).h)
+        own = dataclasses.replace(method.model.couplings, h=given.couplings.split(2).h)
         slopes, of_particles = gradient(method, progress, own, of_means, Workers.local())
-        # At U = 0 the field is not coupled, and so shows nothing of a change in U.
-        strengths = np.where(own.strengths == 0, np.nan, slopes.strengths)
         delta = jax.tree.map(np.zeros_like, given.couplings.delta)
-        slopes = dataclasses.replace(
-            slopes, h=joined(slopes.h)[None], delta=delta, strengths=strengths
-        )
-        return slopes, None if given.density is None else of_particles * method.sites
+        slopes = dataclasses.replace(slopes, h=joined(slopes.h)[None], delta=delta)
+        return slopes, None if given.density is None else of_particles * method.model.sites
 
     def transformed(self, given: Given) -> dict[str, Estimate]:
         shapes = self._shapes(given)
@@ -227,7 +235,9 @@ class _Run:
             return ([None] * has_key + found,)
 
         simulated.defvjp(forward, backward)
-        found = simulated([leaves[place] for place in traced])
+        found = simulated(
+            [in_reverse_mode_only(leaves[place], _NO_FORWARD_MODE) for place in traced]
+        )
         labelled = functools.partial(Estimate, method=Determinant.name, samples=self.samples)
         return {
             name: labelled(found[name][0], found[name][1], bias=found[name][2]) for name in shapes
@@ -247,6 +257,7 @@ class _Run:
 
         if not is_traced(values):
             return jax.tree.map(jnp.asarray, converted(*values))
+        values = without_a_gradient(values, _NO_SECOND_ORDER, "hamiltonian")
         return jax.pure_callback(converted, shapes, *values, vmap_method="sequential")
 
     def _shapes(self, given: Given) -> PyTree:
@@ -257,9 +268,10 @@ class _Run:
         delta = None if is_traced(couplings.delta) else couplings.delta
         free = known(dataclasses.replace(couplings, h=h, delta=delta))
         method = self.job.method(Given(np.zeros(2, np.uint32), free, known(given.density)))
-        blank = method.init(method.choose_settings(self.samples, None, Workers.local()))
+        settings = method.choose_settings(self.samples, None, Workers.local())
         shapes: dict[str, PyTree] = {}
-        means = jax.tree.map(lambda a: a[0], blank.sums[0].values)
+        blank = zeros_for(1, method.model.sums_of_a_group(settings).values) | {"mu": np.zeros(1)}
+        means = jax.tree.map(lambda a: a[0], blank)
         for name, estimator in method.estimators.named.items():
 
             def entries(means: PyTree, name: str = name, estimator: PyTree = estimator) -> PyTree:

@@ -59,7 +59,8 @@ def dynamics(
         key: A JAX random key. Trajectory i depends on it and on i alone.
         state: A `GaussianState`, or a `Mixture` of them.
         hamiltonian: Any quadratic part plus an interaction of densities, or a function from the
-            time to one. The function is called with Python floats.
+            time to one. The function is called with Python floats, at least 256 times and at most
+            0.02 apart for times up to 80. A pulse that is shorter may be missed.
         times: Rising from 0 or later. They cannot be traced.
         estimate: Names, as under `estimate` in a config.
         operators: More to estimate, by name, in the forms that `fq.estimate.correlation` takes.
@@ -68,8 +69,9 @@ def dynamics(
             the interaction. "wigner" is the truncated Wigner approximation. It takes any
             dephasing, but no pairing, loss or gain.
         dephasing, loss, gain: One rate, or one for each mode.
-        time_step: It is shortened until it divides each interval. The default suits the couplings
-            that are known, so give one if they are traced and far from 1.
+        time_step: The longest step. It is shortened until it divides each interval, and where a
+            known H changes fast. Traced couplings that are too large for the default are refused
+            when they run.
         subsystem: The modes to keep. With up to 8, trajectories give every estimate.
         space: The `PhaseSpace` of a subsystem's Q-function, by default that of k = s = 0.
 
@@ -102,7 +104,7 @@ def dynamics(
         with on_host():
             found = simulation.estimates(progress)
     simulation.check(progress, found)
-    return found
+    return simulation.estimators.if_resolved(found)
 
 
 def evolution_of(
@@ -129,7 +131,10 @@ def real_time_method(name: str, evolution: Evolution, asked: Asked) -> RealTime:
     """The method of that name, with its estimators."""
     if not isinstance(name, str) or name not in _METHODS:
         raise InputError(f"unknown method {name!r}; {suggest(name, _METHODS)}", "method")
-    estimators = asked.estimators(evolution.timeline.lattice)
+    timeline = evolution.timeline
+    every = map(timeline.at, np.linspace(0, evolution.times[-1], 5))
+    is_spinless = timeline.lattice is None and any(own.is_spinless for own in every)
+    estimators = asked.estimators(timeline.lattice, is_spinless=is_spinless)
     estimators.refuse("needs_temperature", "belongs to a thermal state; leave it out")
     return _METHODS[name](evolution, estimators)
 

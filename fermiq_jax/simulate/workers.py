@@ -72,10 +72,12 @@ class Workers:
             return jax.tree.map(lambda a: np.asarray(a)[None] if self.on_cpu else a, found)
 
         parts = []
-        pool = ThreadPoolExecutor(len(self.devices))
+        # The groups fill the cores already, and LAPACK's own threads would wait for each other. A
+        # library that uses OpenMP must be told so in each thread.
+        one_thread = functools.partial(_linear_algebra().limit, limits=1, user_api="blas")
+        pool = ThreadPoolExecutor(len(self.devices), initializer=one_thread)
         try:
-            # The groups fill the cores already, and LAPACK's own threads would wait for each other.
-            with _linear_algebra().limit(limits=1, user_api="blas"):
+            with one_thread():
                 for part in pool.map(carry_out, *zip(*tasks, strict=True)):
                     parts.append(part)
                     self.between()

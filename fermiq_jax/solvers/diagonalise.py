@@ -179,7 +179,13 @@ def _sectors(
         require_ci_size(space := SlaterSpace.on_modes(modes, first))
     elif modes > limits.VECTOR_MODES:
         problem = f"{modes} modes are past the limit of {limits.VECTOR_MODES} for several sectors"
-        raise InputError(f"{problem}; give electrons as [up, down]", "electrons")
+        fix = "give electrons as [up, down]" if isinstance(first, tuple) else "give electrons"
+        if math.isinf(beta):
+            raise limits.TooLarge(problem, fix, "electrons")
+        fix = f"use fewer modes, or fix electrons that have up to {limits.THERMAL_SECTOR:,} states"
+        raise limits.TooLarge(
+            f"a thermal state of this size is not offered: {problem}", fix, "beta"
+        )
     if not math.isinf(beta):
         _require_small(space.states if space else sum(len(sector_basis(modes, s)) for s in sectors))
     elif space:

@@ -24,6 +24,9 @@ from fermiq_jax.store.result_file import to_json
 from fermiq_jax.store.versions import FORMATS, require_known
 from fermiq_jax.version import __version__
 
+# Marks the settings of a simulation that has not gone on since format 4 or 5.
+CONVERTED = "converted"
+
 
 class Mark(NamedTuple):
     """How far one task has come. `totals` holds the leaves of its `Totals`, end to end.
@@ -112,6 +115,8 @@ class Checkpoint:
             }
             if header["format"] == 1:
                 marks = {name: mark._replace(retired=mark.done) for name, mark in marks.items()}
+            if header["format"] < 6:
+                marks = {name: _with_later_settings(mark) for name, mark in marks.items()}
             finished = {
                 n: run for n, run in header["finished"].items() if not _counted_shots(run[1])
             }
@@ -147,6 +152,17 @@ class Checkpoint:
             raise InputError(f"{change[1]} since the checkpoint; {fix}", *change[0])
         self.identity = identity
         self.numbers = found
+
+
+def _with_later_settings(mark: Mark) -> Mark:
+    """Formats 4 and 5 had one μ, the real field with single flips, and no times but the user's."""
+    if (old := mark.settings) is None:
+        return mark
+    added: Json = {"phase": None, "watched": []}
+    if "slices" in old:
+        added = {"mu": [old["mu"]] * len(old["slices"]), "searches": 0, "gap": False}
+        added |= {"field": "real", "lines": 0, "settled": old["warm_up"]}
+    return mark._replace(settings=old | added | {CONVERTED: True})
 
 
 def _runs_of(identity: Json) -> list[str]:

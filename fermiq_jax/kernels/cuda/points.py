@@ -110,7 +110,7 @@ class _Points(Form):
             rotation -= np.outer(v, v @ rotation)
         half = rotation[:, ::2] * z @ rotation[:, 1::2].T
         upper = (half - half.T)[np.triu_indices(n, 1)].astype(like.dtype)
-        frame = Frame(rotation, mirrors, signs, z).astype(like.dtype)
+        frame = Frame._make((rotation, mirrors, signs, z)).astype(like.dtype)
         return [given.astype(like.dtype), *[upper, frame][2 - len(state) :]]
 
 

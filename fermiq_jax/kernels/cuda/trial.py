@@ -70,5 +70,6 @@ def _result(
         kernels = CUDA if platform == "gpu" else native_build()
         tiling = Tiling(platform, form.trial_lanes, kernels=kernels, pool=form.trial_pool)
         word = functools.partial(np.array, dtype=np.uint32)
-        tile = Tile(word([35, 2]), word(1), word(2**31), np.int32(form.trial_lanes), tiling)
+        count: PyTree = np.int32(form.trial_lanes)
+        tile = Tile(word([35, 2]), word(1), word(2**31), count, tiling)
         return jax.device_get(jax.jit(function)(*jax.device_put((tile, *example), device)))

@@ -79,7 +79,7 @@ class Spectrum(Form):
 
     def run(self, kernel: Kernel, tile: Tile, *samplers: PyTree, **options: PyTree) -> Array:
         (sampler,) = samplers
-        inputs = [packed(tile), quantile_polynomial(), *sampler.packed]
+        inputs: list[Numbers] = [packed(tile), quantile_polynomial(), *sampler.packed]
         result = [((len(sampler.centres), tile.lanes), np.float32)]
         blocks = _blocks(tile.lanes, WARP // 4, 4 * _MOST_BLOCKS)
         return launch(kernel, blocks, WARP, inputs, result)[0]

@@ -1,66 +1,71 @@
-// Products and transposes of one dense matrix at a time, with vectors along its rows.
+// Products and adjoints of one dense matrix, real or complex, with vectors along its rows.
 // Rows are padded to whole vectors. No result depends on what the padding holds.
 #pragma once
 
-#include "lanes.h"
+#include "numbers.h"
 
 namespace fermiq {
 
 // Entry (i, j) stands at data[i · down + j · across], so a transpose costs nothing.
-template <class Real>
+template <class Number, bool kConjugated = false>
 struct Strided {
-  const Real* data;
+  const Number* data;
   int64_t down, across;
+
+  Number at(int64_t i, int64_t j) const {
+    const Number entry = data[i * down + j * across];
+    return kConjugated ? conjugate(entry) : entry;
+  }
 };
 
-template <class Real>
+template <class Number>
 struct Matrix {
-  Real* data;
+  Number* data;
   int64_t stride;
 
-  Real* operator[](int64_t row) const { return data + row * stride; }
+  Number* operator[](int64_t row) const { return data + row * stride; }
   Matrix from(int64_t row, int64_t column) const { return {(*this)[row] + column, stride}; }
   Matrix every(int64_t rows) const { return {data, stride * rows}; }
-  Strided<Real> plain() const { return {data, stride, 1}; }
-  Strided<Real> transposed() const { return {data, 1, stride}; }
+  Strided<Number> plain() const { return {data, stride, 1}; }
+  Strided<Number, kParts<Number> == 2> adjoint() const { return {data, 1, stride}; }
 };
 
 // Hands out the square matrices of one array in turn.
-template <class Real>
+template <class Number>
 struct Arena {
-  Real* free;
+  Number* free;
   int64_t stride;
 
-  Matrix<Real> take() {
+  Matrix<Number> take() {
     free += stride * stride;
     return {free - stride * stride, stride};
   }
 };
 
-template <class Real>
-inline Lanes<Real> read(const Real* from) {
-  Lanes<Real> value;
-  std::memcpy(&value, from, sizeof value);
+template <class Number>
+inline Lanes<Number> read(const Number* from) {
+  Lanes<Number> value;
+  std::memcpy(static_cast<void*>(&value), from, sizeof value);
   return value;
 }
 
-template <class Real>
-inline void write(Real* to, Lanes<Real> value) {
-  std::memcpy(to, &value, sizeof value);
+template <class Number>
+inline void write(Number* to, Lanes<Number> value) {
+  std::memcpy(static_cast<void*>(to), &value, sizeof value);
 }
 
-template <class Real>
+template <class Number>
 constexpr int64_t vectors_in(int64_t columns) {
-  return (columns + kWidth<Lanes<Real>> - 1) / kWidth<Lanes<Real>>;
+  return (columns + kWidth<Lanes<Number>> - 1) / kWidth<Lanes<Number>>;
 }
 
 enum class Store { kAssign, kAdd, kSubtract };
 
 // One tile of c, which stays in the registers.
-template <Store kStore, int kRows, int kVectors, class Real>
-[[gnu::always_inline]] inline void multiply_tile(Matrix<Real> c, Strided<Real> a, Matrix<Real> b,
+template <Store kStore, int kRows, int kVectors, class Number, class Left>
+[[gnu::always_inline]] inline void multiply_tile(Matrix<Number> c, Left a, Matrix<Number> b,
                                                  int64_t inner) {
-  using V = Lanes<Real>;
+  using V = Lanes<Number>;
   V sums[kRows][kVectors];
   for (int i = 0; i < kRows; i++)
     for (int j = 0; j < kVectors; j++)
@@ -70,22 +75,24 @@ template <Store kStore, int kRows, int kVectors, class Real>
     V row[kVectors];
     for (int j = 0; j < kVectors; j++) row[j] = read(b[k] + j * kWidth<V>);
     for (int i = 0; i < kRows; i++) {
-      const Real entry = a.data[i * a.down + k * a.across];
+      const Number entry = a.at(i, k);
       for (int j = 0; j < kVectors; j++)
-        sums[i][j] += kStore == Store::kSubtract ? -(entry * row[j]) : entry * row[j];
+        sums[i][j] = added(sums[i][j], kStore == Store::kSubtract ? -entry : entry, row[j]);
     }
   }
   for (int i = 0; i < kRows; i++)
     for (int j = 0; j < kVectors; j++) write(c[i] + j * kWidth<V>, sums[i][j]);
 }
 
-template <Store kStore, int kRows, class Real>
-[[gnu::always_inline]] inline void multiply_band(Matrix<Real> c, Strided<Real> a, Matrix<Real> b,
+template <Store kStore, int kRows, class Number, class Left>
+[[gnu::always_inline]] inline void multiply_band(Matrix<Number> c, Left a, Matrix<Number> b,
                                                  int64_t inner, int64_t vectors) {
   for (int64_t left = vectors; left > 0;) {
-    const int64_t j = (vectors - left) * kWidth<Lanes<Real>>;
+    const int64_t j = (vectors - left) * kWidth<Lanes<Number>>;
     // A tile of one vector has too few sums to hide their latency, so four are split evenly.
-    const int width = left == 4 ? 2 : std::min<int64_t>(left, 3);
+    // A complex row takes twice the registers.
+    constexpr int kMost = kParts<Number> == 2 && kRegisters == 16 ? 2 : 3;
+    const int width = left == 4 ? 2 : std::min<int64_t>(left, kMost);
     if (width == 3) multiply_tile<kStore, kRows, 3>(c.from(0, j), a, b.from(0, j), inner);
     if (width == 2) multiply_tile<kStore, kRows, 2>(c.from(0, j), a, b.from(0, j), inner);
     if (width == 1) multiply_tile<kStore, kRows, 1>(c.from(0, j), a, b.from(0, j), inner);
@@ -94,17 +101,15 @@ template <Store kStore, int kRows, class Real>
 }
 
 // c = a b, c += a b or c −= a b, where a is rows × inner.
-template <Store kStore, class Real>
-[[gnu::noinline]] void multiply(Matrix<Real> c, Strided<Real> a, Matrix<Real> b, int64_t rows,
+template <Store kStore, class Number, class Left = Strided<Number>>
+[[gnu::noinline]] void multiply(Matrix<Number> c, Left a, Matrix<Number> b, int64_t rows,
                                 int64_t inner, int64_t columns) {
-  const int64_t vectors = vectors_in<Real>(columns);
+  const int64_t vectors = vectors_in<Number>(columns);
   // A tall b is taken a strip at a time, which stays in the cache.
   const int64_t strip = inner > 32 ? 6 : vectors;
   for (int64_t v = 0; v < vectors; v += strip) {
-    const int64_t j = v * kWidth<Lanes<Real>>, width = std::min(strip, vectors - v);
-    const auto rest = [&](int64_t i) {
-      return Strided<Real>{a.data + i * a.down, a.down, a.across};
-    };
+    const int64_t j = v * kWidth<Lanes<Number>>, width = std::min(strip, vectors - v);
+    const auto rest = [&](int64_t i) { return Left{a.data + i * a.down, a.down, a.across}; };
     int64_t i = 0;
     for (; i + 4 <= rows; i += 4)
       multiply_band<kStore, 4>(c.from(i, j), rest(i), b.from(0, j), inner, width);
@@ -115,50 +120,43 @@ template <Store kStore, class Real>
 }
 
 // to = factor · from. They may be the same row.
-template <class Real>
-inline void scale_row(Real* to, const Real* from, Real factor, int64_t columns) {
+template <class Number, class Factor>
+inline void scale_row(Number* to, const Number* from, Factor factor, int64_t columns) {
 #pragma GCC unroll 2
-  for (int64_t j = 0; j < columns; j += kWidth<Lanes<Real>>) write(to + j, factor * read(from + j));
+  for (int64_t j = 0; j < columns; j += kWidth<Lanes<Number>>)
+    write(to + j, factor * read(from + j));
 }
 
-template <class Real>
-void copy(Matrix<Real> to, Matrix<Real> from, int64_t rows, int64_t columns) {
+template <class Number>
+void copy(Matrix<Number> to, Matrix<Number> from, int64_t rows, int64_t columns) {
   for (int64_t i = 0; i < rows; i++) std::copy_n(from[i], columns, to[i]);
-}
-
-// Lanes of a and b by turns, from their first halves or their second.
-template <int kHalf, class V, size_t... kLane>
-inline V interleaved(V a, V b, std::index_sequence<kLane...>) {
-  constexpr int kStart = kHalf * kWidth<V> / 2;
-  return V{(kLane % 2 ? b : a)[kStart + kLane / 2]...};
 }
 
 // A square of vectors is transposed by as many perfect shuffles as its side has bits.
 template <class V>
 [[gnu::always_inline]] inline void transpose_square(V* rows) {
   constexpr int kSide = kWidth<V>;
-  constexpr std::make_index_sequence<kSide> kLanes;
   for (int bit = 1; bit < kSide; bit *= 2) {
     V shuffled[kSide];
     for (int i = 0; i < kSide / 2; i++) {
-      shuffled[2 * i] = interleaved<0>(rows[i], rows[i + kSide / 2], kLanes);
-      shuffled[2 * i + 1] = interleaved<1>(rows[i], rows[i + kSide / 2], kLanes);
+      shuffled[2 * i] = by_turns<0>(rows[i], rows[i + kSide / 2]);
+      shuffled[2 * i + 1] = by_turns<1>(rows[i], rows[i + kSide / 2]);
     }
     for (int i = 0; i < kSide; i++) rows[i] = shuffled[i];
   }
 }
 
 // They may be the same matrix. Both have padding below their last row too.
-template <class Real, class V = Lanes<Real>>
-void transpose(Matrix<Real> to, Matrix<Real> from, int64_t size) {
+template <class Number, class V = Lanes<Number>>
+void adjoint(Matrix<Number> to, Matrix<Number> from, int64_t size) {
   for (int64_t i = 0; i < size; i += kWidth<V>)
     for (int64_t j = 0; j <= i; j += kWidth<V>) {
       V lower[kWidth<V>], upper[kWidth<V>];
       for (int k = 0; k < kWidth<V>; k++)
         lower[k] = read(from[i + k] + j), upper[k] = read(from[j + k] + i);
       transpose_square(lower), transpose_square(upper);
-      for (int k = 0; k < kWidth<V>; k++) write(to[j + k] + i, lower[k]);
-      for (int k = 0; k < kWidth<V>; k++) write(to[i + k] + j, upper[k]);
+      for (int k = 0; k < kWidth<V>; k++) write(to[j + k] + i, conjugate_lanes(lower[k]));
+      for (int k = 0; k < kWidth<V>; k++) write(to[i + k] + j, conjugate_lanes(upper[k]));
     }
 }
 

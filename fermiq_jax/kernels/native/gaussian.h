@@ -10,7 +10,7 @@
 
 namespace fermiq {
 
-// Random rotations of tridiagonal matrices: the twin of Reflections in rotation.py.
+// Random rotations of tridiagonal matrices: as in Reflections in rotation.py.
 template <class V>
 class Rotator {
  public:

@@ -9,24 +9,28 @@ namespace {
 constexpr int kScratchMatrices = 9;
 
 // The arguments that both entry points begin with, and the results that they end with.
-template <class Real>
+template <class Number>
 struct Lattice {
+  using Real = RealOf<Number>;
+
   Size spins, nx, ny, size, capacity, marks, blocks, stride;
-  const Real *x, *y, *couplings, *fields;
+  const Number *x, *y, *couplings;
+  const Real* fields;
   const int32_t* edges;
-  std::vector<Slices<Real>> slices;
-  Real *matrices, *logs;
-  Arena<Real> arena;
+  std::vector<Slices<Number>> slices;
+  Number* matrices;
+  Real* logs;
+  Arena<Number> arena;
 
   explicit Lattice(Call& call)
-      : x(call.in<Real>({spins, kHops, nx, nx})),
-        y(call.in<Real>({spins, kHops, ny, ny})),
-        couplings(call.in<Real>({spins, size})),
+      : x(call.in<Number>({spins, kHops, nx, nx})),
+        y(call.in<Number>({spins, kHops, ny, ny})),
+        couplings(call.in<Number>({spins, size})),
         fields(call.in<Real>({capacity, size})),
         edges(call.in<int32_t>({marks})),
-        matrices(call.out<Real>({spins, blocks, 2, stride, stride})),
+        matrices(call.out<Number>({spins, blocks, 2, stride, stride})),
         logs(call.out<Real>({spins, blocks, size + 1})),
-        arena{call.out<Real>({kScratchMatrices, stride, stride}), stride} {
+        arena{call.out<Number>({kScratchMatrices, stride, stride}), stride} {
     require((spins == 1 || spins == 2) && size == nx * ny && size > 0, "the lattice is misshapen");
     require(stride >= size && stride % 16 == 0, "the rows are not padded");
     require(blocks > 0 && marks > 1 && (marks - 1) % blocks == 0, "the blocks are uneven");
@@ -39,62 +43,67 @@ struct Lattice {
 
   int64_t segments() const { return (marks - 1) / blocks; }
 
-  Factors<Real> entry(const Real* all, const Real* all_logs, int spin, int64_t block) const {
+  Factors<Number> entry(const Number* all, const Real* all_logs, int spin, int64_t block) const {
     const int64_t place = spin * blocks + block, area = stride * stride;
-    Real* q = const_cast<Real*>(all) + 2 * place * area;
+    Number* q = const_cast<Number*>(all) + 2 * place * area;
     return {{q, stride}, {q + area, stride}, const_cast<Real*>(all_logs) + place * (size + 1)};
   }
 
-  Factors<Real> result(int spin, int64_t block) const { return entry(matrices, logs, spin, block); }
+  Factors<Number> result(int spin, int64_t block) const {
+    return entry(matrices, logs, spin, block);
+  }
 
-  // x = B Q, where B is the product of one block's slices, or else its transpose.
-  void propagate(Matrix<Real> out, Matrix<Real> q, const Real* field, int spin, int64_t block,
-                 bool backwards, Matrix<Real> scratch) {
+  // x = B Q, where B is the product of one block's slices, or else its adjoint.
+  void propagate(Matrix<Number> out, Matrix<Number> q, const Real* field, int spin, int64_t block,
+                 bool backwards, Matrix<Number> scratch) {
     const int64_t first = edges[block * segments()], last = edges[(block + 1) * segments()];
     copy(out, q, size, size);
     for (int64_t l = 0; l < last - first; l++) {
       const int64_t slice = backwards ? last - 1 - l : first + l;
-      slices[spin].apply(out, l ? kWhole : kHalf, field + slice * size, scratch);
+      slices[spin].apply(out, l ? kWhole : kHalf, field + slice * size, scratch, backwards);
     }
     if (last > first) slices[spin].apply(out, kHalf, nullptr, scratch);
   }
 };
 
-// For each block the factors of (all later blocks)ᵀ; then G at time 0, and the weight's sign.
-template <class Real>
-void stack(Call& call) {
-  Lattice<Real> lattice(call);
+// For each block the factors of (all later blocks)†. Then G at time 0, the phase of the first
+// spin's determinant times the last's, and the logarithm of its size.
+template <class Number, class Real = RealOf<Number>>
+void stack_of(Call& call) {
+  Lattice<Number> lattice(call);
   const int64_t n = lattice.size, spins = lattice.spins;
-  Real *greens = call.out<Real>({spins, n, n}), *sign = call.out<Real>({});
-  Arena<Real>& arena = lattice.arena;
-  Factoriser<Real> factoriser(n, arena);
+  Number *greens = call.out<Number>({spins, n, n}), *phase = call.out<Number>({});
+  Real* log = call.out<Real>({});
+  Arena<Number>& arena = lattice.arena;
+  Factoriser<Number> factoriser(n, arena);
   std::vector<Real> logs(2 * (n + 1));
-  const Factors<Real> one{arena.take(), arena.take(), &logs[0]};
-  const Factors<Real> whole{arena.take(), arena.take(), &logs[n + 1]};
-  const Matrix<Real> x = arena.take(), scratch = arena.take();
+  const Factors<Number> one{arena.take(), arena.take(), &logs[0]};
+  const Factors<Number> whole{arena.take(), arena.take(), &logs[n + 1]};
+  const Matrix<Number> x = arena.take(), scratch = arena.take();
   one.reset(n);
-  Real signs[2] = {};
+  Determinant<Number> found[2];
   for (int s = 0; s < spins; s++) {
     lattice.result(s, lattice.blocks - 1).reset(n);
     for (int64_t block = lattice.blocks - 1; block >= 0; block--) {
-      const Factors<Real> later = lattice.result(s, block);
+      const Factors<Number> later = lattice.result(s, block);
       lattice.propagate(x, later.q, lattice.fields, s, block, true, scratch);
       factoriser.extend(block ? lattice.result(s, block - 1) : whole, later, x);
     }
-    signs[s] = factoriser.green(x, one, whole);
-    copy<Real>({greens + s * n * n, n}, x, n, n);
+    found[s] = factoriser.green(x, one, whole);
+    copy<Number>({greens + s * n * n, n}, x, n, n);
   }
-  *sign = signs[0] * signs[spins - 1];
+  *phase = found[0].phase * found[spins - 1].phase, *log = found[0].log + found[spins - 1].log;
 }
 
 // The largest gap between two Green's functions, as a share of the largest entry or of 1.
-template <class Real, class V = Lanes<Real>>
-Real drift_between(Matrix<Real> carried, Matrix<Real> fresh, int64_t size) {
+template <class Number, class Real = RealOf<Number>, class V = Lanes<Real>>
+Real drift_between(Matrix<Number> carried, Matrix<Number> fresh, int64_t size) {
   V gaps{}, entries = broadcast<V>(1), poison{};
+  const int64_t parts = size * kParts<Number>;
   for (int64_t i = 0; i < size; i++)
-    for (int64_t j = 0; j < size; j += kWidth<V>) {
-      const V entry = load<V>(fresh[i] + j, size - j);
-      const V gap = load<V>(carried[i] + j, size - j) - entry;
+    for (int64_t j = 0; j < parts; j += kWidth<V>) {
+      const V entry = load<V>(reinterpret_cast<Real*>(fresh[i]) + j, parts - j);
+      const V gap = load<V>(reinterpret_cast<Real*>(carried[i]) + j, parts - j) - entry;
       gaps = gap * gap > gaps ? gap * gap : gaps;
       entries = entry * entry > entries ? entry * entry : entries;
       poison += 0 * gap;
@@ -106,28 +115,29 @@ Real drift_between(Matrix<Real> carried, Matrix<Real> fresh, int64_t size) {
 }
 
 // One pass over all the slices. The stack that it leaves is that of the reversed field.
-template <class Real>
-void sweep(Call& call) {
-  Lattice<Real> lattice(call);
+template <class Number, class Real = RealOf<Number>>
+void sweep_of(Call& call) {
+  Lattice<Number> lattice(call);
   const int64_t n = lattice.size, spins = lattice.spins, blocks = lattice.blocks;
   const int64_t points = lattice.marks - 1, stride = lattice.stride, capacity = lattice.capacity;
-  const Real *rights = call.in<Real>({spins, blocks, 2, stride, stride}),
-             *right_logs = call.in<Real>({spins, blocks, n + 1}),
-             *first_greens = call.in<Real>({spins, n, n}), *first_sign = call.in<Real>({}),
-             *thresholds = call.in<Real>({capacity, n}), *bridge = call.in<Real>({spins, 2});
-  Real *fields = call.out<Real>({capacity, n}), *greens = call.out<Real>({points, spins, n, n}),
-       *signs = call.out<Real>({points}), *drifts = call.out<Real>({blocks, spins});
+  const Number* rights = call.in<Number>({spins, blocks, 2, stride, stride});
+  const Real* right_logs = call.in<Real>({spins, blocks, n + 1});
+  const Number *first_greens = call.in<Number>({spins, n, n}), *first_phase = call.in<Number>({});
+  const Real *thresholds = call.in<Real>({capacity, n}), *bridge = call.in<Real>({spins, 2});
+  Real *fields = call.out<Real>({capacity, n}), *log = call.out<Real>({});
+  Number *greens = call.out<Number>({points, spins, n, n}), *phases = call.out<Number>({points});
+  Real* drifts = call.out<Real>({blocks, spins});
   std::copy_n(lattice.fields, capacity * n, fields);
 
-  Arena<Real>& arena = lattice.arena;
-  Factoriser<Real> factoriser(n, arena);
+  Arena<Number>& arena = lattice.arena;
+  Factoriser<Number> factoriser(n, arena);
   std::vector<Real> logs(n + 1);
-  const Factors<Real> whole{arena.take(), arena.take(), logs.data()};
-  const Matrix<Real> x = arena.take(), scratch = arena.take();
-  Walker<Real> walker{
-      n, static_cast<int>(spins), {arena.take(), arena.take()}, false, *first_sign, bridge};
+  const Factors<Number> whole{arena.take(), arena.take(), logs.data()};
+  const Matrix<Number> x = arena.take(), scratch = arena.take();
+  Walker<Number> walker{
+      n, static_cast<int>(spins), {arena.take(), arena.take()}, false, *first_phase, bridge};
   for (int s = 0; s < spins; s++) {
-    copy<Real>(walker.g[s], {const_cast<Real*>(first_greens) + s * n * n, n}, n, n);
+    copy<Number>(walker.g[s], {const_cast<Number*>(first_greens) + s * n * n, n}, n, n);
     lattice.result(s, blocks - 1).reset(n);
   }
   const auto wrap = [&](Hop hop, const Real* field) {
@@ -136,39 +146,49 @@ void sweep(Call& call) {
     walker.transposed = !walker.transposed;
   };
   const auto refresh = [&](int64_t block) {
-    Real fresh_signs[2] = {};
+    Determinant<Number> fresh[2];
     for (int s = 0; s < spins; s++) {
-      const Factors<Real> left = lattice.result(s, blocks - 1 - block);
-      const Factors<Real> longer =
+      const Factors<Number> left = lattice.result(s, blocks - 1 - block);
+      const Factors<Number> longer =
           block + 1 < blocks ? lattice.result(s, blocks - 2 - block) : whole;
       lattice.propagate(x, left.q, fields, s, block, false, scratch);
       factoriser.extend(longer, left, x);
-      fresh_signs[s] = factoriser.green(x, longer, lattice.entry(rights, right_logs, s, block));
+      fresh[s] = factoriser.green(x, longer, lattice.entry(rights, right_logs, s, block));
       drifts[block * spins + s] = drift_between(walker.g[s], x, n);
       copy(walker.g[s], x, n, n);
     }
-    walker.sign = fresh_signs[0] * fresh_signs[spins - 1];
+    walker.phase = fresh[0].phase * fresh[spins - 1].phase;
+    *log = fresh[0].log + fresh[spins - 1].log;
   };
 
-  constexpr int kFewestSites = std::max(8, kWidth<Lanes<Real>>);
+  constexpr int kFewestSites = std::max(8, kWidth<Lanes<Number>>);
   for (int64_t point = 0; point < points; point++) {
     const int64_t first = lattice.edges[point], last = lattice.edges[point + 1];
     for (int64_t l = first; l < last; l++) {
       wrap(l == first ? kHalf : kWhole, fields + l * n);
       // Larger groups make better matrix products, but their own work grows as their square.
-      const auto flip =
-          n > 128 ? &Walker<Real>::template flip<16> : &Walker<Real>::template flip<kFewestSites>;
+      const auto flip = n > 128 ? &Walker<Number>::template flip<16>
+                                : &Walker<Number>::template flip<kFewestSites>;
       (walker.*flip)(fields + l * n, thresholds + l * n, lattice.slices, x, scratch);
     }
     if (last > first) wrap(kHalf, nullptr);
-    for (int s = 0; s < spins && walker.transposed; s++) transpose(walker.g[s], walker.g[s], n);
+    for (int s = 0; s < spins && walker.transposed; s++) adjoint(walker.g[s], walker.g[s], n);
     walker.transposed = false;
     if ((point + 1) % lattice.segments() == 0) refresh(point / lattice.segments());
     for (int s = 0; s < spins; s++)
-      copy<Real>({greens + (point * spins + s) * n * n, n}, walker.g[s], n, n);
-    signs[point] = walker.sign;
+      copy<Number>({greens + (point * spins + s) * n * n, n}, walker.g[s], n, n);
+    phases[point] = walker.phase;
   }
 }
+
+template <class Real>
+constexpr auto stack = stack_of<Real>;
+template <class Real>
+constexpr auto sweep = sweep_of<Real>;
+template <class Real>
+constexpr auto complex_stack = stack_of<std::complex<Real>>;
+template <class Real>
+constexpr auto complex_sweep = sweep_of<std::complex<Real>>;
 
 template <class Real, class Complex = std::complex<Real>>
 void hop(Call& call) {
@@ -205,6 +225,8 @@ void monitor(Call& call) {
 #pragma GCC visibility push(default)
 FERMIQ_ENTRY(stack);
 FERMIQ_ENTRY(sweep);
+FERMIQ_ENTRY(complex_stack);
+FERMIQ_ENTRY(complex_sweep);
 FERMIQ_ENTRY(hop);
 FERMIQ_ENTRY(monitor);
 #pragma GCC visibility pop

@@ -1,4 +1,4 @@
-// Eigenvalues as a determinantal process: the twin of spaces/laws/spectrum.py.
+// Eigenvalues as a determinantal process: as in spaces/laws/spectrum.py.
 #pragma once
 
 #include "variates.h"

@@ -20,7 +20,7 @@ Matrix = Inexact[Array, "sites sites"]
 
 
 class Factors(NamedTuple):
-    """Q e^d T, and det Q."""
+    """Q e^d T, and det Q over the phase of the product's own determinant."""
 
     q: Matrix
     d: Float[Array, "sites"]
@@ -33,7 +33,7 @@ class Factors(NamedTuple):
         return cls(one, jnp.zeros(sites), one, jnp.ones((), dtype))
 
     def extended(self, x: Matrix) -> "Factors":
-        """The factors of B Q e^d T, given x = B Q for a B of positive determinant."""
+        """The factors of B Q e^d T, given x = B Q."""
         # The columns are sorted beforehand, since a QR with pivoting runs on no accelerator.
         norms = self.d + jnp.log(jnp.linalg.norm(x, axis=0))
         order = jnp.argsort(-lax.stop_gradient(norms))
@@ -47,7 +47,10 @@ class Factors(NamedTuple):
 
 
 def green(a: Factors, b: Factors) -> tuple[Matrix, Float[Array, ""], Inexact[Array, ""]]:
-    """G = (I + A B†)⁻¹, and the logarithm of the size of det(I + A B†), and its phase."""
+    """G = (I + A B†)⁻¹, and the logarithm of the size of det(I + A B†), and its phase.
+
+    That lacks the phase of det A B†, which only an imaginary field gives.
+    """
     large_a, large_b = jnp.maximum(a.d, 0), jnp.maximum(b.d, 0)
     left = a.q.conj().T * jnp.exp(-large_a)[:, None]
     right = b.q * jnp.exp(-large_b)

@@ -5,6 +5,7 @@ order: each mean moves by δμ ∂⟨O⟩/∂μ, with the δμ that brings ⟨N�
 from the same samples, so the jackknife holds the uncertainty of μ.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,16 +14,23 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 from scipy import optimize, special
 
-from fermiq_jax.common.arrays import Numbers, Scalar
+from fermiq_jax.common.arrays import Numbers, Scalar, namespace
 from fermiq_jax.errors import InputError
 from fermiq_jax.simulate.couplings import Couplings
 from fermiq_jax.simulate.determinant.slices import interactions
 from fermiq_jax.simulate.estimators.estimator import Estimator
+from fermiq_jax.simulate.jackknife import Sums
 from fermiq_jax.simulate.points import Point
 
 FILLING = "sign"
 # Below this, a run would need over 400 times the sweeps, and its weights' error is not small.
 LOWEST_SIGN = 0.05
+# A β δμ that the first order can be left to mend.
+SMALL_STEP = 0.25
+# A variance of N that counts as none, so that within a gap δμ is 0.
+_NO_VARIANCE = 0.002
+# Of N from a whole number, and of its variance, within a gap.
+_IN_A_GAP = 0.03
 
 
 class Filling(NamedTuple):
@@ -51,21 +59,73 @@ class SignAndNumber(Estimator):
         return {self.name: 1 / mean.size}
 
 
-def change_of_mu(means: PyTree, particles: Numbers | float) -> Scalar:
-    """The δμ that brings ⟨N⟩ to that many particles, to first order."""
+def signs(sums: Sums) -> Float[np.ndarray, "groups"]:
+    """The mean sign of each group that has any sweep."""
+    sizes = sums.values["plain"][FILLING].size
+    return sums.weight[sizes > 0] / sizes[sizes > 0]
+
+
+def _variance(means: PyTree, beta: float) -> Scalar:
+    """That of N, which is ∂⟨N⟩/∂μ over β."""
     plain, slope = means["plain"][FILLING], means["slope"][FILLING]
-    return (particles - plain.particles) / (slope.particles - plain.particles * slope.one)
+    return (slope.particles - plain.particles * slope.one) / beta
 
 
-def at_fixed_density(means: PyTree, name: str, particles: Numbers | float) -> PyTree:
-    """One estimator's means, after that change."""
-    change = change_of_mu(means, particles)
+def change_of_mu(means: PyTree, particles: Numbers | float, beta: float) -> Scalar:
+    """The δμ that brings ⟨N⟩ to that many particles, to first order and within the temperature."""
+    missing, variance = particles - means["plain"][FILLING].particles, _variance(means, beta)
+    change = missing * variance / (variance**2 + _NO_VARIANCE**2)
+    return namespace(change).clip(change, -1, 1) / beta
+
+
+def at_fixed_density(means: PyTree, name: str, change: Scalar) -> PyTree:
+    """One estimator's means, after that change of μ."""
     of_weight = means["slope"][FILLING].one
     return jax.tree.map(
         lambda mean, slope: mean + change * (slope - mean * of_weight),
         means["plain"][name],
         means["slope"][name],
     )
+
+
+def at_its_target(means: PyTree, particles: float) -> PyTree:
+    """The same means, but for an ⟨N⟩ that asks for no change of μ."""
+    plain = means["plain"][FILLING]._replace(particles=np.float64(particles))
+    return means | {"plain": means["plain"] | {FILLING: plain}}
+
+
+class Shortfall(NamedTuple):
+    """The particles that some sweeps lack, with their error and with the variance of N."""
+
+    missing: float
+    error: float
+    variance: float
+    particles: float
+    beta: float
+
+    @classmethod
+    def of(cls, sums: Sums, particles: float, beta: float) -> "Shortfall":
+        means = sums.mean()
+        mean = means["plain"][FILLING].particles
+        scatter = sums.values["plain"][FILLING].particles - mean * sums.weight
+        error = scatter.std(ddof=1) * len(scatter) ** 0.5 / abs(sums.weight.sum())
+        return cls(float(particles - mean), error, float(_variance(means, beta)), particles, beta)
+
+    @property
+    def is_in_a_gap(self) -> bool:
+        is_whole = abs(self.particles - round(self.particles)) < 1e-3 < self.particles
+        return is_whole and max(abs(self.missing), self.variance) < _IN_A_GAP
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the first order can mend it, or these sweeps cannot tell it from none."""
+        allowed = max(SMALL_STEP * self.variance, 2 * self.error)
+        return abs(self.missing) < allowed or self.is_in_a_gap
+
+    def step(self, longest: float) -> float:
+        """Newton's, though the slope is noisy and may be near 0."""
+        size = abs(self.missing) / (self.beta * max(self.variance, 1e-300))
+        return math.copysign(min(size, longest), self.missing)
 
 
 def hartree_potential(couplings: Couplings, beta: float, density: float) -> float:

@@ -6,8 +6,12 @@ At a fixed field both the weight w and the value O are smooth functions of the p
 
 Both terms come from the same fields, and their poles at the zeros of w cancel. In reverse mode O is
 one number, the means contracted with their cotangents, so every parameter costs the same.
+
+Where U = 0 the field is not coupled, and λ ∝ √U has no slope. Such a site is given a tiny U, and
+each field is paired with the one that is opposite there, which cancels the terms odd in λ.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -16,12 +20,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Inexact, PyTree
+from jaxtyping import Array, Float, Inexact, PyTree
 
 from fermiq_jax.common.arrays import Numbers, in_precision, on_host, total
 from fermiq_jax.simulate.couplings import Couplings
 from fermiq_jax.simulate.determinant import time_step
 from fermiq_jax.simulate.determinant.chain import Found, Group, Round, sums_at, walk
+from fermiq_jax.simulate.determinant.decoupling import DECOUPLINGS, Decoupling
 from fermiq_jax.simulate.determinant.factored import Factors, green
 from fermiq_jax.simulate.determinant.method import Determinant
 from fermiq_jax.simulate.determinant.slices import Slices, at_potential, traced_slices
@@ -39,11 +44,16 @@ from fermiq_jax.simulate.workers import Workers
 
 
 class Pulled(eqx.Module):
-    """A round, the couplings to vary, and each mean's cotangent. No block is over `longest`."""
+    """A round, the couplings to vary, and each mean's cotangent. No block is over `longest`.
+
+    `twins` are the signs that turn a field into those that are measured in its place.
+    """
 
     round: Round
     couplings: Couplings
     cotangents: PyTree
+    twins: Float[Numbers, "twins sites"]
+    decoupling: Decoupling = eqx.field(static=True)
     longest: int = eqx.field(static=True)
 
 
@@ -69,7 +79,13 @@ def gradient(
     settings = progress.settings
     weights = method.weights(settings)
     pulled, of_particles = _pulled_back(method, progress, cotangents)
-    varied = at_potential(couplings, settings["mu"])
+    model, decoupling = method.model, DECOUPLINGS[settings["field"]]
+    is_free = np.asarray(couplings.strengths) == 0
+    # Its bias and the rounding that it lets in are then both small.
+    tiny = np.finfo(settings["precision"]).eps ** (1 / 3) * (model.hopping or 1)
+    couplings = dataclasses.replace(couplings, strengths=couplings.strengths + tiny * is_free)
+    opposite = np.where(np.isin(np.arange(model.sites), couplings.pairs[is_free, 0] // 2), -1.0, 1)
+    twins = np.stack([np.ones(model.sites), opposite])[: 1 + is_free.any()]
     longest = -(-max(settings["slices"]) // settings["blocks"]) + 1
     groups = settings["groups"]
     samples = -(-progress.done // method.estimators.copies)
@@ -77,15 +93,15 @@ def gradient(
     slopes = []
     for run in range(len(weights)):
         fields = progress.chains["fields"][run]
+        varied = at_potential(couplings, settings["mu"][run])
         sums = None
         for done in range(0, samples, size):
             counted = counts_in_round(done, samples, groups, time_step.SWEEPS[0])
             counted = -(-counted * time_step.SWEEPS[run] // time_step.SWEEPS[0])
             first = settings["warm_up"] + (samples + size + done) // groups
-            shared = Pulled(
-                method.round(settings, run, first, counted.max()), varied, pulled[run], longest
-            )
-            found = method.walked(_advance, shared, fields, counted, workers)
+            own = model.round(settings, run, first, counted.max())
+            shared = Pulled(own, varied, pulled[run], twins, decoupling, longest)
+            found = model.walked(_advance, shared, fields, counted, workers)
             fields = found.fields
             sums = found.sums if sums is None else sums.plus(found.sums)
         assert sums is not None
@@ -102,7 +118,7 @@ def _pulled_back(
 ) -> tuple[list[PyTree], np.ndarray]:
     """From the cotangents of the entries to those of each run's means."""
     weights = method.weights(progress.settings)
-    means = [run.mean() for run in progress.sums[: len(weights)]]
+    means = [run.mean() for run in method.with_potentials(progress).sums[: len(weights)]]
     centre = combined(weights, means)
 
     def contracted(means: list[PyTree], particles: Array) -> Array:
@@ -116,8 +132,9 @@ def _pulled_back(
         return total(terms)
 
     with on_host():
-        slopes = jax.grad(contracted, (0, 1))(means, method.particles or 0.0)
-        return jax.tree.map(np.asarray, slopes)
+        slopes = jax.grad(contracted, (0, 1))(means, method.model.particles or 0.0)
+    of_means, of_particles = jax.tree.map(np.asarray, slopes)
+    return [{kind: own[kind] for kind in own if kind != "mu"} for own in of_means], of_particles
 
 
 def _advance(shared: Pulled, group: Group) -> Found:
@@ -125,7 +142,7 @@ def _advance(shared: Pulled, group: Group) -> Found:
 
     def slices_of(couplings: Couplings) -> Slices:
         step = jnp.asarray(couplings.beta) / own.edges[-1]
-        return traced_slices(couplings, step, own.slices.isotropic)
+        return traced_slices(couplings, step, shared.decoupling, own.slices.isotropic)
 
     # The exponentials are differentiated once in a round, and not at every sweep.
     slices, to_couplings = jax.vjp(slices_of, in_precision(shared.couplings))
@@ -134,8 +151,8 @@ def _advance(shared: Pulled, group: Group) -> Found:
         link = jax.vmap(functools.partial(bridge_link, own.bridge))(seen.greens[:, -1])
 
         def sums(slices: Slices, couplings: Couplings) -> Array:
-            greens, ratios = lax.map(lambda c: _at_field(shared, slices, *c), chains[:2])
-            weights = jnp.broadcast_to((ratios / link)[:, None], greens.shape[:2])
+            greens, ratios = lax.map(lambda c: _at_twins(shared, slices, *c), chains[:2])
+            weights = ratios / link[:, None]
             found = sums_at(own, jax.vmap(jax.vmap(slices.point))(greens), weights, couplings)
             values = {kind: own.estimators.condensed(v) for kind, v in found.values.items()}
             products = jax.tree.map(lambda c, v: (c * v).sum().real, shared.cotangents, values)
@@ -151,10 +168,19 @@ def _advance(shared: Pulled, group: Group) -> Found:
     return found._replace(sums=found.sums._replace(values=Slopes(value, of_weight, of_value)))
 
 
+def _at_twins(
+    shared: Pulled, slices: Slices, fields: Array, edges: Array
+) -> tuple[Inexact[Array, "points 2 sites sites"], Inexact[Array, "points"]]:
+    """G after each block of each twin, and its weight over the size of the one that was drawn."""
+    greens, logs = lax.map(lambda own: _at_field(shared, slices, own * fields, edges), shared.twins)
+    ratios = jnp.exp(logs[:, 0] - lax.stop_gradient(logs[:, 0].real.mean())) * logs[:, 1]
+    return greens.reshape(-1, *greens.shape[2:]), ratios.repeat(greens.shape[1])
+
+
 def _at_field(
     shared: Pulled, slices: Slices, fields: Array, edges: Array
-) -> tuple[Inexact[Array, "blocks 2 sites sites"], Inexact[Array, ""]]:
-    """G after each block, and the weight over its own size at these parameters."""
+) -> tuple[Inexact[Array, "blocks 2 sites sites"], Inexact[Array, "2"]]:
+    """G after each block; and the weight, as an exponent and a phase."""
     ends = block_edges(edges, shared.round.blocks)
 
     def of_spin(spin: Array) -> PyTree:
@@ -170,5 +196,7 @@ def _at_field(
         return greens, logs[-1], phases[-1]
 
     greens, logs, phases = lax.map(of_spin, jnp.arange(2))
-    log = logs.sum() - (jnp.arange(len(fields)) < edges[-1]) @ fields @ slices.offsets
-    return greens.swapaxes(0, 1), phases.prod() * jnp.exp(log - lax.stop_gradient(log))
+    # The factors leave out the phase of each det B.
+    exponents = slices.offsets - (slices.couplings - slices.couplings.real).sum(axis=0)
+    log = logs.sum() - (jnp.arange(len(fields)) < edges[-1]) @ fields @ exponents
+    return greens.swapaxes(0, 1), jnp.stack([log, phases.prod()])

@@ -1,10 +1,13 @@
-"""The same sweep by the C++ kernels of lattice.cc, for real hopping on a CPU."""
+"""The same sweep by the C++ kernels of lattice.cc, for real or complex matrices."""
 
-import jax
+from collections.abc import Sequence
+
+import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from fermiq_jax.common.arrays import Numbers
-from fermiq_jax.kernels.native.library import target
+from fermiq_jax.kernels.native.forms import call
 from fermiq_jax.simulate.determinant.slices import Slices
 from fermiq_jax.simulate.determinant.sweep import Bridge, Chain, Fields, Seen, reversed_chain
 
@@ -13,9 +16,12 @@ _SCRATCH_MATRICES = 9
 
 def start(build: str, slices: Slices, fields: Fields, edges: Array, blocks: int) -> Chain:
     """As `sweep.start`."""
-    shapes = [(slices.spins, slices.sites, slices.sites), ()]
-    rights, (greens, sign) = _call("stack", build, slices, fields, edges, blocks, shapes)
-    return Chain(fields, edges, rights, greens, sign)
+    kind = slices.x.dtype
+    results = [((slices.spins, slices.sites, slices.sites), kind), ((), kind), ((), fields.dtype)]
+    rights, (greens, phase, log_size) = _call(
+        "stack", build, slices, fields, edges, blocks, results
+    )
+    return Chain(fields, edges, rights, greens, slices.phase_of_weight(phase), log_size)
 
 
 def sweep(
@@ -24,10 +30,14 @@ def sweep(
     """As `sweep.sweep`."""
     points = len(chain.edges) - 1
     blocks = chain.rights[0].shape[1]
-    shapes = [thresholds.shape, (points, *chain.greens.shape), (points,), (blocks, slices.spins)]
+    real, kind = thresholds.dtype, slices.x.dtype
+    results = [(thresholds.shape, real), ((), real), ((points, *chain.greens.shape), kind)]
+    results += [((points,), kind), ((blocks, slices.spins), real)]
     more = *chain.rights, chain.greens, chain.phase, thresholds, bridge
-    rights, (fields, *seen) = _call("sweep", build, slices, *chain[:2], blocks, shapes, *more)
-    return reversed_chain(fields, chain.edges, rights, Seen(*seen)), Seen(*seen)
+    rights, found = _call("sweep", build, slices, *chain[:2], blocks, results, *more)
+    fields, log_size, greens, phases, drifts = found
+    seen = Seen(greens, slices.phase_of_weight(phases), drifts)
+    return reversed_chain(slices, fields, chain.edges, rights, seen, log_size), seen
 
 
 def _call(
@@ -37,16 +47,19 @@ def _call(
     fields: Fields,
     edges: Array,
     blocks: int,
-    shapes: list[tuple[int, ...]],
+    results: Sequence[tuple[tuple[int, ...], DTypeLike]],
     *more: Numbers,
 ) -> tuple[PyTree, list[Array]]:
     # Rows hold whole vectors. A stride that is a power of two would crowd a few sets of the cache.
     stride = 16 * -(-slices.sites // 16)
     stride += 16 * (stride % 64 == 0)
-    stack = [(slices.spins, blocks, 2, stride, stride), (slices.spins, blocks, slices.sites + 1)]
-    every = [*stack, (_SCRATCH_MATRICES, stride, stride), *shapes]
-    call = jax.ffi.ffi_call(
-        target(entry, build), [jax.ShapeDtypeStruct(shape, fields.dtype) for shape in every]
-    )
-    matrices, logs, _, *rest = call(slices.x, slices.y, slices.couplings, fields, edges, *more)
+    kind = slices.x.dtype
+    stack = [
+        ((slices.spins, blocks, 2, stride, stride), kind),
+        ((slices.spins, blocks, slices.sites + 1), fields.dtype),
+    ]
+    every = [*stack, ((_SCRATCH_MATRICES, stride, stride), kind), *results]
+    arguments = slices.x, slices.y, slices.couplings.astype(kind), fields, edges, *more
+    entry = "complex_" * np.iscomplexobj(slices.x) + entry
+    matrices, logs, _, *rest = call(build, entry, every, *arguments)
     return (matrices, logs), rest

@@ -1,9 +1,9 @@
 """A Hubbard model, cut into slices of imaginary time and decoupled by a field of signs.
 
-Write H = Σ h̃ a†a + Σ U_i (n_i↑ − ½)(n_i↓ − ½) + constant. With cosh λ_i = exp(Δτ |U_i| / 2), a
-field s_i = ±1 couples to n↑ − n↓ where U_i > 0, and to n↑ + n↓ − 1 where U_i < 0. One spin then has
-the slices B = exp(−Δτ h̃ / 2) exp(±λ s) exp(−Δτ h̃ / 2), the symmetric split, and the weight
-det(I + B_L … B_1). The method is that of Blankenbecler, Scalapino and Sugar (1981).
+Write H = Σ h̃ a†a + Σ U_i (n_i↑ − ½)(n_i↓ − ½) + constant. A `Decoupling` gives each spin a coupling
+λ_i to the field s_i = ±1. That spin then has the slices B = exp(−Δτ h̃ / 2) exp(λ s) exp(−Δτ h̃ / 2),
+the symmetric split, and the weight det(I + B_L … B_1). The method is that of Blankenbecler,
+Scalapino and Sugar (1981).
 """
 
 import dataclasses
@@ -19,6 +19,7 @@ from scipy.sparse import csgraph
 from fermiq_jax.common.arrays import Numbers, added_at, namespace, real_dtype
 from fermiq_jax.errors import InputError
 from fermiq_jax.simulate.couplings import Couplings, keeps_spins
+from fermiq_jax.simulate.determinant.decoupling import Decoupling
 from fermiq_jax.simulate.kronecker import kronecker_sum
 from fermiq_jax.simulate.points import Point
 
@@ -26,21 +27,23 @@ from fermiq_jax.simulate.points import Point
 HALF, WHOLE, HALF_BACK, WHOLE_BACK = range(4)
 _HOP_TIMES = np.array([0.5, 1, -0.5, -1])
 
-Relation = Literal["independent", "equal", "mirrored"]
+Relation = Literal["independent", "equal", "conjugate", "mirrored"]
+_WITH_NO_SIGN = ("conjugate", "mirrored")
 
 
 class Slices(eqx.Module):
     """What a sweep needs. Each hop is the Kronecker product y ⊗ x, where y may be 1 × 1.
 
-    Only the up spin is held where the down spin follows from it. The two are `equal` for an
-    attraction with no field. They are `mirrored`, by the exchange of particles and holes, for a
-    repulsion at half filling on two `sublattices`. The weight has the factor exp(−Σ offset · s).
+    Only the up spin is held where the down spin follows from it. For an attraction the two are
+    `conjugate` if their hoppings are, and else `equal` if those are. They are `mirrored`, by the
+    exchange of particles and holes, for a repulsion at half filling on two `sublattices`, in any
+    magnetic field. The weight has the factor exp(−Σ offset · s).
     """
 
     x: Inexact[Numbers, "spins 4 nx nx"]
     y: Inexact[Numbers, "spins 4 ny ny"]
-    couplings: Float[Numbers, "spins sites"]
-    offsets: Float[Numbers, "sites"]
+    couplings: Inexact[Numbers, "spins sites"]
+    offsets: Inexact[Numbers, "sites"]
     sublattices: Float[Numbers, "sites"]
     relation: Relation = eqx.field(static=True)
     isotropic: bool = eqx.field(static=True)
@@ -53,15 +56,27 @@ class Slices(eqx.Module):
     def sites(self) -> int:
         return len(self.offsets)
 
-    def phase_of_weight(self, phases: Inexact[Array, "spins"]) -> Inexact[Array, ""]:
-        """From the phase of each determinant that is held."""
-        return phases[0] * (phases[0].conj() if self.relation == "mirrored" else phases[-1])
+    @property
+    def conjugating(self) -> int:
+        """B† is the slice of the field times this."""
+        return -1 if np.iscomplexobj(self.couplings) else 1
+
+    def phase_of_weight(self, phase: Inexact[Array, "*points"]) -> Inexact[Array, "*points"]:
+        """From that of the first determinant that is held times the last."""
+        return jnp.ones_like(phase) if self.relation in _WITH_NO_SIGN else phase
+
+    def tilted(self, tilts: Float[Numbers, "2"]) -> Self:
+        """With −tilt / Δτ added to each spin's h̃."""
+        factors = jnp.exp(tilts[: self.spins, None] * _HOP_TIMES).astype(self.y.dtype)
+        return dataclasses.replace(self, y=self.y * factors[..., None, None])
 
     def point(self, greens: Inexact[Array, "spins sites sites"]) -> Point:
         """n = (I − G)ᵀ, where G = ⟨a a†⟩."""
         normal = jnp.eye(self.sites, dtype=greens.dtype) - greens.mT
-        if self.relation == "equal":
-            normal = jnp.concatenate([normal, normal])
+        if self.relation in ("equal", "conjugate"):
+            normal = jnp.concatenate(
+                [normal, normal if self.relation == "equal" else normal.conj()]
+            )
         if self.relation == "mirrored":
             holes = greens.conj() * (self.sublattices[:, None] * self.sublattices)
             normal = jnp.concatenate([normal, holes])
@@ -106,15 +121,6 @@ def shifted_hopping(couplings: Couplings) -> Inexact[Numbers, "2 sites sites"]:
     return couplings.h + namespace(couplings).diag(interactions(couplings)) / 2
 
 
-def _field_couplings(u: Numbers, step: Numbers | float) -> tuple[Numbers, Numbers]:
-    """±λ for each spin, and the offsets."""
-    xp = namespace(u, step)
-    # This form of arccosh keeps its digits for a small step, and its slope in the step at U = 0.
-    excess = xp.expm1(step * xp.where(u == 0, 1, abs(u)))
-    strength = xp.where(u == 0, 0, xp.arcsinh(xp.sqrt(excess)))
-    return xp.stack([strength, xp.where(u < 0, strength, -strength)]), strength * (u < 0)
-
-
 @dataclasses.dataclass(frozen=True)
 class Structure:
     """What is found once of a model whose couplings are known: h̃ = 1 ⊗ x + y ⊗ 1, for each spin."""
@@ -137,7 +143,9 @@ class Structure:
         isotropic = abs(h[0] - h[1]).max() <= rounding
         mirrored = abs(h[1] + h[0] * np.outer(sublattices, sublattices)).max() <= rounding
         relation: Relation = "independent"
-        if isotropic and (u <= 0).all():
+        if abs(h[1] - h[0].conj()).max() <= rounding and (u <= 0).all():
+            relation = "conjugate"
+        elif isotropic and (u <= 0).all():
             relation = "equal"
         elif mirrored and (u >= 0).all():
             relation = "mirrored"
@@ -145,22 +153,31 @@ class Structure:
         x, y = map(np.asarray, kronecker_sum(held, rounding))
         return cls(x, y, u, sublattices, relation, bool(isotropic))
 
-    def slices(self, step: float) -> Slices:
-        couplings, offsets = _field_couplings(self.u, step)
+    @property
+    def has_no_sign(self) -> bool:
+        """Whether a symmetry makes every weight positive, with either field."""
+        return self.relation in _WITH_NO_SIGN
+
+    def slices(self, step: float, decoupling: Decoupling) -> Slices:
+        couplings, offsets = decoupling.couplings(self.u, step)
         if self.relation != "independent":
             couplings, offsets = couplings[:1], couplings[0]
-        x, y = (_hops(part, step) for part in (self.x, self.y))
+        kind = np.result_type(self.x, couplings)
+        x, y = (_hops(part, step).astype(kind) for part in (self.x, self.y))
         return Slices(x, y, couplings, offsets, self.sublattices, self.relation, self.isotropic)
 
 
-def traced_slices(couplings: Couplings, step: Array, isotropic: bool) -> Slices:
+def traced_slices(
+    couplings: Couplings, step: Array, decoupling: Decoupling, isotropic: bool
+) -> Slices:
     """With both spins and dense hops, since a change of the couplings may break any symmetry."""
     half, back = (
         jnp.stack([jax.scipy.linalg.expm(-t * step * h) for h in shifted_hopping(couplings)])
         for t in _HOP_TIMES[[HALF, HALF_BACK]].tolist()
     )
+    strengths, offsets = decoupling.couplings(interactions(couplings), step)
     x = jnp.stack([half, half @ half, back, back @ back], axis=1)
-    strengths, offsets = _field_couplings(interactions(couplings), step)
+    x = x.astype(jnp.result_type(x, strengths))
     y = jnp.ones((2, 4, 1, 1), x.dtype)
     return Slices(x, y, strengths, offsets, jnp.ones(len(offsets)), "independent", isotropic)
 

@@ -4,8 +4,9 @@ G = (I + B_l … B_1 B_L … B_l+1)⁻¹ is carried from slice to slice, and mad
 of slices. Flipping the field of site i multiplies its factor by 1 + Δ. The determinant then changes
 by r = 1 − Δ (G − I)_ii, and G gains (Δ / r) G[:, i] (G − I)[i, :].
 
-Each B is Hermitian, so the reversed field has the conjugate weight. A sweep therefore ends by
-reversing the field, and the products that it built on its left serve the next on its right.
+B† is the slice of the same real field, or of the opposite imaginary one. So that field, reversed in
+time, has the conjugate weight. A sweep ends by passing to it, and the products that it built on its
+left serve the next on its right.
 
 Near a zero of a determinant G is huge, and two-body values have no variance (Shi and Zhang, arXiv
 1511.04084). So the chain samples |weight| · F, and each point counts 1 / F. This *bridge link* is
@@ -43,6 +44,7 @@ class Chain(NamedTuple):
     `edges` rise from 0 to the number of slices, and any later rows of `fields` are idle. Each edge
     but the first gives a point, and they fall evenly into blocks. `rights` holds for each block the
     factors of (all the later blocks)†. `greens` and the weight's `phase` are those at time 0.
+    `log_size` is ln |det| of the first spin that is held, plus that of the last.
     """
 
     fields: Fields
@@ -50,6 +52,7 @@ class Chain(NamedTuple):
     rights: PyTree
     greens: Greens
     phase: Inexact[Array, ""]
+    log_size: Float[Array, ""]
 
 
 class Seen(NamedTuple):
@@ -73,9 +76,9 @@ def start(slices: Slices, fields: Fields, edges: Array, blocks: int) -> Chain:
         rights, whole = stack_of_rights(slices, spin, fields, block_edges(edges, blocks))
         return rights, green(_identity(slices), whole)
 
-    rights, (greens, _, phases) = _each_spin(slices, of_spin)
+    rights, (greens, logs, phases) = _each_spin(slices, of_spin)
     rights = jax.tree.map(lambda a: a.swapaxes(0, 1), rights)
-    return Chain(fields, edges, rights, greens, slices.phase_of_weight(phases))
+    return Chain(fields, edges, rights, greens, _both(slices, phases), logs[0] + logs[-1])
 
 
 def sweep(slices: Slices, chain: Chain, thresholds: Fields, bridge: Bridge) -> tuple[Chain, Seen]:
@@ -108,24 +111,32 @@ def sweep(slices: Slices, chain: Chain, thresholds: Fields, bridge: Bridge) -> t
             )
             return longer, green(longer, right)
 
-        longer, (fresh, _, fresh_phases) = _each_spin(slices, refreshed)
-        phase = slices.phase_of_weight(fresh_phases)
+        longer, (fresh, logs, fresh_phases) = _each_spin(slices, refreshed)
+        phase = _both(slices, fresh_phases)
         drifts = abs(carried - fresh).max((1, 2)) / jnp.maximum(abs(fresh).max((1, 2)), 1)
         seen = Seen(greens.at[-1].set(fresh), phases.at[-1].set(phase), drifts)
-        return (fields, fresh, phase, longer), (lefts, seen)
+        return (fields, fresh, phase, longer), (lefts, seen, logs[0] + logs[-1])
 
     ends = jnp.stack([chain.edges[:-1], chain.edges[1:]], axis=1).reshape(blocks, -1, 2)
     first = chain.fields, chain.greens, chain.phase, _each_spin(slices, lambda _: _identity(slices))
-    (fields, *_), (lefts, seen) = lax.scan(one_block, first, (ends, chain.rights))
+    (fields, *_), (lefts, seen, logs) = lax.scan(one_block, first, (ends, chain.rights))
     seen = Seen(seen.greens.reshape(-1, *chain.greens.shape), seen.phases.ravel(), seen.drifts)
-    return reversed_chain(fields, chain.edges, jax.tree.map(lambda a: a[::-1], lefts), seen), seen
+    rights = jax.tree.map(lambda a: a[::-1], lefts)
+    return reversed_chain(slices, fields, chain.edges, rights, seen, logs[-1]), seen
 
 
-def reversed_chain(fields: Fields, edges: Array, rights: PyTree, seen: Seen) -> Chain:
+def reversed_chain(
+    slices: Slices, fields: Fields, edges: Array, rights: PyTree, seen: Seen, log_size: Array
+) -> Chain:
     """The chain that starts where a sweep has ended."""
     rows = (edges[-1] - 1 - jnp.arange(len(fields))) % len(fields)
     greens, phase = seen.greens[-1].conj().mT, seen.phases[-1].conj()
-    return Chain(fields[rows], edges[-1] - edges[::-1], rights, greens, phase)
+    fields = slices.conjugating * fields[rows]
+    return Chain(fields, edges[-1] - edges[::-1], rights, greens, phase, log_size)
+
+
+def _both(slices: Slices, phases: Inexact[Array, "spins"]) -> Inexact[Array, ""]:
+    return slices.phase_of_weight(phases[0] * phases[-1])
 
 
 def block_edges(edges: Array, blocks: int) -> Int[Array, "blocks 2"]:
@@ -157,10 +168,12 @@ def propagated(
     backwards: bool = False,
     longest: int | None = None,
 ) -> Matrix:
-    """B_last−1 … B_first Q, or with the slices `backwards`. A derivative needs `longest`."""
+    """B_last−1 … B_first Q, or the adjoints `backwards`. A derivative needs `longest`."""
 
     def apply(count: Array, x: Matrix) -> Matrix:
-        field = fields[last - 1 - count if backwards else first + count]
+        field = (
+            slices.conjugating * fields[last - 1 - count] if backwards else fields[first + count]
+        )
         return jnp.exp(slices.couplings[spin] * field)[:, None] * _hop(slices, spin, WHOLE, x)
 
     def apply_if_due(count: Array, x: Matrix) -> Matrix:
@@ -267,4 +280,4 @@ def _flip(
 
     carry = greens, field, _excess(bridge, greens), jnp.ones(slices.spins, greens.dtype)
     (greens, field, _, phases), _ = lax.scan(one_group, carry, jnp.arange(0, sites, size))
-    return greens, field, slices.phase_of_weight(phases)
+    return greens, field, _both(slices, phases)

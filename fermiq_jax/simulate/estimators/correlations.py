@@ -8,7 +8,7 @@ from jaxtyping import Array, Complex, Inexact, Int, PyTree
 from fermiq_jax.common import registry
 from fermiq_jax.common.arrays import Numbers, namespace
 from fermiq_jax.errors import InputError, under_key
-from fermiq_jax.operators.parsing import parsed
+from fermiq_jax.operators.parsing import as_list, parsed
 from fermiq_jax.operators.products import Products
 from fermiq_jax.operators.terms import RAISE
 from fermiq_jax.operators.written import as_products
@@ -120,26 +120,32 @@ class Listed(Estimator):
 
 
 class Named(Listed):
-    """One complex entry for each operator that the user names."""
+    """One complex entry for each operator that the user names. A list has a length."""
 
-    names: tuple[str, ...] = eqx.field(static=True)
+    lengths: tuple[tuple[str, int | None], ...] = eqx.field(static=True)
 
     @classmethod
     def build(cls, name: str, wanted: Wanted) -> Estimator:
         if not (operators := wanted.request.operators):
             raise InputError('name them under operators, such as {hop: "0^ 1"}')
-        ordered = []
+        ordered, lengths = [], []
         for label, operator in operators.items():
+            listed, many = as_list(operator)
             with under_key("operators", label):
-                ordered.append(parsed([operator], wanted.modes).normal_ordered())
-        terms = cls.terms_of(Products.joined(ordered))
-        return cls(name, terms, len(operators), tuple(operators))
+                ordered.append(parsed(listed, wanted.modes).normal_ordered())
+            lengths.append((label, len(listed) if many else None))
+        every = Products.joined(ordered)
+        return cls(name, cls.terms_of(every), every.count, tuple(lengths))
 
     def kept(self, sums: Array) -> Array:
         return sums
 
     def entries(self, mean: Complex[Numbers, "count"]) -> dict[str, PyTree]:
-        return dict(zip(self.names, mean, strict=True))
+        found, first = {}, 0
+        for label, length in self.lengths:
+            found[label] = mean[first] if length is None else mean[first : first + length]
+            first += length or 1
+        return found
 
 
 class Arranged(Listed):

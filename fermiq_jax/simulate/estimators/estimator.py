@@ -7,7 +7,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Inexact, PyTree
 
-from fermiq_jax.common.arrays import einsum
+from fermiq_jax.common.arrays import Numbers, einsum
+from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.observable import Request
 from fermiq_jax.errors import InputError
 from fermiq_jax.operators.lattices import Lattice
@@ -30,8 +31,12 @@ class Wanted(NamedTuple):
     is_whole: bool
     lattice: Lattice | None
     symmetries: tuple[Symmetry, ...] = ()
+    is_spinless: bool = False
+    has_whole_sites: bool = True
 
     def require_spins(self, name: str) -> None:
+        if self.is_spinless:
+            raise InputError(f"{name} needs spins, and these particles have none; leave it out")
         if self.modes % 2:
             raise InputError(f"{name} needs up and down modes in pairs, and {self.modes} are not")
 
@@ -88,6 +93,10 @@ class Estimator(eqx.Module):
     def entries(self, mean: PyTree) -> dict[str, PyTree]:
         """The results by name."""
         return {self.name: mean}
+
+    def is_unresolved(self, found: dict[str, Estimate]) -> Numbers | bool:
+        """Whether a few samples carry its mean, so that the error bar cannot hold."""
+        return False
 
     def with_own_noise(self, errors: dict[str, PyTree]) -> dict[str, PyTree]:
         """With the error of any draws that `near` made."""

@@ -22,15 +22,21 @@ from fermiq_jax.simulate.points import Point
 
 
 class Density(Estimator):
-    """⟨n↑ + n↓⟩, averaged over the sites."""
+    """⟨n↑ + n↓⟩ or, with no spins, ⟨n⟩, averaged over the sites."""
+
+    spins: int = eqx.field(static=True)
 
     @classmethod
     def build(cls, name: str, wanted: Wanted) -> Estimator:
+        if wanted.is_spinless and cls is Density:
+            return cls(name, 1)
         wanted.require_spins(name)
-        return cls(name)
+        if not wanted.has_whole_sites:
+            raise InputError(f"{name} needs whole sites; keep modes 2j and 2j + 1 of each")
+        return cls(name, 2)
 
     def measure(self, point: Point, couplings: Couplings) -> Inexact[Array, ""]:
-        return 2 * point.occupations.mean()
+        return self.spins * point.occupations.mean()
 
 
 class DoubleOccupancy(Density):

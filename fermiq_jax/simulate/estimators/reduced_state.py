@@ -1,7 +1,9 @@
 """Estimates that need the reduced state of a subsystem: its purity, and its Q-function.
 
-The purity is the mean of Tr Λ Λ′ over two independent points (Grover, arXiv 1307.1486). For a few
-modes the whole ρ is kept, as the means of all the Pf X_S, and then every observable can be had.
+For a few modes the whole ρ is kept, as the means of all the Pf X_S, and every observable follows.
+For more, the purity is the mean of Tr Λ Λ′ over two independent points (Grover, arXiv 1307.1486).
+Its logarithm scatters as the root of the size, so in a large part a few pairs carry the
+mean, and that is refused.
 """
 
 import dataclasses
@@ -16,6 +18,7 @@ from jaxtyping import Array, Float, Inexact, PyTree
 
 from fermiq_jax.common import limits, registry
 from fermiq_jax.common.arrays import Numbers, namespace
+from fermiq_jax.engine.estimate import Estimate
 from fermiq_jax.engine.evaluate import observe
 from fermiq_jax.engine.observable import Observable, Request
 from fermiq_jax.errors import InputError
@@ -31,6 +34,9 @@ from fermiq_jax.states.fock.expansion import operator_of
 
 # Draws from Q for up to four modes. Each further mode halves them, as it quadruples their cost.
 _DRAWS = 2**17
+_MOST_MODES_OF_A_WHOLE_PURITY = 6
+# Of a purity from pairs. It is that of a hundred equal terms.
+_LARGEST_RELATIVE_ERROR = 0.1
 
 
 class Purity(Estimator):
@@ -38,6 +44,16 @@ class Purity(Estimator):
 
     needs_states = True
     copies = 2
+
+    @classmethod
+    def build(cls, name: str, wanted: Wanted) -> Estimator:
+        if wanted.modes <= _MOST_MODES_OF_A_WHOLE_PURITY:
+            return PurityOfTheMean(name, PhaseSpace(wanted.modes), None)
+        return cls(name)
+
+    def is_unresolved(self, found: dict[str, Estimate]) -> Numbers:
+        purity = found[self.name]
+        return ~(purity.error <= _LARGEST_RELATIVE_ERROR * purity.mean).all()
 
     def measure(self, point: Point, couplings: Couplings) -> Inexact[Array, ""]:
         """Here the point has a first axis over the two copies."""
@@ -109,6 +125,16 @@ class OfReducedState(Estimator):
         kind = registry.lookup(registry.OBSERVABLES, self.name)
         found = kind.exact(Request(self.space, target=self.target), self.state(mean))
         return jax.tree.map(namespace(mean).asarray, found)
+
+
+class PurityOfTheMean(OfReducedState):
+    """Tr ρ² = 2^−M Σ_S ⟨i^r γ_S⟩², which takes in every pair of points.
+
+    The jackknife removes the bias of the squares.
+    """
+
+    def entries(self, mean: Float[Numbers, "subsets"]) -> dict[str, PyTree]:
+        return {self.name: (mean * mean).sum() / 2**self.space.modes}
 
 
 class ByDraws(OfReducedState):

@@ -10,7 +10,9 @@ from jaxtyping import Array, Inexact, Int, PyTree
 
 from fermiq_jax.common import registry
 from fermiq_jax.common.arrays import Numbers
-from fermiq_jax.errors import InputError, suggest
+from fermiq_jax.common.refusals import refuse_if
+from fermiq_jax.engine.estimate import Estimate
+from fermiq_jax.errors import InputError, suggest_spelling
 from fermiq_jax.observables.moments.correlation import Correlation
 from fermiq_jax.simulate.couplings import Couplings
 from fermiq_jax.simulate.estimators import correlations, lattice, reduced_state, responses
@@ -91,6 +93,19 @@ class Estimators(eqx.Module):
     def condensed(self, sums: dict[str, PyTree]) -> dict[str, PyTree]:
         return sums | {name: self.named[name].condensed(sums[name]) for name in self.named}
 
+    def are_resolved(self, found: dict[str, Estimate]) -> bool:
+        return not any(own.is_unresolved(found) for own in self.named.values())
+
+    def if_resolved(self, found: dict[str, Estimate]) -> dict[str, Estimate]:
+        """The estimates, to be used from here on."""
+        for name, own in self.named.items():
+            message = (
+                f"a few rare samples carry the {name}, and its error bar cannot be trusted; raise "
+                "samples, or choose a smaller subsystem"
+            )
+            found = refuse_if(own.is_unresolved(found), found, message.__str__, "estimate")  # type: ignore[arg-type]
+        return found
+
     def refuse(self, need: str, reason: str) -> None:
         """Refuse the first estimator that has this need."""
         for place, (name, estimator) in enumerate(self.named.items()):
@@ -105,7 +120,7 @@ def _kind_of(name: str) -> type[Estimator]:
         return _KINDS[name]
     if name not in registry.OBSERVABLES:
         raise InputError(
-            f"unknown estimate {name!r}; {suggest(name, _KINDS | registry.OBSERVABLES)}"
+            f"unknown estimate {name!r}; {suggest_spelling(name, _KINDS | registry.OBSERVABLES)}"
         )
     if issubclass(registry.lookup(registry.OBSERVABLES, name), Correlation):
         return correlations.Arranged

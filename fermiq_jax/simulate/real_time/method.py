@@ -12,15 +12,18 @@ from jax import lax
 from jaxtyping import Float, PyTree, UInt32
 
 from fermiq_jax.common import limits
-from fermiq_jax.common.arrays import Numbers, added_at, is_traced, namespace, real_dtype
+from fermiq_jax.common.arrays import Numbers, is_traced, real_dtype
 from fermiq_jax.common.foreign import Json
+from fermiq_jax.common.refusals import refuse_if
 from fermiq_jax.engine.estimate import Estimate, check_count
+from fermiq_jax.errors import warn
 from fermiq_jax.kernels.tiling import current_platform, native_build
 from fermiq_jax.simulate.couplings import Couplings, is_zero, keeps_spins
 from fermiq_jax.simulate.driver import Progress, Simulation, counts_in_round, zeros_for
 from fermiq_jax.simulate.estimators.estimator import Estimator
 from fermiq_jax.simulate.estimators.selection import Estimators
 from fermiq_jax.simulate.jackknife import Sums
+from fermiq_jax.simulate.real_time import steps
 from fermiq_jax.simulate.real_time.each_time import AtEachTime
 from fermiq_jax.simulate.real_time.forms import Form
 from fermiq_jax.simulate.real_time.kicks import Blocks, Kick, interaction_blocks
@@ -31,11 +34,15 @@ from fermiq_jax.simulate.real_time.timeline import Timeline, alike, identity_of
 from fermiq_jax.simulate.workers import Workers, shapes_of
 from fermiq_jax.spaces.coordinates import correlation_parts
 
-# The sum of the rates of a square lattice with U = γ = 4t, for which the default steps were found.
-_USUAL_RATE = 12.0
 # A native kernel takes one trajectory at a time, which pays from this size on.
 _FEWEST_NATIVE_SITES = 6
 _BYTES_FOR_32_GROUPS = 2**27
+# Of a step that the user gives, times the interaction and the dephasing.
+_LARGEST_KICK = 2.0
+_TOO_LONG = (
+    "these couplings are too large or change too fast for the default time step, which was chosen "
+    "before their values were known; give a time_step near 0.5 over the largest rate"
+)
 _ANY_SHARE = Share(np.array(0, np.int32), np.array(0, np.int32))
 
 
@@ -72,6 +79,7 @@ class RealTime(Simulation):
         self.evolution = evolution
         self.estimators = estimators
         self._runs: dict[tuple[float, str], list[Run]] = {}
+        self._grids: dict[float, Grid] = {}
 
     @abc.abstractmethod
     def form(self, species: int | None, build: str) -> Form:
@@ -97,6 +105,10 @@ class RealTime(Simulation):
         """The default step, at the usual rate."""
         return self.usual_step
 
+    def watched_times(self, step: float) -> list[float]:
+        """Those at which it measures for its own checks, whichever times the user lists."""
+        return []
+
     def check_steps(self) -> None:
         """Make the refusals that need the tables, for a few of the steps."""
         self._tabulated(
@@ -107,13 +119,21 @@ class RealTime(Simulation):
         evolution = self.evolution
         # One trajectory scatters by about 0.1 in a mean over a lattice.
         expected = samples if target_error is None else min(samples, (0.1 / target_error) ** 2)
-        step = evolution.time_step or self.step_for(max(expected, 500)) * _USUAL_RATE / self._rate()
+        phase = self.step_for(max(expected, 500)) * steps.USUAL_RATE
+        step = evolution.time_step or phase / self._rate()
         if evolution.time_step is None and not evolution.timeline.is_constant:
             step = min(step, evolution.times[-1] / 20 or step)
         # The block exponential grows as fast as the state decays.
-        step = min(step, 8 / (_size(evolution.loss + evolution.gain, 0) or 1e-300))
-        settings = {"step": float(step), "groups": 32, "lanes": 2, "batches": 1}
-        settings["precision"] = real_dtype().name  # type: ignore[assignment]
+        step = min(step, 8 / (float(steps.size_of(evolution.loss + evolution.gain, 0)) or 1e-300))
+        settings: Json = {
+            "step": float(step),
+            "phase": None if evolution.time_step else phase,
+            "watched": self.watched_times(float(step)),
+            "groups": 32,
+            "lanes": 2,
+            "batches": 1,
+            "precision": real_dtype().name,
+        }
         run = self.runs(settings)[0]
         shapes = shapes_of(advance, run, _ANY_SHARE)
         size = sum(
@@ -134,28 +154,44 @@ class RealTime(Simulation):
         batches = max(min(2**30 // (work * lanes), -(-each // lanes), 4096), 1)
         return settings | {"groups": groups, "lanes": lanes, "batches": int(batches)}
 
-    def _rate(self) -> float:
-        """It is the usual one for all ordinary couplings, and for those that are traced."""
+    def _jumps(self, if_traced: float | None = 1) -> Numbers | float:
         evolution = self.evolution
-        every = map(evolution.timeline.at, np.linspace(0, evolution.times[-1], 5))
-        jumps = _size(evolution.dephasing + evolution.loss + evolution.gain, 1)
-        rate = max(map(_rate_of, every)) + jumps
-        return rate if rate > _USUAL_RATE else min(4 * rate, _USUAL_RATE) or _USUAL_RATE
+        return steps.size_of(evolution.dephasing + evolution.loss + evolution.gain, if_traced)
+
+    def _rate(self) -> float:
+        """The least that the Hamiltonian has at a few times. Traced couplings count as usual."""
+        every = map(self.evolution.timeline.at, np.linspace(0, self.evolution.times[-1], 5))
+        rate = min(map(float, map(steps.rate_of, every))) + float(self._jumps())
+        return steps.effective(rate) or steps.USUAL_RATE
 
     def grid(self, settings: Json) -> Grid:
-        return Grid.of(self.evolution.times, settings["step"])
+        """Its times are the user's, and those that are watched."""
+        step, timeline = settings["step"], self.evolution.timeline
+        if step not in self._grids:
+            times = np.sort(np.concatenate([self.evolution.times, settings["watched"]]))
+            self._grids[step] = (
+                Grid.of(times, step)
+                if timeline.is_constant or not times[-1]
+                else steps.following(timeline, times, step, settings["phase"], float(self._jumps()))
+            )
+        return self._grids[step]
 
     def runs(self, settings: Json) -> list[Run]:
         """The tables of each variant."""
         key = settings["step"], native_build()
         if key not in self._runs:
-            self._runs[key] = self._tabulated(self.variants(self.grid(settings)))
+            main, *others = self._tabulated(self.variants(grid := self.grid(settings)))
+            if settings["phase"] and is_traced((main.hops, main.kicks)):
+                too_long = steps.are_too_long(self.evolution.timeline, grid, self._jumps(None))
+                words = refuse_if(too_long, main.key, lambda: _TOO_LONG, "time_step")
+                main = dataclasses.replace(main, key=words)
+            self._runs[key] = [main, *others]
         sizes = {name: settings[name] for name in ("groups", "lanes", "batches")}
         return [dataclasses.replace(run, **sizes) for run in self._runs[key]]
 
     def _tabulated(self, variants: list[Variant]) -> list[Run]:
         evolution = self.evolution
-        times = np.concatenate([evolution.times, *(own.grid.middles for own in variants)])
+        times = np.concatenate([variants[0].grid.times, *(own.grid.middles for own in variants)])
         every = list({id(own): own for own in map(evolution.timeline.at, times)}.values())
         species = _species(every, evolution.covariances)
         sites = evolution.timeline.modes // (species or 1)
@@ -177,18 +213,18 @@ class RealTime(Simulation):
         species = len(start.states[0])
         # A run of no steps still needs a row in each table.
         lengths = grid.lengths.round(12) if grid.counts.any() else np.zeros(1)
-        steps = [*map(evolution.timeline.at, grid.middles if grid.counts.any() else [0.0])]
+        middles = [*map(evolution.timeline.at, grid.middles if grid.counts.any() else [0.0])]
 
-        keys = (identity_of(own.h, own.delta) for own in steps)
+        keys = (identity_of(own.h, own.delta) for own in middles)
         places, half_rows = distinct(zip(keys, lengths, strict=True))
         decay = evolution.loss + evolution.gain
-        quadratic = alike([steps[place] for place in places], species)
+        quadratic = alike([middles[place] for place in places], species)
         generators = stacked([form.generator(own, decay) for own in quadratic])
         halves = half_steps(generators, form.drive(evolution.loss, evolution.gain), lengths[places])
 
-        keys = ((own.indices, id(own.strengths)) for own in steps)  # type: ignore[misc]
+        keys = ((own.indices, id(own.strengths)) for own in middles)  # type: ignore[misc]
         places, kick_rows = distinct(zip(keys, lengths, strict=True))
-        terms = alike([steps[place] for place in places], species)
+        terms = alike([middles[place] for place in places], species)
         strengths = stacked([own.strengths for own in terms])
         v = interaction_blocks(dataclasses.replace(terms[0], strengths=strengths))
         kicks = self.kicks(v if strengths.size else None, lengths[places])
@@ -221,9 +257,15 @@ class RealTime(Simulation):
         variants = self.variants(self.grid(settings))
         return [max(math.ceil(own.share * settings["groups"]), 1) for own in variants]
 
+    def sums_of_a_group(self, settings: Json) -> list[Sums]:
+        return [shapes_of(advance, run, _ANY_SHARE) for run in self.runs(settings)]
+
     def init(self, settings: Json) -> Progress:
-        shapes = (shapes_of(advance, run, _ANY_SHARE) for run in self.runs(settings))
+        shapes = self.sums_of_a_group(settings)
         return Progress(settings, 0, [*map(zeros_for, self._groups(settings), shapes)])
+
+    def converted(self, progress: Progress) -> Progress | None:
+        return progress if self.evolution.timeline.is_constant else None
 
     def round_size(self, settings: Json) -> int:
         return settings["groups"] * settings["lanes"] * settings["batches"]
@@ -275,7 +317,14 @@ class RealTime(Simulation):
 
     def check(self, progress: Progress, found: dict[str, Estimate]) -> Json:
         check_count(progress.done, "trajectories")
-        return {"time_steps": [float(self.grid(progress.settings).lengths.max(initial=0))]}
+        longest = float(self.grid(progress.settings).lengths.max(initial=0))
+        if self.evolution.time_step:
+            strengths = self.evolution.timeline.at(self.evolution.times[-1] / 2).strengths
+            kick = steps.size_of(strengths, 0) + steps.size_of(self.evolution.dephasing, 0)
+            if longest * kick > _LARGEST_KICK:
+                problem = "time_step is too long for the bias to be estimated"
+                warn(f"{problem}; leave it out, or make it less than {_LARGEST_KICK / kick:.2g}")
+        return {"time_steps": [longest]}
 
 
 @jax.jit
@@ -294,17 +343,3 @@ def _species(every: list[Couplings], covariances: list[Numbers]) -> int | None:
         return None
     normals = (real + np.eye(len(real)) / 2 + 1j * imaginary for real, imaginary, _, _ in parts)
     return 2 if all(map(keeps_spins, [*(own.h[0] for own in every), *normals])) else 1
-
-
-def _size(values: Numbers, if_traced: float) -> float:
-    return if_traced if is_traced(values) else float(np.abs(values).max(initial=0))
-
-
-def _rate_of(couplings: Couplings) -> float:
-    """Bounds on the half width of the band and on the interaction of one mode."""
-    h = couplings.h[0]
-    band = abs(h - h.trace() / len(h) * np.eye(len(h))).sum(axis=0)
-    xp = namespace(*jax.tree.leaves(couplings))
-    pairing = 0.0 if couplings.delta is None else _size(xp.abs(couplings.delta).sum(axis=0), 0)
-    v = added_at(len(h), couplings.pairs.ravel(), xp.abs(couplings.strengths).repeat(2))
-    return _size(band, 4) + pairing + _size(v, 1)

@@ -21,21 +21,27 @@ from fermiq_jax.simulate.kronecker import kronecker_product, kronecker_sum
 
 
 class Grid(NamedTuple):
-    """There are `counts` equal steps before each of the `times`."""
+    """There are `counts` steps before each of the `times`.
+
+    They are equal between two times, or else they come `is_in_threes` that are.
+    """
 
     times: Float[np.ndarray, "times"]
     counts: Int[np.ndarray, "times"]
+    lengths: Float[np.ndarray, "steps"]
+    is_in_threes: bool = False
 
     @classmethod
     def of(cls, times: np.ndarray, step: float) -> "Grid":
         """The step is shortened until it divides each interval."""
         counts = np.ceil(np.diff(times, prepend=0) / step * (1 - 1e-6))
         limits.require(counts.sum(), limits.TIME_STEPS, "the number of time steps", "time_step")
-        return cls(times, counts.astype(int))
+        return cls.even(times, counts.astype(int))
 
-    @property
-    def lengths(self) -> Float[np.ndarray, "steps"]:
-        return np.repeat(np.diff(self.times, prepend=0) / np.maximum(self.counts, 1), self.counts)
+    @classmethod
+    def even(cls, times: np.ndarray, counts: np.ndarray) -> "Grid":
+        lengths = np.repeat(np.diff(times, prepend=0) / np.maximum(counts, 1), counts)
+        return cls(times, counts, lengths)
 
     @property
     def middles(self) -> Float[np.ndarray, "steps"]:
@@ -47,11 +53,13 @@ class Grid(NamedTuple):
         return np.r_[0, np.cumsum(self.lengths**3)][np.cumsum(self.counts)]
 
     def halved(self) -> "Grid":
-        return Grid(self.times, 2 * self.counts)
+        return Grid(self.times, 2 * self.counts, np.repeat(self.lengths / 2, 2))
 
     def coarser(self) -> tuple["Grid", Int[np.ndarray, "some"]]:
         """With steps about three times as long, and which of the times it has."""
         ends = np.cumsum(self.counts)
+        if self.is_in_threes:
+            return Grid(self.times, self.counts // 3, 3 * self.lengths[::3]), np.arange(len(ends))
         if ends[-1] < 3:
             return self.halved(), np.arange(len(ends))
         kept = []
@@ -61,7 +69,7 @@ class Grid(NamedTuple):
                 kept.append(place)
                 last = end
         counts = np.diff(ends[kept], prepend=0)
-        return Grid(self.times[kept], (counts + 1) // 3 + (counts == 1)), np.array(kept)
+        return Grid.even(self.times[kept], (counts + 1) // 3 + (counts == 1)), np.array(kept)
 
 
 class Hops(NamedTuple):

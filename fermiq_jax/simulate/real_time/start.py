@@ -23,6 +23,8 @@ from fermiq_jax.states.state import State
 
 # At an occupation of exactly 0 or 1 the root has no slope, so a derivative moves it in this far.
 _INSIDE = 1e-4
+# The least share of the trajectories that the components of a mixture get, if all are rare.
+_SHARE_OF_THE_RARE = 0.1
 
 
 def components_of(state: State) -> tuple[Float[Numbers, "count"], list[Float[Numbers, "n n"]]]:
@@ -51,9 +53,9 @@ class Start(eqx.Module):
     amplitude: Scalar | None = None
 
     def drawn(self, key: PRNGKeyArray) -> tuple[Matrices, Float[Array, ""]]:
-        """The point, and a weight of 1 whose derivative is that of its probability."""
+        """The point and its weight. That is 1, unless a rare component is drawn more often."""
         of_component, of_noise = jax.random.split(key)
-        fixed = lax.stop_gradient(self.weights)
+        fixed = jnp.maximum(lax.stop_gradient(self.weights), _SHARE_OF_THE_RARE / len(self.weights))
         uniform = jax.random.uniform(of_component, (), jnp.float32)
         chosen = (jnp.cumsum(fixed)[:-1] <= uniform * fixed.sum()).sum()
         m = self.states[chosen]

@@ -1,6 +1,8 @@
 """A Hamiltonian that may depend on the time, read at the times that a simulation needs."""
 
+import bisect
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
 
@@ -18,13 +20,27 @@ from fermiq_jax.simulate.couplings import Couplings
 Driven = Hamiltonian | Callable[[float], Hamiltonian]
 
 
+@dataclasses.dataclass(frozen=True)
+class Ramp:
+    """A Hamiltonian that moves along straight lines between its `knots`, and rests beyond them."""
+
+    at: Callable[[float], Hamiltonian]
+    knots: Sequence[float]
+
+    def __call__(self, time: float) -> Hamiltonian:
+        return self.at(time)
+
+
 class Timeline:
-    """The function is called once for each time, with a float. Equal arrays are held once."""
+    """A function is called with floats. Equal arrays are held once."""
 
     def __init__(self, hamiltonian: Driven, modes: int) -> None:
         self.hamiltonian = hamiltonian
         self.modes = modes
         self.is_constant = not callable(hamiltonian)
+        self.knots = sorted(hamiltonian.knots) if isinstance(hamiltonian, Ramp) else None
+        self._ends = functools.lru_cache(4)(self._ends_of)
+        self._bytes = 0
         self._read: dict[float, Couplings] = {}
         self._arrays: dict[Hashable, np.ndarray] = {}
         self.lattice = lattice_of(hamiltonian(0.0) if callable(hamiltonian) else hamiltonian)
@@ -32,13 +48,28 @@ class Timeline:
     def at(self, time: float) -> Couplings:
         time = 0.0 if self.is_constant else round(float(time), 12)
         if time not in self._read:
-            given = self.hamiltonian(time) if callable(self.hamiltonian) else self.hamiltonian
-            couplings = Couplings.of(given)
-            if couplings.modes != self.modes:
-                message = f"the Hamiltonian has {couplings.modes} modes and the state {self.modes}"
-                raise InputError(f"{message}; make them equal", "hamiltonian")
-            self._read[time] = jax.tree.map(self._shared, couplings)
+            self._read[time] = jax.tree.map(self._shared, self.unkept(time))
         return self._read[time]
+
+    def unkept(self, time: float) -> Couplings:
+        """The same, for a time at which no step needs it."""
+        if not self.knots or len(self.knots) < 2:
+            return self._called(time)
+        piece = min(max(bisect.bisect(self.knots, time), 1), len(self.knots) - 1)
+        first, last = self.knots[piece - 1 : piece + 1]
+        share = min(max((time - first) / (last - first), 0), 1)
+        return jax.tree.map(lambda a, b: a + share * (b - a), *self._ends(first, last))
+
+    def _ends_of(self, *times: float) -> list[Couplings]:
+        return alike([*map(self._called, times)], 1)
+
+    def _called(self, time: float) -> Couplings:
+        given = self.hamiltonian(float(time)) if callable(self.hamiltonian) else self.hamiltonian
+        couplings = Couplings.of(given)
+        if couplings.modes != self.modes:
+            message = f"the Hamiltonian has {couplings.modes} modes and the state {self.modes}"
+            raise InputError(f"{message}; make them equal", "hamiltonian")
+        return couplings
 
     def pairings(self) -> list[Numbers]:
         """Each distinct Δ that has been read, and is not known to be 0."""
@@ -50,10 +81,10 @@ class Timeline:
             return array
         array = np.asarray(array, np.result_type(array, float))
         key = array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
+        self._bytes += array.nbytes * (key not in self._arrays)
         self._arrays.setdefault(key, array)
-        held = sum(a.nbytes for a in self._arrays.values())
         what = "the size in bytes of the Hamiltonian at all its time steps"
-        limits.require(held, limits.ARRAY_BYTES / 4, what, "time_step")
+        limits.require(self._bytes, limits.ARRAY_BYTES / 4, what, "time_step")
         return self._arrays[key]
 
 

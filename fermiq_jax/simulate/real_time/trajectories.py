@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from fermiq_jax.common.arrays import is_traced
+from fermiq_jax.common.arrays import Numbers, is_traced, namespace
 from fermiq_jax.common.refusals import without_a_gradient
 from fermiq_jax.engine.propagation import Function
 from fermiq_jax.simulate.driver import Progress
@@ -17,6 +17,7 @@ from fermiq_jax.simulate.real_time.forms import Covariance, Form, Normal
 from fermiq_jax.simulate.real_time.kicks import Blocks, Kick, Monitored, Potential
 from fermiq_jax.simulate.real_time.method import RealTime, Variant
 from fermiq_jax.simulate.real_time.paths import Run
+from fermiq_jax.simulate.real_time.rare_jumps import jumps
 from fermiq_jax.simulate.real_time.schedule import Grid
 
 
@@ -48,6 +49,23 @@ class Trajectories(RealTime):
         if not isinstance(run.kicks, Monitored) or not is_traced(run):
             return run
         return jax.tree.map(lambda a: _steering(a) if is_traced(a) else a, run)
+
+    def unseen(self, name: str, progress: Progress) -> list[PyTree]:
+        run = self.runs(progress.settings)[0]
+        if not isinstance(run.kicks, Monitored):
+            return []
+        weight, values = progress.sums[0]
+        rounding = self.rounding(1.0, progress.settings)
+
+        def one_in_all(jump: Numbers, sums: Numbers) -> Numbers:
+            # A value that no trajectory moves, as at the start, is exact.
+            means = (sums.T / (weight + (weight == 0))).T
+            gaps = namespace(means).abs((means - means[0]).T * (weight > 0)).T.max(axis=0)
+            return (gaps > rounding * (1 + abs(means[0]))) * jump / progress.done
+
+        found = jumps(jax.lax.stop_gradient(run))
+        found = jax.device_get(found) if namespace(values) is np else found
+        return [{name: jax.tree.map(one_in_all, own[name], values[name])} for own in found]
 
     def shifts(self, function: Function, progress: Progress) -> list[PyTree]:
         """A time that the coarse run lacks takes the shift of the next one that it has."""

@@ -3,16 +3,19 @@
 Each point starts with the quantum noise of the first state, and moves in its own Hartree field. The
 method is exact to first order in the variance of that noise. So half of the trajectories are
 run again with the variance times ½ and 0, and 2 |O(1) − 2 O(½) + O(0)| estimates the error. The
-bias is its largest value so far, plus what halving the step changes. It is no bound.
+bias is its largest value so far, plus what halving the step changes. It is no bound. So that
+"so far" does not depend on the times that the user lists, every estimate is watched at others too.
 """
 
 import dataclasses
+import functools
+import math
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from fermiq_jax.common.arrays import Numbers, is_traced, namespace
+from fermiq_jax.common.arrays import Numbers, changed, is_traced, namespace
 from fermiq_jax.common.foreign import Json
 from fermiq_jax.common.refusals import refuse_if
 from fermiq_jax.engine.estimate import Estimate
@@ -33,9 +36,12 @@ from fermiq_jax.simulate.real_time.schedule import Grid
 from fermiq_jax.simulate.real_time.start import Start, roots_of
 from fermiq_jax.spaces.coordinates import correlation_parts
 
-# The run is not trusted once the estimated error of an order parameter, of scale 1, passes it.
+# The run is not trusted once an estimated error passes this share of its quantity's scale.
 _LARGEST_ERROR = 0.02
 _SHARE = 1 / 2
+# The watched times are so many steps apart, and later a share of the time itself.
+_WATCHED_STEPS, _WATCHED_SHARE = 6, 0.2
+_WATCHED_BYTES = 2**25
 _WATCHED = "order parameters"
 _NO_PAIRING = (
     "method wigner needs a Hamiltonian and a first state with no pairing; use method trajectories"
@@ -96,6 +102,16 @@ class Wigner(RealTime):
             occupations = jax.lax.stop_gradient(occupations)
         super().__init__(evolution, estimators.plus(OrderParameters.of(occupations)))
 
+    def watched_times(self, step: float) -> list[float]:
+        listed, spacing = self.evolution.times, _WATCHED_STEPS * step
+        counts = [1]
+        while counts[-1] * spacing < listed[-1]:
+            counts.append(counts[-1] + max(round(_WATCHED_SHARE * counts[-1]), 1))
+        times = [n * spacing for n in counts[:-1] if abs(listed - n * spacing).min() > 2 * step]
+        room = max(_WATCHED_BYTES // (8 * self.evolution.timeline.modes**2), 1)
+        every = -(-len(times) // room) or 1
+        return times[every // 2 :: every]
+
     def form(self, species: int | None, build: str) -> Form:
         return WignerNormal(species or 1, build)
 
@@ -141,29 +157,57 @@ class Wigner(RealTime):
     def final_bias(self, bias: PyTree) -> PyTree:
         return by_parts(_largest_so_far, bias)
 
+    def estimates(self, progress: Progress) -> dict[str, Estimate]:
+        """At the user's times. `check` is left the worst error at each of the watched ones."""
+        found = super().estimates(progress)
+        watched = [Sums(run.weight, run.values[_WATCHED]) for run in progress.sums]
+        of_order = self.shifts(lambda mean: mean, progress._replace(sums=watched))[0]
+        self._errors = {"its order parameter": abs(of_order).max(axis=1)}
+        self._errors |= {name: self._share_of_its_scale(name, own) for name, own in found.items()}
+        rows = np.searchsorted(self.grid(progress.settings).times, self.evolution.times)
+        return {name: _at_rows(estimate, rows) for name, estimate in found.items()}
+
+    def _share_of_its_scale(self, name: str, estimate: Estimate) -> Float[Numbers, "times"]:
+        """The bias is itself noisy, so three errors are taken from it."""
+        xp = namespace(estimate)
+        least = self.evolution.timeline.modes / 2 if name == "energy" else 1
+        excess = abs(estimate.bias) - 3 * abs(estimate.error)
+        return excess.reshape(len(excess), -1).max(axis=1) / xp.maximum(
+            abs(estimate.mean).max(), least
+        )
+
     def check(self, progress: Progress, found: dict[str, Estimate]) -> Json:
         remarks = super().check(progress, found)
-        watched = [Sums(run.weight, run.values[_WATCHED]) for run in progress.sums]
-        errors = self.shifts(lambda mean: mean, progress._replace(sums=watched))[0]
-        if not is_traced(errors):
-            return remarks | {"trusted_time": self._trusted_time(errors)}
+        trusted_time = functools.partial(_trusted_time, self.grid(progress.settings).times)
+        if not is_traced(self._errors):
+            return remarks | {"trusted_time": trusted_time(self._errors)}
         if may_call_the_host():
-            jax.debug.callback(self._trusted_time, jax.lax.stop_gradient(errors))  # type: ignore[arg-type]
+            jax.debug.callback(trusted_time, jax.lax.stop_gradient(self._errors))  # type: ignore[arg-type]
         return remarks
 
-    def _trusted_time(self, errors: Float[Numbers, "times 2"]) -> float:
-        times = np.r_[0, self.evolution.times]
-        sizes = np.r_[0, np.nan_to_num(abs(np.asarray(errors)).max(axis=1), nan=np.inf)]
-        beyond = np.flatnonzero(sizes > _LARGEST_ERROR)
-        if not len(beyond):
-            return float(times[-1])
-        around = slice(beyond[0] - 1, beyond[0] + 1)
-        trusted = float(np.interp(_LARGEST_ERROR, sizes[around], times[around]))
+
+def _at_rows(estimate: Estimate, rows: np.ndarray) -> Estimate:
+    parts = {part: getattr(estimate, part)[rows] for part in ("mean", "error", "bias")}
+    if "_means" in vars(estimate):
+        parts["_means"] = vars(estimate)["_means"]._replace(functions=(lambda a: a[rows],))
+    return changed(estimate, **parts)
+
+
+def _trusted_time(times: Float[np.ndarray, "times"], errors: dict[str, Numbers]) -> float:
+    def end_of_trust(name: str) -> float:
+        sizes = np.r_[0, np.nan_to_num(np.asarray(errors[name]), nan=np.inf)]
+        for place in np.flatnonzero(sizes > _LARGEST_ERROR)[:1]:
+            around = slice(place - 1, place + 1)
+            return float(np.interp(_LARGEST_ERROR, sizes[around], np.r_[0, times][around]))
+        return math.inf
+
+    first = min(errors, key=end_of_trust)
+    if (trusted := end_of_trust(first)) < math.inf:
         warn(
             f"the truncated Wigner approximation cannot be trusted after the time {trusted:.3g}, "
-            f"where the estimated error of its order parameter passes {_LARGEST_ERROR}"
+            f"where the estimated error of {first} passes {_LARGEST_ERROR:.0%} of its scale"
         )
-        return trusted
+    return min(trusted, float(times[-1]))
 
 
 def _largest_so_far(values: Numbers) -> Numbers:

@@ -41,13 +41,13 @@ def _entries(tile: Tile, count: int) -> Float32[Array, "count lanes"]:
     """Odd multiples of 2⁻²³. The first four bits of the sizes of 16 come from one counter."""
 
     def joined(bits: Array, entry: Array) -> Array:
-        bits, entry, first, second = jnp.broadcast_arrays(bits, entry, *sieve)
+        bits, entry, first, second = jnp.broadcast_arrays(bits, entry, *words)
         sieved = jnp.where(entry < 8, first, second) >> 4 * (entry % 8)
         leading = jnp.where(entry < _SIEVED_ENTRIES, sieved, bits) & 15
         size = (leading << 19 | bits >> 12 & 2**19 - 1 | 1).astype(jnp.int32)
         return jnp.where(bits >> 31 == 0, size, -size).astype(jnp.float32) * 2.0**-23
 
-    sieve = tile.words(Stream.SIEVE, np.uint32(0))
+    words = tile.words(Stream.SIEVE, np.uint32(0))
     entries = np.arange(count, dtype=np.uint32)[:, None]
     return tile.stage(joined, tile.bits(Stream.CUBE, count), entries)
 

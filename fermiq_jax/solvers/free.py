@@ -1,0 +1,59 @@
+"""Thermal and ground states of lattices whose interaction is 0. They are Gaussian at any size."""
+
+import math
+
+import numpy as np
+from scipy import optimize, special
+
+from fermiq_jax.errors import InputError
+from fermiq_jax.operators.hamiltonians import Hamiltonian, QuadraticHamiltonian, split_hamiltonian
+from fermiq_jax.spaces.ci_layout import Electrons
+from fermiq_jax.states.covariance.gaussian import GaussianState
+from fermiq_jax.states.covariance.thermal import DEGENERACY
+
+
+def free_state(
+    hamiltonian: Hamiltonian, beta: float, electrons: Electrons, density: float | None
+) -> GaussianState | None:
+    """None if H interacts, or if fixed numbers of particles make its state a mixture."""
+    quadratic, dense, terms = split_hamiltonian(hamiltonian, hamiltonian.modes)
+    if dense is not None or (terms is not None and np.any(terms.coefficients)):
+        return None
+    if electrons is None and density is None:
+        return GaussianState.thermal(quadratic, beta)
+    h = np.asarray(quadratic.h)
+    if np.any(quadratic.delta) or (electrons is not None and beta < math.inf):
+        return None
+    if density is not None and beta < math.inf:
+        mu = _potential(np.linalg.eigvalsh(h), beta, density)
+        return GaussianState.thermal(QuadraticHamiltonian(h, mu=mu), beta)
+    counts = np.ravel(electrons if density is None else density * len(h) / 2)  # type: ignore[arg-type]
+    if len(counts) == 2 and (len(h) % 2 or h[::2, 1::2].any()):
+        return None
+    normal = np.zeros_like(h)
+    for species, count in enumerate(counts):
+        own = (slice(species, None, len(counts)),) * 2
+        normal[own] = _fermi_sea(h[own], count, "electrons" if density is None else "density")
+    return GaussianState.from_correlations(normal)
+
+
+def _potential(levels: np.ndarray, beta: float, density: float) -> float:
+    if not (0 < density < 2 and beta > 0):
+        raise InputError("density must lie between 0 and 2, and needs a beta above 0", "density")
+    ends = levels.min() - 50 / beta, levels.max() + 50 / beta
+    return optimize.brentq(
+        lambda mu: 2 * special.expit(beta * (mu - levels)).mean() - density, *ends
+    )
+
+
+def _fermi_sea(h: np.ndarray, count: float, key: str) -> np.ndarray:
+    """⟨a_i† a_j⟩ with the lowest orbitals filled."""
+    levels, orbitals = np.linalg.eigh(h)
+    gaps = np.diff(levels, prepend=-np.inf, append=np.inf)
+    closed = np.flatnonzero(gaps > DEGENERACY * abs(levels).max())
+    if not np.isclose(closed, count).any():
+        nearest = " or ".join(map(str, np.sort(closed[np.argsort(abs(closed - count))[:2]])))
+        problem = f"{count:g} particles fill no shell of these levels, so no state is the lowest"
+        raise InputError(f"{problem}; take {nearest}, or give mu", key)
+    filled = orbitals[:, : round(count)]
+    return filled.conj() @ filled.T
