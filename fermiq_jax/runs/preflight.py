@@ -57,7 +57,7 @@ def prepare(sweep: Sweep) -> tuple[Plan, list[Placement]]:
         results += _BYTES_PER_NUMBER * numbers
         if (memory := _BASE_BYTES + working + results) > available:
             sizes = f"{machine.in_bytes(memory)} of memory, and {machine.in_bytes(available)}"
-            fix = "use fewer modes, runs or devices, or a smaller estimate"
+            fix = "use fewer modes, chains, runs or devices, or a smaller estimate"
             with run.locating():
                 raise InputError(f"this needs about {sizes} is available; {fix}", "estimate")
         placements.append(Placement(hardware, memory, draws + _WRITTEN_PER_NUMBER * numbers))

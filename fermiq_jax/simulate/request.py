@@ -59,11 +59,16 @@ class Asked:
         self,
         lattice: Lattice | None,
         symmetries: tuple[Symmetry, ...] = (),
+        *,
+        is_thermal: bool = False,
         is_spinless: bool = False,
     ) -> Estimators:
         sites = np.arange(self.modes) // 2 if self.kept is None else self.kept // 2
-        spins = self.is_spinless or is_spinless, np.array_equal(sites[::2], sites[1::2])
-        wanted = Wanted(self.modes, self.request, self.is_whole, lattice, symmetries, *spins)
+        wanted = Wanted(self.modes, self.request, self.is_whole, lattice, symmetries, is_thermal)
+        wanted = wanted._replace(
+            is_spinless=self.is_spinless or is_spinless,
+            has_whole_sites=np.array_equal(sites[::2], sites[1::2]),
+        )
         return Estimators.build(self.names, wanted, None if self.is_whole else self.kept)
 
 

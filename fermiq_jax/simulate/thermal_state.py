@@ -152,7 +152,7 @@ class Job(NamedTuple):
         if self.lattice is not None:
             h, u = np.asarray(couplings.h), np.asarray(interactions(couplings))
             symmetries = symmetries_of(self.lattice, h, u)
-        estimators = self.asked.estimators(self.lattice, symmetries)
+        estimators = self.asked.estimators(self.lattice, symmetries, is_thermal=True)
         filling = None if density is None else float(density)
         model = Model(np.asarray(key), couplings, estimators.plus(SignAndNumber(FILLING)), filling)
         return Determinant(model, self.time_step, chains)

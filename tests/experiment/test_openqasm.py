@@ -94,3 +94,52 @@ def test_a_whole_program_may_be_the_preparation():
     for text, cause in (("qreg a[3];", "one register q"), ("measure q[0] -> c[0];", "measures")):
         with pytest.raises(fq.InputError, match=cause):
             design.qasm(0, preparation=text)
+
+
+def every_standard_gate():
+    qiskit = pytest.importorskip("qiskit")
+    prepared, angles = qiskit.QuantumCircuit(3), [1, 0.7, -2e-5, 2.1]
+    gates = qiskit.circuit.library.get_standard_gate_name_mapping().values()
+    for place, gate in enumerate(gates):
+        if isinstance(gate, qiskit.circuit.Gate) and 0 < gate.num_qubits <= 3:
+            own = gate.base_class(*angles[: len(gate.params)])
+            prepared.append(own, np.roll(range(3), place)[: gate.num_qubits].tolist())
+    return prepared
+
+
+@pytest.mark.parametrize("exporter", ["qasm2", "qasm3"])
+def test_an_exported_preparation_is_valid_in_every_form(exporter, monkeypatch):
+    qiskit, devices = map(pytest.importorskip, ("qiskit", "braket.devices"))
+    from braket.ir.openqasm import Program
+
+    design, prepared = fq.experiment.design(jax.random.key(3), 3, 1), every_standard_gate()
+    unitary = qiskit.quantum_info.Operator(prepared).reverse_qargs().data
+    expected = by_qiskit(design.qasm(0), "qasm2") @ unitary
+    exported = getattr(qiskit, exporter).dumps(prepared)
+    text = {form: design.qasm(0, form, exported) for form in (2, 3, "stdgates", "braket")}
+    assert_same_up_to_a_phase(by_qiskit(text[2], "qasm2"), expected)
+    assert_same_up_to_a_phase(by_cirq(text["stdgates"]), expected)
+    for form in (3, "stdgates"):
+        assert_same_up_to_a_phase(by_qiskit(text[form]), expected)
+        assert_same_up_to_a_phase(by_qdk(text[form], monkeypatch), expected, 2e-4)
+    assert "gate " not in text["braket"]
+    source = unmeasured(text["braket"]) + "#pragma braket result state_vector\n"
+    found = devices.LocalSimulator().run(Program(source=source), shots=0).result().values[0]
+    assert_close(abs(np.vdot(found, expected[:, 0])), 1)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("input float a; rz(a) q[0];", "this form lacks"),
+        ("ctrl @ x q[0], q[1];", "this form lacks"),
+        ("unheard q[0];", "this form lacks"),
+        ("gate g a { g a; } g q[0];", "depth"),
+        ("swap q[0];", "2 qubits"),
+        ("x $0;", "transpile only the whole"),
+        ("x q[3];", r"q\[0\] to q\[2\]"),
+    ],
+)
+def test_a_preparation_that_the_form_cannot_hold_is_refused(text, cause):
+    with pytest.raises(fq.InputError, match=cause):
+        fq.experiment.design(jax.random.key(3), 3, 1).qasm(0, 3, text)

@@ -45,15 +45,16 @@ def exact_values(hamiltonian, beta=BETA):
 def test_it_agrees_with_the_dense_state(key, name):
     hamiltonian = model(name)
     rho, h = dense_state(hamiltonian)
-    names = ["energy", "greens_function", "density_correlations", "spin_correlations", "purity"]
-    found = fq.simulate.thermal(key, hamiltonian, BETA, names, {"swap": "0^ 1 3^ 2"}, 8000)
+    names = ["energy", "greens_function", "density_correlations", "spin_correlations"]
+    operators = {"both": ["0^ 0", "0^ 2"], "swap": "0^ 1 3^ 2"}
+    found = fq.simulate.thermal(key, hamiltonian, BETA, names, operators, 8000)
     a = oracle.ladders(8)
     assert_covers(found["energy"], oracle.mean(rho, h), 0.1)
     assert_covers(found["normal"], oracle.normal(rho), 0.03)
     assert_covers(found["density_correlations"], oracle.densities(rho), 0.03)
     assert_covers(found["spin_correlations"], SPIN @ oracle.densities(rho) @ SPIN.T, 0.02)
     assert_covers(found["swap"], oracle.mean(rho, a[0].T, a[1], a[3].T, a[2]), 0.02)
-    assert_covers(found["purity"], np.trace(rho @ rho), 0.05)
+    assert_covers(found["both"], oracle.normal(rho)[0, [0, 2]], 0.03)
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ from support import assert_close, needs_compiler
 
 import fermiq_jax as fq
 from fermiq_jax.kernels.tiling import using_kernels
+from fermiq_jax.simulate.determinant.method import Determinant
 
 pytestmark = needs_compiler
 
@@ -23,6 +24,23 @@ def assert_twins(estimate):
 def test_sweeps(key, mu):
     lattice = fq.models.hubbard([3, 2], interaction=4, mu=mu)
     assert_twins(lambda: fq.simulate.thermal(key, lattice, 1.5, samples=256, time_step=0.125))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("keys", "sampling"),
+    [
+        ({"shape": [5, 4], "interaction": 4, "mu": 1, "hopping": np.exp(0.3j)}, {}),
+        ({"shape": [5, 4], "interaction": -4, "mu": -2.3}, {"field": "imaginary"}),
+        ({"shape": [3, 2], "interaction": 4, "mu": 1.3}, {"lines": 2}),
+    ],
+    ids=["complex hopping", "imaginary field", "line moves"],
+)
+def test_other_sweeps(key, keys, sampling, monkeypatch):
+    usual = Determinant.choose_settings
+    monkeypatch.setattr(Determinant, "choose_settings", lambda *given: usual(*given) | sampling)
+    lattice = fq.models.hubbard(**keys)
+    assert_twins(lambda: fq.simulate.thermal(key, lattice, 1, samples=128, time_step=0.125))
 
 
 def test_trajectories(key):

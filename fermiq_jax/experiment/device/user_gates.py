@@ -46,6 +46,7 @@ gate csx a, b { h b; cp(pi / 2) a, b; h b; }
 gate cu3(t, f, l) a, b { cp(l) a, b; cry(t) a, b; cp(f) a, b; }
 gate cu(t, f, l, g) a, b { rz(g) a; cu3(t, f, l) a, b; }
 gate ccx a, b, c { csx b, c; cx a, b; h c; cp(-pi / 2) b, c; h c; cx a, b; csx a, c; }
+gate rccx a, b, c { h c; t c; cx b, c; tdg c; cx a, c; t c; cx b, c; tdg c; h c; }
 gate cswap a, b, c { cx c, b; ccx a, b, c; cx c, b; }
 """
 _DEFINITION = re.compile(r"\bgate\s+(\w+)\s*(?:\(([^)]*)\))?([^{};]*)\{([^{}]*)\}")

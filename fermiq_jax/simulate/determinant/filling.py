@@ -151,7 +151,7 @@ def require_a_sign(
     sign = signs.mean()
     error = signs.std(ddof=1) / len(signs) ** 0.5
     highest = sign if is_final else sign + 2 * error
-    if highest < max(LOWEST_SIGN, 5 * error * (seen / samples) ** 0.5):
+    if highest < max(LOWEST_SIGN, 5 * error * min(seen / samples, 1) ** 0.5):
         more = "raise samples, " if sign > LOWEST_SIGN else ""
         raise InputError(
             f"the sign problem is too severe: the mean sign is {sign:.3f} ± {error:.3f}, and it "

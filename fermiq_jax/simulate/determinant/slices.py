@@ -67,8 +67,8 @@ class Slices(eqx.Module):
 
     def tilted(self, tilts: Float[Numbers, "2"]) -> Self:
         """With −tilt / Δτ added to each spin's h̃."""
-        factors = jnp.exp(tilts[: self.spins, None] * _HOP_TIMES).astype(self.y.dtype)
-        return dataclasses.replace(self, y=self.y * factors[..., None, None])
+        factors = jnp.exp(tilts[: self.spins, None] * _HOP_TIMES).astype(self.x.dtype)
+        return dataclasses.replace(self, x=self.x * factors[..., None, None])
 
     def point(self, greens: Inexact[Array, "spins sites sites"]) -> Point:
         """n = (I − G)ᵀ, where G = ⟨a a†⟩."""

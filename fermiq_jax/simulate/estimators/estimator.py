@@ -31,6 +31,7 @@ class Wanted(NamedTuple):
     is_whole: bool
     lattice: Lattice | None
     symmetries: tuple[Symmetry, ...] = ()
+    is_thermal: bool = False
     is_spinless: bool = False
     has_whole_sites: bool = True
 

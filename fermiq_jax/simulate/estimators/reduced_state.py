@@ -2,8 +2,8 @@
 
 For a few modes the whole ρ is kept, as the means of all the Pf X_S, and every observable follows.
 For more, the purity is the mean of Tr Λ Λ′ over two independent points (Grover, arXiv 1307.1486).
-Its logarithm scatters as the root of the size, so in a large part a few pairs carry the
-mean, and that is refused.
+Its logarithm scatters as the root of the size, so in a large part a few pairs carry the mean.
+That is refused.
 """
 
 import dataclasses
@@ -34,7 +34,8 @@ from fermiq_jax.states.fock.expansion import operator_of
 
 # Draws from Q for up to four modes. Each further mode halves them, as it quadruples their cost.
 _DRAWS = 2**17
-_MOST_MODES_OF_A_WHOLE_PURITY = 6
+# The overlaps of trajectories lie between 0 and 1, so their pairs serve from here on.
+_FEWEST_MODES_FOR_PAIRS = 7
 # Of a purity from pairs. It is that of a hundred equal terms.
 _LARGEST_RELATIVE_ERROR = 0.1
 
@@ -47,7 +48,8 @@ class Purity(Estimator):
 
     @classmethod
     def build(cls, name: str, wanted: Wanted) -> Estimator:
-        if wanted.modes <= _MOST_MODES_OF_A_WHOLE_PURITY:
+        is_small = wanted.modes <= limits.SIMULATED_SUBSYSTEM_MODES
+        if is_small and (wanted.is_thermal or wanted.modes < _FEWEST_MODES_FOR_PAIRS):
             return PurityOfTheMean(name, PhaseSpace(wanted.modes), None)
         return cls(name)
 

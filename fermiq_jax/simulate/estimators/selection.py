@@ -100,8 +100,8 @@ class Estimators(eqx.Module):
         """The estimates, to be used from here on."""
         for name, own in self.named.items():
             message = (
-                f"a few rare samples carry the {name}, and its error bar cannot be trusted; raise "
-                "samples, or choose a smaller subsystem"
+                f"a few rare samples carry the {name}, and its error bar cannot be trusted; choose "
+                "a subsystem of up to 6 modes, or raise samples"
             )
             found = refuse_if(own.is_unresolved(found), found, message.__str__, "estimate")  # type: ignore[arg-type]
         return found

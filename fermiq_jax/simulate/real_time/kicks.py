@@ -53,6 +53,10 @@ class Potential(Kick):
         roots = np.sqrt(dephasing) if isinstance(dephasing, np.ndarray) else _root(dephasing)
         return cls(hartree, roots * np.sqrt(steps)[:, None])
 
+    def freed(self) -> "Potential":
+        """With no interaction, and the same shapes, so that it shares its compiled kernel."""
+        return Potential(None if self.hartree is None else 0 * self.hartree, self.widths)
+
     def applied(
         self, form: Form, m: Matrices, key: PRNGKeyArray, ticks: Array
     ) -> tuple[Matrices, Array]:

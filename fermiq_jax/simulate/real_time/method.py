@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 import math
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -26,7 +26,7 @@ from fermiq_jax.simulate.jackknife import Sums
 from fermiq_jax.simulate.real_time import steps
 from fermiq_jax.simulate.real_time.each_time import AtEachTime
 from fermiq_jax.simulate.real_time.forms import Form
-from fermiq_jax.simulate.real_time.kicks import Blocks, Kick, interaction_blocks
+from fermiq_jax.simulate.real_time.kicks import Blocks, Kick, Potential, interaction_blocks
 from fermiq_jax.simulate.real_time.paths import Run, Share, advance
 from fermiq_jax.simulate.real_time.schedule import Grid, distinct, half_steps, stacked, staged
 from fermiq_jax.simulate.real_time.start import Start
@@ -61,12 +61,16 @@ class Evolution(NamedTuple):
 
 
 class Variant(NamedTuple):
-    """One run: its steps, the share of the groups that it has, and a factor on its first noise."""
+    """One run: its steps, the share of the groups that it has, and a factor on its first noise.
+
+    One that `is_free` leaves the interaction out.
+    """
 
     grid: Grid
     share: float = 1.0
     amplitude: float = 1.0
     is_halved: bool = False
+    is_free: bool = False
 
 
 class RealTime(Simulation):
@@ -204,6 +208,8 @@ class RealTime(Simulation):
             if start.roots is not None:
                 own = dataclasses.replace(start, amplitude=np.array(variant.amplitude))
                 run = dataclasses.replace(run, start=own)
+            if variant.is_free:
+                run = dataclasses.replace(run, kicks=cast(Potential, run.kicks).freed())
             runs.append(self.guarded(run))
         return runs
 

@@ -25,8 +25,10 @@ from fermiq_jax.simulate.real_time.timeline import Timeline
 USUAL_RATE = 12.0
 # τ · rate, τ ΔH and τ times the distance from a straight line, for a step of the usual accuracy.
 USUAL_PHASE = 0.5
-_CHANGE = 0.03
+_CHANGE = 0.015
 _BEND = 0.001
+# A jump bends H by half its change, however short the step. Its error falls only as τ.
+_BEND_OF_A_JUMP, _ACROSS_A_JUMP = 0.45, 1e-5
 # Past these, the run at longer steps no longer shows the bias.
 _LARGEST_PHASE = 1.25
 _LARGEST_CHANGE = 0.15
@@ -123,6 +125,8 @@ def _refined(
         bend = abs(sketches - sketches[0] - shares * (sketches[1] - sketches[0])).max()
         change = abs(sketches[1] - sketches[0]).max()
         third = (last - first) / 3
+        if bend > _BEND_OF_A_JUMP * change and third * change > _ACROSS_A_JUMP:
+            return False
         return (
             third * effective(rates.max() + jumps) <= (phase or math.inf) * (1 + 1e-6)
             and third * change / 3 <= _CHANGE * accuracy**2

@@ -19,6 +19,10 @@ from fermiq_jax.simulate.real_time.method import RealTime, Variant
 from fermiq_jax.simulate.real_time.paths import Run
 from fermiq_jax.simulate.real_time.rare_jumps import jumps
 from fermiq_jax.simulate.real_time.schedule import Grid
+from fermiq_jax.simulate.real_time.so_far import held
+
+# With a drive the longer steps are less sure to scale, and there may be no error bar to help.
+_MARGIN_OF_A_DRIVE = 2
 
 
 class Trajectories(RealTime):
@@ -79,10 +83,10 @@ class Trajectories(RealTime):
             lambda a, b: a + (factors * (b - a[kept]).T).T[following], fine, coarse
         )
         values = function(fine)
-        return [
-            combined([1, -1], [function(moved), values]),
-            self.rounding(values, progress.settings),
-        ]
+        shift = combined([1, -1], [function(moved), values])
+        if not self.evolution.timeline.is_constant:
+            shift = combined([_MARGIN_OF_A_DRIVE], [held(shift)])
+        return [shift, self.rounding(values, progress.settings)]
 
 
 def _steering(tree: PyTree) -> PyTree:

@@ -1,10 +1,11 @@
 """The fermionic truncated Wigner approximation (Davidson, Sels and Polkovnikov, arXiv 1604.08664).
 
 Each point starts with the quantum noise of the first state, and moves in its own Hartree field. The
-method is exact to first order in the variance of that noise. So half of the trajectories are
-run again with the variance times ½ and 0, and 2 |O(1) − 2 O(½) + O(0)| estimates the error. The
-bias is its largest value so far, plus what halving the step changes. It is no bound. So that
-"so far" does not depend on the times that the user lists, every estimate is watched at others too.
+method is exact to first order in the variance of that noise. So some trajectories are run again
+with the variance times ½ and 0, and 2 |O(1) − 2 O(½) + O(0)| is the second order that it has. The
+second order that it lacks is taken as a share of the first, O(1) − O(0), less what that is with no
+interaction. The bias is the largest sum so far, plus what halving the step changes. It is no bound.
+So that "so far" does not depend on the listed times, every estimate is watched at others too.
 """
 
 import dataclasses
@@ -33,14 +34,17 @@ from fermiq_jax.simulate.real_time.kicks import Blocks, Kick, Potential
 from fermiq_jax.simulate.real_time.method import Evolution, RealTime, Variant
 from fermiq_jax.simulate.real_time.paths import Run
 from fermiq_jax.simulate.real_time.schedule import Grid
+from fermiq_jax.simulate.real_time.so_far import held, largest_so_far
 from fermiq_jax.simulate.real_time.start import Start, roots_of
 from fermiq_jax.spaces.coordinates import correlation_parts
 
 # The run is not trusted once an estimated error passes this share of its quantity's scale.
 _LARGEST_ERROR = 0.02
-_SHARE = 1 / 2
+_SHARE, _FREE_SHARE = 1 / 2, 1 / 4
+# Of the first order. It was fitted to quenches of 6 and 8 sites.
+_MISSING_ORDER = 0.5
 # The watched times are so many steps apart, and later a share of the time itself.
-_WATCHED_STEPS, _WATCHED_SHARE = 6, 0.2
+_WATCHED_STEPS, _WATCHED_SHARE = 3, 0.15
 _WATCHED_BYTES = 2**25
 _WATCHED = "order parameters"
 _NO_PAIRING = (
@@ -107,7 +111,7 @@ class Wigner(RealTime):
         counts = [1]
         while counts[-1] * spacing < listed[-1]:
             counts.append(counts[-1] + max(round(_WATCHED_SHARE * counts[-1]), 1))
-        times = [n * spacing for n in counts[:-1] if abs(listed - n * spacing).min() > 2 * step]
+        times = [n * spacing for n in counts[:-1] if abs(listed - n * spacing).min() > step / 2]
         room = max(_WATCHED_BYTES // (8 * self.evolution.timeline.modes**2), 1)
         every = -(-len(times) // room) or 1
         return times[every // 2 :: every]
@@ -135,27 +139,33 @@ class Wigner(RealTime):
             Variant(grid, _SHARE, -(0.5**0.5)),
             Variant(grid, _SHARE * is_random, 0.0),
             Variant(grid.halved(), 1 / 16, is_halved=True),
+            Variant(grid, _FREE_SHARE, is_free=True),
+            Variant(grid, _FREE_SHARE * is_random, 0.0, is_free=True),
         ]
 
     def kicks(self, v: Blocks | None, lengths: np.ndarray) -> Kick:
         return Potential.of(v, self.evolution.dephasing, lengths)
 
     def shifts(self, function: Function, progress: Progress) -> list[PyTree]:
-        main, half, opposite, none, halved = progress.sums
+        main, half, opposite, none, halved, free, free_none = progress.sums
 
-        def paired_with(other: Sums) -> PyTree:
-            return function(jax.tree.map(lambda a: a[: len(other.weight)], main).mean())
+        def paired_with(other: Sums, run: Sums = main) -> PyTree:
+            return function(jax.tree.map(lambda a: a[: len(other.weight)], run).mean())
 
         values = [paired_with(half), *(function(run.mean()) for run in (half, opposite, none))]
+        first_order = combined(
+            [1, -1, -1, 1], [paired_with(free, run) for run in (main, none, free, free_none)]
+        )
         return [
             # The two signs of the noise are weighted so that its linear response drops out.
             combined([2, -2 - 2**0.5, -2 + 2**0.5, 2], values),
+            combined([_MISSING_ORDER], [held(first_order, way_back=1)]),
             combined([4 / 3, -4 / 3], [paired_with(halved), function(halved.mean())]),
             self.rounding(values[0], progress.settings),
         ]
 
     def final_bias(self, bias: PyTree) -> PyTree:
-        return by_parts(_largest_so_far, bias)
+        return by_parts(largest_so_far, bias)
 
     def estimates(self, progress: Progress) -> dict[str, Estimate]:
         """At the user's times. `check` is left the worst error at each of the watched ones."""
@@ -208,9 +218,3 @@ def _trusted_time(times: Float[np.ndarray, "times"], errors: dict[str, Numbers])
             f"where the estimated error of {first} passes {_LARGEST_ERROR:.0%} of its scale"
         )
     return min(trusted, float(times[-1]))
-
-
-def _largest_so_far(values: Numbers) -> Numbers:
-    if isinstance(values, np.ndarray):
-        return np.maximum.accumulate(values)
-    return jax.lax.cummax(values)
