@@ -98,7 +98,7 @@ def suggest_spelling(word: str, choices: Iterable[str]) -> str:
     def is_meant(name: str) -> bool:
         words = word.lower().split("_"), name.split("_")
         if len(words[0]) != len(words[1]):
-            return is_close(*map("".join, words), cutoff=0.93)
+            return is_close("".join(words[0]), "".join(words[1]), 0.93)
         return all(b.startswith(a) or is_close(a, b, 0.75) for a, b in zip(*words, strict=True))
 
     names = list(choices)

@@ -27,6 +27,7 @@ from fermiq_jax.dynamics.propagator import MOST_DOUBLINGS, Propagator, fastest_r
 from fermiq_jax.dynamics.unitary import prefers_dense, propagate
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.inputs import checks
+from fermiq_jax.kernels.stops import unless
 from fermiq_jax.kernels.vectors.rotations import rotate_majoranas, rotate_orbitals
 from fermiq_jax.operators.hamiltonians import Hamiltonian, known_majorana_matrix, split_hamiltonian
 from fermiq_jax.operators.sectors import (
@@ -93,9 +94,11 @@ class Evolution:
         steady = jnp.isinf(time)
         horizon = _horizon(*rates, float(jnp.finfo(k.dtype).eps))
         found = propagator(k, loss, gain, jnp.where(steady, horizon, time))
-        # A traced value cannot be refused.
+        if not is_traced(self.time) and self.time < math.inf:
+            return found
         lacking = steady & ~(jnp.abs(found.rotation).max() < _FORGOTTEN)
-        return found._replace(source=found.source + jnp.where(lacking, jnp.nan, 0))
+        message = "there is no unique steady state; add loss or gain, or give a finite time"
+        return found._replace(source=found.source + unless(lacking, 0.0, message))
 
     @property
     def rotation(self) -> Float[Numbers, "n n"]:

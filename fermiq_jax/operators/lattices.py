@@ -17,6 +17,7 @@ from fermiq_jax.common.arrays import ArrayLike, namespace
 from fermiq_jax.common.foreign import Unchecked
 from fermiq_jax.errors import InputError, warn
 from fermiq_jax.inputs import checks
+from fermiq_jax.kernels.stops import unless
 
 # True from the first site of each bond to its second.
 Bonds = Bool[np.ndarray, "sites sites"]
@@ -125,8 +126,10 @@ def _each_once(bonds: Bonds, matrix: checks.Values, name: str, pairs: bool) -> c
         raise InputError(f"{problem}; {fix}, or fill one triangle", name)
     either = xp.where((matrix == 0) & (mirror != 0), -mirror if pairs else mirror, matrix)
     directed = 1.0 * bonds + np.triu(~(bonds | bonds.T), 1) + np.eye(len(bonds)) / 2
-    # Traced values cannot be refused.
-    return xp.where(clashes, np.nan, either) * directed
+    if xp is not np:
+        message = f"the triangles of {name} differ; make the matrix Hermitian, or fill one triangle"
+        either = unless(clashes.any(), either, message)
+    return either * directed
 
 
 def bond_colours(hopping: Inexact[np.ndarray, "species sites sites"]) -> list[np.ndarray]:

@@ -59,7 +59,9 @@ def convergence(result: Result | str | Path, run: int = -1) -> Figure:
             ax.axhline(exact, color="black", linestyle="--", linewidth=1, label="exact")
         ax.set_xscale("log")
         if trace.samples[-1] < 20 * trace.samples[0]:
-            logarithmic(ax, np.unique(np.geomspace(*trace.samples[[0, -1]], 3).round()).tolist())
+            logarithmic(
+                ax, np.unique(np.geomspace(trace.samples[0], trace.samples[-1], 3).round()).tolist()
+            )
         ax.set(
             xlabel="settings" if "settings" in record.estimates[name] else "draws",
             ylabel=_label(name),

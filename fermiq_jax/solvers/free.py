@@ -27,7 +27,7 @@ def free_state(
     if density is not None and beta < math.inf:
         mu = _potential(np.linalg.eigvalsh(h), beta, density)
         return GaussianState.thermal(QuadraticHamiltonian(h, mu=mu), beta)
-    counts = np.ravel(electrons if density is None else density * len(h) / 2)  # type: ignore[arg-type]
+    counts = np.array(electrons if density is None else density * len(h) / 2).ravel()
     if len(counts) == 2 and (len(h) % 2 or h[::2, 1::2].any()):
         return None
     normal = np.zeros_like(h)

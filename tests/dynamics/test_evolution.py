@@ -53,7 +53,9 @@ def test_a_steady_state_that_is_not_unique():
     for loss in (0, [0, 1, 0]):
         with pytest.raises(fq.InputError, match="no unique steady state"):
             fq.evolve(full, chain, np.inf, loss)
-    assert np.isnan(jax.jit(fq.evolve)(full, chain, np.inf, np.array([0, 1.0, 0])).covariance).all()
+    traced, given = jax.jit(fq.evolve), (full, chain, np.inf, np.array([0, 1.0, 0]))
+    with pytest.raises(Exception, match="no unique steady state"):
+        jax.block_until_ready(traced(*given))
     assert_close(fq.evolve(full, chain, np.inf, [1e-9, 0, 0], [3e-9, 0, 0]).occupations, 0.75, 1e-5)
 
 

@@ -49,3 +49,22 @@ def test_an_integral_that_fits_is_right_though_the_mass_does_not(key):
     with pytest.warns(fq.FermiqWarning, match="log_mass"):
         found = fq.estimate.integral(key, space, lambda x: 1e-100, 400)
     assert np.log(found.mean) == pytest.approx(space.log_mass + np.log(1e-100))
+
+
+def test_a_traced_state_outside_its_sector_stops_the_program(key):
+    def energy(psi):
+        state, dimer = fq.StateVector(psi), fq.models.hubbard(2, interaction=4.0)
+        return fq.estimate.energy(key, fq.SlaterSpace(2, (1, 1)), state, dimer, 1000).mean
+
+    inside, outside = np.eye(16)[[0b1001, 0b1000]]
+    assert np.isfinite(jax.jit(jax.grad(energy))(inside)).all()
+    assert np.isfinite(jax.export.export(jax.jit(energy))(inside).call(inside))
+    for transformed in (jax.jit(energy), jax.jit(jax.grad(energy))):
+        with pytest.raises(Exception, match="does not lie in the sector"):
+            jax.block_until_ready(transformed(outside))
+
+
+def test_traced_hoppings_whose_triangles_differ_stop_the_program():
+    chain = jax.jit(lambda t: fq.models.kitaev(2, t).h)
+    with pytest.raises(Exception, match="triangles of hopping differ"):
+        jax.block_until_ready(chain(np.array([[0, 1.0], [2, 0]])))

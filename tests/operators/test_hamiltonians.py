@@ -79,6 +79,7 @@ def test_the_models():
     assert_close(oracle.hamiltonian(bcs.h, bcs.delta), expected)
 
 
+@pytest.mark.filterwarnings("ignore:a periodic side of length 2")
 @pytest.mark.parametrize(("shape", "periodic"), [((3, 2), True), ((2, 2), True), ((4, 1), False)])
 def test_hubbard_against_openfermion(shape, periodic):
     theirs = openfermion.fermi_hubbard(*shape, 0.9, 4.0, 0.3, periodic=periodic)

@@ -45,6 +45,7 @@ from fermiq_jax.experiment.random.facts import Facts
 from fermiq_jax.experiment.random.inverse import RandomInverse
 from fermiq_jax.experiment.random.shots import Layout, Shots
 from fermiq_jax.experiment.random.survey import Survey
+from fermiq_jax.kernels.stops import unless
 from fermiq_jax.spaces.ci_layout import Electrons
 from fermiq_jax.spaces.slater import SlaterSpace
 from fermiq_jax.spaces.space import Space
@@ -356,8 +357,11 @@ def _fields(
         grouped, facts = _as_shaped(facts, bits, setting is None and counts is None)
         if ensemble.species:
             numbers = bits.reshape(len(o), -1, o.shape[2], o.shape[1]).sum(axis=2)
-            # Nor can a shot be dropped there.
-            o = jnp.where((numbers == np.array(electrons).reshape(1, 1, -1)).all(), o, jnp.nan)
+            strays = (numbers != np.array(electrons).reshape(1, 1, -1)).any()
+            problem = (
+                "some shots have other numbers of particles, and traced ones cannot be dropped"
+            )
+            o = unless(strays, o, f"{problem}; make the Records outside jit")
     else:
         survey = Survey(ensemble, o, bits, setting, counts, order, first, electrons)
         grouped = None if survey.is_plain else survey.layout(0, survey.settings)

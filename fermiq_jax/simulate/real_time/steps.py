@@ -43,7 +43,11 @@ def _parts(couplings: Couplings) -> tuple[Numbers, Numbers, Numbers]:
     h = couplings.h[0]
     band = h if couplings.delta is not None else h - h.trace() / len(h) * np.eye(len(h))
     delta = np.zeros((1, len(h))) if couplings.delta is None else couplings.delta
-    v = added_at(len(h), couplings.pairs.ravel(), abs(couplings.strengths.repeat(2)))
+    v = added_at(
+        len(h),
+        couplings.pairs.ravel(),
+        namespace(couplings.strengths).abs(couplings.strengths).repeat(2),
+    )
     return band, delta, v
 
 

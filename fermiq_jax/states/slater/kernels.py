@@ -23,6 +23,7 @@ from fermiq_jax.common.arrays import (
     namespace,
     on_host_if_known,
 )
+from fermiq_jax.kernels.stops import unless
 from fermiq_jax.kernels.tile import Tile
 from fermiq_jax.kernels.vectors.determinants import (
     Split,
@@ -48,6 +49,7 @@ _MOST_GRAM_WORK = 2**32
 # The weight outside a sector that counts as rounding, and the same for an entry of a projector.
 _STRAY_WEIGHT = 1e-6
 _STRAY_ENTRY = 1e-4
+_OUTSIDE = "the state does not lie in the sector of this SlaterSpace; use its own, or a PhaseSpace"
 # A product this wide reaches the machine's rate, even from a matrix that is not in cache.
 _PRODUCT_LANES = 128
 _CACHED_ENTRIES = 2**14
@@ -313,9 +315,9 @@ class DeterminantOnSlater(OnSlater):
 
 
 def scale_within_sector(weight: Scalar) -> Scalar | None:
-    """What normalises the part in the sector. A traced state cannot be refused, and gets NaN."""
+    """What normalises the part in the sector. None if the state has other parts."""
     if is_traced(weight):
-        return jnp.where(weight > 1 - 100 * _STRAY_WEIGHT, 1 / weight, jnp.nan)
+        return unless(weight < 1 - 100 * _STRAY_WEIGHT, 1 / weight, _OUTSIDE)
     rounding = 64 * np.finfo(weight.dtype).eps
     return 1 / weight if weight > 1 - _STRAY_WEIGHT - rounding else None
 
@@ -341,7 +343,7 @@ def as_determinant(state: State, space: SlaterSpace) -> DeterminantOnSlater | No
         abs(jnp.trace(blocks, axis1=1, axis2=2) - np.array(space.counts)).max() / space.orbitals,
     )
     if is_traced(gap):
-        blocks = jnp.where(gap < 10 * _STRAY_ENTRY, blocks, jnp.nan)
+        blocks = unless(gap > 10 * _STRAY_ENTRY, blocks, _OUTSIDE)
     elif gap > max(_STRAY_ENTRY / 10, 100 * np.finfo(gap.dtype).eps):
         return None
     return DeterminantOnSlater(state, space, blocks)
