@@ -43,6 +43,7 @@ SIMULATIONS = {
         },
     },
 }
+SIMULATIONS["wigner"] = SIMULATIONS["moving"] | {"method": "wigner"}
 SAMPLES, EXTENDED = 128, 512
 
 

@@ -93,7 +93,8 @@ def test_a_checkpoint_resumes(precision, folder, recorded, tmp_path):
             assert_close(energy.mean, unbroken, 1e-7 if "float64" in folder.parts else 1e-4)
 
 
-@pytest.mark.parametrize(("folder", "recorded"), fixtures("thermal|moving"))
+@pytest.mark.filterwarnings("ignore:the truncated Wigner approximation")
+@pytest.mark.parametrize(("folder", "recorded"), fixtures("thermal|moving|wigner"))
 def test_a_simulation_opens_and_goes_on(folder, recorded, tmp_path):
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     result = fq.load(folder)

@@ -121,8 +121,9 @@ def _restored(
         is_old = settings.pop(CONVERTED, False)
         blank = simulation.init(settings)
         with suppress(ValueError):
-            sums, chains = refilled((blank.sums, blank.chains), mark.totals)
-            progress = Progress(settings, mark.done, sums, chains)
+            held = len(blank.sums) - simulation.later_runs * (is_old and mark.done < run.samples)
+            sums, chains = refilled((blank.sums[:held], blank.chains), mark.totals)
+            progress = Progress(settings, mark.done, sums + blank.sums[held:], chains)
             if kept := simulation.converted(progress) if is_old else progress:
                 return kept
         if not is_old:

@@ -40,6 +40,8 @@ class Simulation(abc.ABC):
     """One method, for one system and its `estimators`."""
 
     name: ClassVar[str]
+    #: How many of its last runs a checkpoint of format 4 or 5 lacks. They start empty.
+    later_runs: ClassVar[int] = 0
     estimators: Estimators
 
     @abc.abstractmethod

@@ -39,6 +39,16 @@ def test_the_means_are_right(key, name):
         assert_covers(found[entry], exact, largest)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("precise", [True, False])
+def test_either_precision_serves_in_one_process(key, precise):
+    keys, beta, _ = HARD["moments"]
+    exact = Spectrum.of(fq.models.hubbard(**keys)).thermal(beta)["sz"]
+    with jax.enable_x64(precise):
+        found = fq.simulate.thermal(key, fq.models.hubbard(**keys), beta, NAMES, SPIN)
+    assert_covers(found["sz"], exact, 0.03)
+
+
 def test_the_result_names_the_field():
     state = {"type": "hubbard", "beta": 16} | HARD["dimer"][0]
     found = fq.run({"state": state, "method": "determinant", "estimate": "density", "samples": 256})

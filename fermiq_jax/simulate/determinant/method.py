@@ -94,10 +94,9 @@ class Determinant(Simulation):
         return Progress(settings, 0, self.model.no_sums(settings), chains)
 
     def converted(self, progress: Progress) -> Progress | None:
-        if (
-            self.model.beta * self.model.u > warm_up.NEVER_STICKS
-            or not progress.settings["is_warm"]
-        ):
+        is_cold = self.model.beta * self.model.u > warm_up.NEVER_STICKS
+        may_be_trapped = is_cold and warm_up.numbers_are_stiff(progress.settings["bridge"])
+        if may_be_trapped or not progress.settings["is_warm"]:
             return None
         moments = np.zeros_like(progress.chains["moments"])
         return progress._replace(chains=progress.chains | {"moments": moments})

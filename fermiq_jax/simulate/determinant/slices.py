@@ -67,7 +67,8 @@ class Slices(eqx.Module):
 
     def tilted(self, tilts: Float[Numbers, "2"]) -> Self:
         """With −tilt / Δτ added to each spin's h̃."""
-        factors = jnp.exp(tilts[: self.spins, None] * _HOP_TIMES).astype(self.x.dtype)
+        times = jnp.array(_HOP_TIMES.tolist())
+        factors = jnp.exp(tilts[: self.spins, None] * times).astype(self.x.dtype)
         return dataclasses.replace(self, x=self.x * factors[..., None, None])
 
     def point(self, greens: Inexact[Array, "spins sites sites"]) -> Point:

@@ -91,6 +91,7 @@ class Wigner(RealTime):
 
     name = "wigner"
     usual_step = 0.05
+    later_runs = 2
 
     def __init__(self, evolution: Evolution, estimators: Estimators) -> None:
         estimators.refuse(
