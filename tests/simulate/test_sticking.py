@@ -21,6 +21,7 @@ HARD = {
     "moments": (RING | {"interaction": 8, "mu": 4, "field": 0.5}, 8, None),
     "density": (RING | {"interaction": -10}, 6, 0.8),
     "gap": (RING | {"interaction": -4}, 30, 0.5),
+    "crossing": ({"shape": [3, 2], "interaction": -12, "mu": -5.557}, 30, None),
     "doped": (RING | {"interaction": 12, "mu": 2, "field": 0.3}, 2, None),
     "rare charges": ({"shape": 4, "interaction": 4, "mu": 2}, 12, None),
 }

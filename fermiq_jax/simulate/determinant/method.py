@@ -48,7 +48,7 @@ class Determinant(Simulation):
             sweeps = min(samples, max(2000, round(0.16 / model.sites / target_error**2)))
         if self.time_step is None:
             slices = time_step.default_slices(
-                model.beta, model.hopping, model.u, sweeps, model.sites
+                model.beta, model.hopping, model.u, sweeps, model.sites, model.squares
             )
         else:
             slices = time_step.given_slices(model.beta, self.time_step, model.hopping, model.u)

@@ -62,6 +62,7 @@ class Model:
         self.u = float(np.abs(interactions(couplings)).max())
         bonds = couplings.h * (1 - np.eye(self.sites))
         self.hopping = float(np.ptp(np.linalg.eigvalsh(bonds))) / 8
+        self.squares = float(np.square(np.abs(bonds)).sum(axis=-1).mean())
         self.adjacency = np.abs(bonds[0]) / (np.abs(bonds).max() or 1)
         self.stagger = np.linalg.eigh(self.adjacency)[1][:, 0]
         self.structure = functools.lru_cache(3)(lambda mu: Structure.of(self.couplings_at(mu)))

@@ -16,24 +16,32 @@ from fermiq_jax.common.arrays import real_dtype
 
 # The sweeps of each run in one round. The coarser steps weigh little in the extrapolation.
 SWEEPS = (16, 2, 1)
+# Of a level by the middle step, over the temperature, for 2,000 sweeps.
+_LARGEST_SHIFT = 4.2
 # A block's product may span scales of e to twice this power.
 _BLOCK_EXPONENT = {"float64": 17.0, "float32": 3.6}
 # The geometric mean of the gap between the carried G and the fresh one.
 LARGEST_DRIFT = {"float64": 1e-5, "float32": 1e-3}
 
 
-def default_slices(beta: float, hopping: float, u: float, sweeps: float, sites: int) -> list[int]:
+def default_slices(
+    beta: float, hopping: float, u: float, sweeps: float, sites: int, squares: float
+) -> list[int]:
     """`hopping` is a quarter of the half width of the band, which is t on a square lattice.
 
     On clusters that were solved exactly, the straight line misses the energy of a site by about
     0.1 t (U / 4t)^2.7 (t Δτ)⁴, for the middle step Δτ. One sweep measures that energy to about
     0.4 t (U / 4t) / √sites. The step keeps the first below half the error.
+
+    A step also moves each level by about U Δτ² Σ_j |t_ij|², where that sum is `squares`. Near a
+    crossing no polynomial follows the means unless this is kept to a few times the temperature.
     """
     scale = max(hopping, u / 16, 1e-9)
     strength = max(u / scale, 1) / 4
     error = 0.4 * strength / math.sqrt(sites * sweeps)
     coarse = min(0.25 / math.sqrt(strength), (error / 2 / (0.1 * strength**2.7)) ** 0.25) / scale
-    middle = max(math.ceil(beta / coarse), 2)
+    shift = _LARGEST_SHIFT * (2000 / sweeps) ** 0.25
+    middle = max(math.ceil(beta * max(1 / coarse, math.sqrt(beta * u * squares / shift))), 2)
     return _checked([3 * middle, middle, min(round(0.6 * middle), middle - 1)])
 
 
