@@ -77,7 +77,8 @@ template <Store kStore, int kRows, int kVectors, class Number, class Left>
     for (int i = 0; i < kRows; i++) {
       const Number entry = a.at(i, k);
       for (int j = 0; j < kVectors; j++)
-        sums[i][j] = added(sums[i][j], kStore == Store::kSubtract ? -entry : entry, row[j]);
+        sums[i][j] = kStore == Store::kSubtract ? subtracted(sums[i][j], entry, row[j])
+                                                : added(sums[i][j], entry, row[j]);
     }
   }
   for (int i = 0; i < kRows; i++)

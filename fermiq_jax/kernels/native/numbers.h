@@ -72,6 +72,16 @@ inline V added(V sum, Scalar<V> factor, V x) {
   }
 }
 
+// To negate the factor instead would take a register, which a tile cannot spare.
+template <class V>
+inline V subtracted(V sum, Scalar<V> factor, V x) {
+  if constexpr (kParts<Scalar<V>> == 2) {
+    return {sum.parts - factor.real() * x.parts - factor.imag() * x.times_i(V::kPlaces)};
+  } else {
+    return sum - factor * x;
+  }
+}
+
 template <class V>
 inline V conjugate_lanes(V x) {
   if constexpr (kParts<Scalar<V>> == 2) x.parts = x.conjugated(V::kPlaces);
