@@ -64,7 +64,9 @@ class Sweeps:
         sweeps = self.sweeps
         with using_kernels(self.kernels):
             start = time.perf_counter()
-            self.progress, self.found = self.method.model.swept(self.progress, sweeps, self.workers)
+            self.progress, (self.found,) = self.method.model.swept(
+                self.progress, self.workers, sweeps
+            )
         self.sweeps = sweeps._replace(first=sweeps.first + sweeps.counted[0])
         return sweeps.counted.sum() / (time.perf_counter() - start)
 

@@ -22,7 +22,7 @@ from fermiq_jax.kernels.compiler_options import WANTED
 from fermiq_jax.kernels.cuda import card, trial
 from fermiq_jax.kernels.cuda.nvrtc import Compiler, Kernel
 from fermiq_jax.kernels.tiling import kernels_for
-from fermiq_jax.simulate.workers import Workers
+from fermiq_jax.simulate.workers import Workers, program_of
 from fermiq_jax.verify.devices import KINDS, job_of
 
 # The least that XLA must be told, to compile for sm_90.
@@ -117,8 +117,9 @@ def compiled(name: str, there: Unchecked) -> Unchecked:
         def at_once(self, groups: int, bytes_of_each: float) -> int:
             return groups
 
-        def map(self, kernel: Unchecked, *arguments: Unchecked) -> NoReturn:
-            raise _Compiled(lowered(self.compiled(kernel), *arguments[:3]).compile())
+        def map(self, runs: Unchecked, *_: Unchecked) -> NoReturn:
+            kernel, *arguments = runs[0]
+            raise _Compiled(lowered(program_of(kernel, self.platform), *arguments).compile())
 
     workers = Absent([there])
     simulation = (

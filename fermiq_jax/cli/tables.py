@@ -40,7 +40,7 @@ def plan_table(plan: Plan, placements: Sequence[Placement]) -> str:
     names = list({name: None for run in plan.runs for name in run.parameters})
     rows = [[*names, "run", "draws", "memory", "disk", "methods"]]
     swept = {name: [run.parameters.get(name) for run in plan.runs] for name in names}
-    for number, (run, (_, *sizes)) in enumerate(zip(plan.runs, placements, strict=True)):
+    for number, (run, (_, *sizes, _)) in enumerate(zip(plan.runs, placements, strict=True)):
         values = (parameter_text(run.parameters.get(name, ""), swept[name]) for name in names)
         rows.append([*values, str(number), f"{run.draws:,}", *map(in_bytes, sizes), run.methods])
     hardware = placements[0].hardware

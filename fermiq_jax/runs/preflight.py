@@ -26,14 +26,17 @@ _LIVE_ARRAYS = 16
 # A mean, an error and an exact value: as arrays, as Python floats and as text.
 _BYTES_PER_NUMBER = 450
 _WRITTEN_PER_NUMBER = 150
+# The points of a sweep on one card. More would only wait for the interpreter.
+_MOST_SIDE_BY_SIDE = 4
 
 
 class Placement(NamedTuple):
-    """`disk` is the most that the run will write."""
+    """`disk` is the most that the run will write. So many like it may sample `side_by_side`."""
 
     hardware: Hardware
     memory: float
     disk: float
+    side_by_side: int
 
 
 def prepare(sweep: Sweep) -> tuple[Plan, list[Placement]]:
@@ -69,8 +72,20 @@ def prepare(sweep: Sweep) -> tuple[Plan, list[Placement]]:
                     working, device_memory(hardware.mesh.local_devices[0]), "the device's "
                 )
             _require_memory(memory, available, "")
-        placements.append(Placement(hardware, memory, draws + _WRITTEN_PER_NUMBER * numbers))
+        count = 1
+        if isinstance(run, SimulationPlan):
+            count = _side_by_side(hardware, working, 1 + (available - memory) / kept)
+        disk = draws + _WRITTEN_PER_NUMBER * numbers
+        placements.append(Placement(hardware, memory, disk, count))
     return plan, placements
+
+
+def _side_by_side(hardware: Hardware, working: float, on_the_host: float) -> int:
+    """One simulation fills the cores of a CPU, and several processes must keep step."""
+    if hardware.platform == "cpu" or jax.process_count() > 1:
+        return 1
+    on_the_device = device_memory(hardware.mesh.local_devices[0]) / 2 / working
+    return max(int(min(_MOST_SIDE_BY_SIDE, on_the_device, on_the_host)), 1)
 
 
 def _require_memory(needed: float, available: float, whose: str) -> None:

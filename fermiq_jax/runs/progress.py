@@ -1,6 +1,7 @@
 """What a run tells its user as it goes."""
 
 import logging
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -9,10 +10,12 @@ from fermiq_jax.errors import PROGRESS, warn
 
 @contextmanager
 def forwarding_progress(show: Callable[[str], None]) -> Iterator[None]:
-    """Show each `report_progress` within a block."""
+    """Show each `report_progress` of this thread within a block."""
+    thread = threading.get_ident()
 
     def forward(record: logging.LogRecord) -> bool:
-        show(record.getMessage())
+        if threading.get_ident() == thread:
+            show(record.getMessage())
         return shown
 
     level = PROGRESS.level

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import cast
 
@@ -23,7 +23,8 @@ from fermiq_jax.runs.drawing import Drawing
 from fermiq_jax.runs.folder import Folder, open_folder
 from fermiq_jax.runs.hardware.devices import Hardware, environment
 from fermiq_jax.runs.hardware.signals import interruptible
-from fermiq_jax.runs.loop import Workplace, drive
+from fermiq_jax.runs.head_starts import HeadStarts
+from fermiq_jax.runs.loop import Drive, Workplace
 from fermiq_jax.runs.preflight import Placement, prepare, require_disk
 from fermiq_jax.runs.progress import Reporter, forwarding_progress
 from fermiq_jax.runs.second_pass import save_draws
@@ -32,6 +33,9 @@ from fermiq_jax.states.state import State
 from fermiq_jax.store.checkpoint_file import mark_name
 from fermiq_jax.store.result_file import RESULT_FILE, Result, parse_result, to_json
 from fermiq_jax.store.versions import FORMATS
+
+# A run, with its number in the checkpoint.
+_Placed = tuple[int, RunPlan | SimulationPlan, Placement]
 
 
 def run(
@@ -84,11 +88,13 @@ def carry_out(
         if folder.writes and not folder.checkpoint.marks:
             require_disk(plan, placements, folder.path)
         try:
+            with HeadStarts() as ahead:
+                runs = _run_all(plan, placements, folder, reporter, check_signals, ahead)
             result = {
                 "format": FORMATS["result"],
                 "config": plan.config,
                 "environment": environment(placements[0].hardware),
-                "runs": _run_all(plan, placements, folder, reporter, check_signals),
+                "runs": runs,
             }
             folder.finish(result)
         except BaseException as error:
@@ -120,8 +126,11 @@ def _run_all(
     folder: Folder,
     reporter: Reporter,
     check_signals: Callable[[], None],
+    ahead: HeadStarts,
 ) -> list[Json]:
     finished = folder.checkpoint.finished
+    runs = [*zip(folder.checkpoint.numbers, plan.runs, placements, strict=True)]
+    left = [own for own in runs if finished.get(str(own[0]), [0])[0] != own[1].samples]
     records = []
     told = set()
 
@@ -156,11 +165,14 @@ def _run_all(
     def carried_out(
         number: int, run: RunPlan | SimulationPlan, hardware: Hardware, label: str, mark: str = ""
     ) -> Json:
-        place = Workplace(hardware, folder, run.checkpoint_seconds, reporter, label, check_signals)
+        seconds = run.checkpoint_seconds
+        place = Workplace(hardware, folder, seconds, reporter, label, check_signals, ahead.update)
         if isinstance(run, SimulationPlan):
-            from fermiq_jax.runs.simulating import simulate
+            from fermiq_jax.runs.simulating import drive_of, simulate
 
-            return simulate(number, run, place)
+            for later, plan_of_it, (own, *_) in _beside_the_first(left):
+                ahead.begin(later, functools.partial(drive_of, later, plan_of_it, own, place), own)
+            return simulate(number, run, place, ahead.taken_over(number))
         if run.at_times:
             each = [
                 carried_out(number, own, hardware, f"{label}time {when:g}: ", f" at time {place}")
@@ -178,18 +190,27 @@ def _run_all(
                 run = dataclasses.replace(run, tasks=tasks)
             return _run_one(number, run, source, [*run.warnings, *warnings], place, mark)
 
-    runs = zip(folder.checkpoint.numbers, plan.runs, placements, strict=True)
     for count, (number, run, (hardware, *_)) in enumerate(runs, 1):
         tell(run.warnings)
-        samples, record = finished.get(str(number), (0, {}))
-        if samples != run.samples:
+        if left and left[0][0] == number:
             label = f"run {count}/{len(plan.runs)}: " if len(plan.runs) > 1 else ""
             with run.locating():
-                record = carried_out(number, run, hardware, label)
-            finished[str(number)] = run.samples, record
+                finished[str(number)] = run.samples, carried_out(number, run, hardware, label)
+            del left[0]
+        record = finished[str(number)][1]
         tell(record["warnings"])
         records.append(record | {"parameters": run.parameters})
     return records
+
+
+def _beside_the_first(left: list[_Placed]) -> Iterator[tuple[int, SimulationPlan, Placement]]:
+    """The simulations that follow it, while each of them has room for all the others."""
+    most = left[0][2].side_by_side
+    for count, (number, run, placement) in enumerate(left[1:], 2):
+        most = min(most, placement.side_by_side)
+        if count > most or not isinstance(run, SimulationPlan):
+            return
+        yield number, run, placement
 
 
 def _run_one(
@@ -217,10 +238,11 @@ def _run_one(
                 seconds["sample"] += time.perf_counter() - clock
                 continue
             drawing = Drawing(task, source, run, place.hardware)
-            drawn, spent = drive(drawing, mark_name(number, task) + when, place)
+            drive = Drive(drawing, mark_name(number, task) + when, place.folder.checkpoint.marks)
+            drawn = drive.finish(place)
             estimates |= estimates_of(drawing.task, drawn.totals, drawn.done, run, source, single)
             history |= history_of(drawing.task, drawn, single)
-            seconds = {part: seconds[part] + spent[part] for part in seconds}
+            seconds = {part: seconds[part] + drive.seconds[part] for part in seconds}
             counts = drawn.done, int(drawn.totals.tally[0])
             used[task.method] = max(used.get(task.method, counts), counts)
         for method in run.saved_streams:

@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import jax
 from jaxtyping import PyTree
@@ -15,7 +16,7 @@ from fermiq_jax.errors import collect_warnings, under_key, warn
 from fermiq_jax.runs.hardware import hosts
 from fermiq_jax.runs.hardware.devices import Hardware
 from fermiq_jax.runs.hardware.machine import require_room
-from fermiq_jax.runs.loop import Resumable, Workplace, drive
+from fermiq_jax.runs.loop import Drive, Resumable, Workplace
 from fermiq_jax.runs.progress import forwarding_progress
 from fermiq_jax.runs.summary import entry_of, warn_of_nulls
 from fermiq_jax.simulate.determinant.method import Determinant
@@ -52,8 +53,8 @@ def footprint(run: SimulationPlan, hardware: Hardware) -> tuple[float, float, in
             )
         except MemoryError as error:
             return math.prod(getattr(error, "shape", [math.inf])), 0, 0
-        each = simulation.working_bytes(progress)
-        working = each * simulation.at_once(progress, workers)
+        working = simulation.working_bytes(progress) * simulation.at_once(progress, workers)
+        working *= workers.side_by_side(len(progress.sums), working)
     # The sums and chains, those of a round, and a copy of both for the checkpoint.
     kept = 5 * sum(a.nbytes for a in jax.tree.leaves(_arrays_of(progress)))
     numbers = sum(a[0].size for a in jax.tree.leaves(progress.sums[0]))
@@ -89,28 +90,36 @@ def _arrays_of(progress: Progress) -> Progress:
     return progress._replace(**dict.fromkeys(["done", *_choices_of(progress)]))
 
 
-def simulate(number: int, run: SimulationPlan, place: Workplace) -> Json:
+def drive_of(number: int, run: SimulationPlan, hardware: Hardware, place: Workplace) -> Drive:
+    """The run's own rounds, from where its mark stands."""
+    # Its plan has given these warnings.
+    with hardware.preparing(), collect_warnings([]):
+        simulation = run.make()
+    workers = workers_of(hardware, place.check_signals)
+    rounds = _Resumable(simulation, run.samples, workers, run.target_error)
+    return Drive(rounds, f"{number} {simulation.name}", place.folder.checkpoint.marks)
+
+
+def simulate(number: int, run: SimulationPlan, place: Workplace, begun: Drive | None) -> Json:
     """Its entry in result.json."""
     hardware, marks = place.hardware, place.folder.checkpoint.marks
     warnings = list(run.warnings)
-    workers = workers_of(hardware, place.check_signals)
-    seconds = {"compile": 0.0, "sample": 0.0}
+    drives = [begun or drive_of(number, run, hardware, place)]
+    rounds = cast(_Resumable, drives[0].rounds)
+    simulation = rounds.simulation
 
-    def sampled(own: Simulation, samples: int, target_error: float | None) -> PyTree:
-        label = own.label if isinstance(own, Rung) else own.name
+    def sampled(rung: Rung, samples: int, target_error: float | None) -> PyTree:
         # A rung that another run of the sweep has sampled is only read.
-        shared = (name for name in marks if isinstance(own, Rung) and name.endswith(label))
-        name = next(shared, f"{number} {label}")
+        own = f"{number} {rung.label}"
+        name = next((name for name in marks if name.endswith(rung.label)), own)
+        drive = Drive(_Resumable(rung, samples, rounds.workers, target_error), name, marks)
+        drives.extend([drive] * (name == own))
         with hardware.sampling():
-            progress, spent = drive(_Resumable(own, samples, workers, target_error), name, place)
-        for part in seconds if name == f"{number} {label}" else ():
-            seconds[part] += spent[part]
-        return progress
+            return drive.finish(place)
 
     with collect_warnings(warnings), forwarding_progress(place.reporter.prepare):
-        with hardware.preparing():
-            simulation = run.make()
-        progress = sampled(simulation, run.samples, run.target_error)
+        with hardware.sampling():
+            progress = drives[0].finish(place)
         with hardware.preparing():
             found = simulation.estimates(progress)
             remarks: Json = run.remarks | {"simulation": simulation.check(progress, found)}
@@ -139,7 +148,7 @@ def simulate(number: int, run: SimulationPlan, place: Workplace) -> Json:
     return remarks | {
         "parameters": run.parameters,
         "estimates": {entry: entry_of(estimate, None) for entry, estimate in found.items()},
-        "seconds": seconds,
+        "seconds": {part: sum(own.seconds[part] for own in drives) for part in drives[0].seconds},
         "warnings": warnings,
         "history": {},
         "files": files,

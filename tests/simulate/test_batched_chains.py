@@ -25,11 +25,11 @@ def test_a_full_card_takes_fewer_chains_and_gives_the_same_numbers(key, monkeypa
     assert_covers(expected, exact.value("energy"), 0.1)
     usual = workers.Workers.map
 
-    def with_little_room(self, *given):
-        if given[-1] > 64 // len(self.devices) // 2:
-            self.last_at_once = given[-1]
+    def with_little_room(self, runs, at_once, size):
+        if at_once > 64 // len(self.devices) // 2:
+            self.last_at_once = at_once
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")
-        return usual(self, *given)
+        return usual(self, runs, at_once, size)
 
     monkeypatch.setattr(workers.Workers, "map", with_little_room)
     with pytest.warns(fq.FermiqWarning, match="ran out of memory"):

@@ -90,7 +90,7 @@ def _sweeps(
     """Of the finest run. They tune the bridge link too."""
     first = progress.tuning.warm_up
     counted = np.full(progress.settings.chains, count, np.int32)
-    progress, found = model.swept(progress, Sweeps(0, first, counted, tilts), workers)
+    progress, (found,) = model.swept(progress, workers, Sweeps(0, first, counted, tilts))
     bridge = warm_up.tuned_bridge(np.asarray(found.slow)[:, count // 2 : count])
     return _with(progress, warm_up=first + count, bridge=bridge), found
 
@@ -212,9 +212,8 @@ def _searched(
     counted = np.full(progress.settings.chains, ROUND, np.int32)
     for count in range(_MOST_ROUNDS_FOR_MU):
         if run:
-            progress, found = model.swept(
-                progress, Sweeps(run, first + count * ROUND, counted), workers
-            )
+            sweeps = Sweeps(run, first + count * ROUND, counted)
+            progress, (found,) = model.swept(progress, workers, sweeps)
         else:
             progress, found = _sweeps(model, progress, workers)
         shortfall = filling.Shortfall.of(found.sums, particles, model.beta)
@@ -246,10 +245,13 @@ def _with_other_steps(model: Model, progress: Progress, workers: Workers) -> Pro
     # In the cold a step moves the levels by more than the temperature, so its chains must resettle.
     is_cold = _has_a_remedy(tuning)
     sweeps = tuning.settled // (1 if is_cold else 4)
-    for run in range(1, len(slices)):
+    coarser = range(1, len(slices))
+    are_searched = is_cold and _seeks_mu(model, tuning) and not tuning.gap
+    # Each search starts from the μ of the run before, so those runs take turns.
+    for runs in [[run] for run in coarser] if are_searched else [[*coarser]]:
         for first in range(0, sweeps, ROUND):
-            progress, _ = model.swept(progress, Sweeps(run, first, counted), workers)
-        if is_cold and _seeks_mu(model, tuning) and not tuning.gap:
+            progress, _ = model.swept(progress, workers, *(Sweeps(r, first, counted) for r in runs))
+        if are_searched:
             # Far from the numbers of the sweeps that will be measured.
-            progress, _ = _searched(model, progress, run, model.particles, workers, 2**30)  # type: ignore[arg-type]
+            progress, _ = _searched(model, progress, runs[0], model.particles, workers, 2**30)  # type: ignore[arg-type]
     return _with(progress._replace(sums=model.no_sums(settings, tuning)), is_warm=True)

@@ -109,19 +109,20 @@ def gradient(
     chains = settings.chains
     samples = -(-progress.done // method.measurements.copies)
     size = chains * ROUND_SWEEPS
-    slopes = []
-    for run in range(len(weights)):
-        varied = at_potential(couplings, tuning.mu[run])
-        sums = None
-        for done in range(0, samples, size):
-            first = tuning.warm_up + (samples + size + done) // chains
-            sweeps = Sweeps.of(settings, run, first, done, samples)
+    varied = [at_potential(couplings, mu) for mu in tuning.mu]
+    sums: dict[int, Sums] = {}
+    for done in range(0, samples, size):
+        first = tuning.warm_up + (samples + size + done) // chains
+        rounds = []
+        for sweeps in Sweeps.of_each_run(settings, first, done, samples)[: len(weights)]:
+            run = sweeps.run
             own = model.round(settings, tuning, run, first, sweeps.counted.max())
-            shared = Pulled(own, varied, pulled[run], partners, trial, decoupling, sweeper)
-            progress, found = model.walked(_advance, shared, progress, sweeps, workers, working)
-            sums = found.sums if sums is None else sums.plus(found.sums)
-        assert sums is not None
-        slopes.append(Jackknife.of(_covariance, [sums], [1.0]).propagated()[0])
+            shared = Pulled(own, varied[run], pulled[run], partners, trial, decoupling, sweeper)
+            rounds.append((sweeps, _advance, shared))
+        for run, (fields, found) in enumerate(model.walked(progress, rounds, workers, working)):
+            progress = progress.with_fields(run, fields)
+            sums[run] = sums[run].plus(found.sums) if done else found.sums
+    slopes = [Jackknife.of(_covariance, [own], [1.0]).propagated()[0] for own in sums.values()]
     return combined([1.0] * len(slopes), slopes), of_particles
 
 

@@ -156,17 +156,14 @@ class Determinant(Simulation[Progress]):
         chains, copies = settings.chains, self.measurements.copies
         done = progress.done // copies
         swept = done // chains
-        sums = []
+        runs = Sweeps.of_each_run(settings, tuning.warm_up + swept, done, -(-samples // copies))
+        progress, found = self.model.swept(progress, workers, *runs)
+        sums = [old.plus(new.sums) for old, new in zip(progress.sums, found, strict=True)]
+        slow = np.asarray(found[0].slow)[:, : runs[0].counted.max()]
         moments = progress.chains.moments.copy()
-        for run, old in enumerate(progress.sums):
-            sweeps = Sweeps.of(settings, run, tuning.warm_up + swept, done, -(-samples // copies))
-            progress, found = self.model.swept(progress, sweeps, workers)
-            sums.append(old.plus(found.sums))
-            if not run:
-                slow = warm_up.tamed(
-                    np.asarray(found.slow)[:, : sweeps.counted.max()], tuning.bridge
-                )
-                moments[int(swept >= tuning.settled)] += warm_up.moments_of(slow)
+        moments[int(swept >= tuning.settled)] += warm_up.moments_of(
+            warm_up.tamed(slow, tuning.bridge)
+        )
         done = min(progress.done + self.round_size(progress), samples)
         if done >= self.round_size(progress):
             filling.require_a_sign(filling.signs(sums[0]), done, samples, done == samples)
@@ -183,14 +180,14 @@ class Determinant(Simulation[Progress]):
         settings = progress.settings
         first = progress.tuning.warm_up + progress.done // settings.chains + ROUND_SWEEPS
         for done in range(0, samples, settings.chains * ROUND_SWEEPS):
-            exposures = []
-            for run in range(len(settings.slices)):
-                sweeps = Sweeps.of(settings, run, first + done // settings.chains, done, samples)
-                progress, found = self.model.swept(
-                    progress, sweeps, workers, lambda shared: (expose, (shared, window))
-                )
-                exposures.append(Exposure.of(found.sums, sweeps.counted, settings.pool))
-            yield exposures
+            runs = Sweeps.of_each_run(settings, first + done // settings.chains, done, samples)
+            progress, found = self.model.swept(
+                progress, workers, *runs, instead=lambda shared: (expose, (shared, window))
+            )
+            yield [
+                Exposure.of(own.sums, sweeps.counted, settings.pool)
+                for own, sweeps in zip(found, runs, strict=True)
+            ]
 
     def contrasts(self, progress: Progress) -> Float[np.ndarray, "causes runs"]:
         slices = progress.settings.slices

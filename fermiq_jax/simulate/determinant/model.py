@@ -8,7 +8,7 @@ has moved the Green's function too far, the round is made again with shorter blo
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -24,6 +24,7 @@ from fermiq_jax.simulate.determinant.chain import (
     Found,
     Group,
     Round,
+    Signs,
     advance,
     sums_of_one,
 )
@@ -42,7 +43,7 @@ from fermiq_jax.simulate.determinant.sweep import Cuts, Sweeper
 from fermiq_jax.simulate.determinant.taus import REACH, fewest_slices, shares_of_slices
 from fermiq_jax.simulate.jackknife import Sums, zeros_for
 from fermiq_jax.simulate.measuring import Measurements
-from fermiq_jax.simulate.workers import Kernel, OnDevices, Workers, counts_in_round
+from fermiq_jax.simulate.workers import Kernel, OnDevices, Work, Workers, counts_in_round
 
 # An accelerator's program has room for at least so many slices and blocks, on a small lattice and
 # on a large one. It takes far longer to compile than to pass them by.
@@ -64,10 +65,13 @@ class Sweeps(NamedTuple):
     tilts: Float[np.ndarray, "chains 2"] | None = None
 
     @classmethod
-    def of(cls, settings: Settings, run: int, first: int, done: int, samples: int) -> "Sweeps":
+    def of_each_run(cls, settings: Settings, first: int, done: int, samples: int) -> list["Sweeps"]:
         """For the round that follows so many `done`. The finest run stops at `samples`."""
         counted = counts_in_round(done, samples, settings.chains, ROUND_SWEEPS)
-        return cls(run, first, -(-counted * settings.sweeps[run] // ROUND_SWEEPS))
+        return [
+            cls(run, first, -(-counted * sweeps // ROUND_SWEEPS))
+            for run, sweeps in enumerate(settings.sweeps)
+        ]
 
 
 class Model:
@@ -247,54 +251,63 @@ class Model:
 
     def walked(
         self,
-        kernel: Kernel,
-        shared: PyTree,
         progress: Progress,
-        sweeps: Sweeps,
+        rounds: Sequence[tuple[Sweeps, Kernel, PyTree]],
         workers: Workers,
         size: float,
-    ) -> tuple[Progress, Found]:
-        """With the run's new fields, and what was found. One group works in `size` bytes."""
+    ) -> list[tuple[Signs | OnDevices, Found]]:
+        """The new fields of each of some runs, and what it found. A group works in `size` bytes."""
         settings = progress.settings
-        fields = progress.chains.fields[sweeps.run]
-        if not isinstance(fields, OnDevices):
-            idle = self.room(max(settings.slices), 1)[0] - fields.shape[2]
-            fields = np.pad(fields, [(0, 0), (0, 0), (0, idle), (0, 0)])
-        tilts = np.zeros((settings.chains, 2)) if sweeps.tilts is None else sweeps.tilts
-        own = Group(
-            np.arange(settings.chains, dtype=np.int32),
-            sweeps.counted,
-            tilts * self.step(settings, sweeps.run),
-        )
 
         def by_group(a: np.ndarray) -> np.ndarray:
             return a if isinstance(a, OnDevices) else a.reshape(-1, settings.pool, *a.shape[1:])
 
-        at_once = workers.at_once(settings.groups, size)
-        fields, own = jax.tree.map(by_group, (fields, own))
-        fields, found = workers.map(kernel, shared, fields, own, at_once)
-        every = [*progress.chains.fields]
-        every[sweeps.run] = fields if isinstance(fields, OnDevices) else np.concatenate(fields)
-        progress = progress._replace(chains=progress.chains._replace(fields=every))
-        return progress, found._replace(slow=np.concatenate(found.slow))
+        def work(sweeps: Sweeps, kernel: Kernel, shared: PyTree) -> Work:
+            fields = progress.chains.fields[sweeps.run]
+            if not isinstance(fields, OnDevices):
+                idle = self.room(max(settings.slices), 1)[0] - fields.shape[2]
+                fields = np.pad(fields, [(0, 0), (0, 0), (0, idle), (0, 0)])
+            tilts = np.zeros((settings.chains, 2)) if sweeps.tilts is None else sweeps.tilts
+            numbers = np.arange(settings.chains, dtype=np.int32)
+            own = Group(numbers, sweeps.counted, tilts * self.step(settings, sweeps.run))
+            return Work(kernel, shared, *jax.tree.map(by_group, (fields, own)))
+
+        runs = [work(*own) for own in rounds]
+        return [
+            (
+                fields if isinstance(fields, OnDevices) else np.concatenate(fields),
+                found._replace(slow=np.concatenate(found.slow)),
+            )
+            for fields, found in workers.map(runs, workers.at_once(settings.groups, size), size)
+        ]
 
     def swept(
-        self, progress: Progress, sweeps: Sweeps, workers: Workers, instead: Instead | None = None
-    ) -> tuple[Progress, Found]:
-        """One run's round. It is made again, more carefully, until its rounding is small."""
+        self, progress: Progress, workers: Workers, *runs: Sweeps, instead: Instead | None = None
+    ) -> tuple[Progress, list[Found]]:
+        """A round of each run. It is made again, more carefully, until its rounding is small."""
         settings = progress.settings
-        while True:
+        done: dict[int, Found] = {}
+        while left := [own for own in runs if own.run not in done]:
             tuning = progress.tuning
-            shared = self.round(settings, tuning, sweeps.run, sweeps.first, sweeps.counted.max())
-            size = self.working_bytes(settings, tuning)
-            kernel, given = instead(shared) if instead else (advance, shared)
-            after, found = self.walked(kernel, given, progress, sweeps, workers, size)
-            drift = math.exp(min(found.log_drift.mean(), 0))
-            drift = drift if np.isfinite(found.log_drift).all() else math.inf
-            if drift <= time_step.LARGEST_DRIFT[settings.precision]:
+            rounds = []
+            for own in left:
+                shared = self.round(settings, tuning, own.run, own.first, own.counted.max())
+                kernel, given = instead(shared) if instead else (advance, shared)
+                rounds.append((own, kernel, given))
+            walks = self.walked(progress, rounds, workers, self.working_bytes(settings, tuning))
+            too_rough = []
+            for own, (fields, found) in zip(left, walks, strict=True):
+                drift = math.exp(min(found.log_drift.mean(), 0))
+                drift = drift if np.isfinite(found.log_drift).all() else math.inf
+                if drift > time_step.LARGEST_DRIFT[settings.precision]:
+                    too_rough.append((own.run, drift))
+                    continue
+                done[own.run] = found
                 tuning = dataclasses.replace(tuning, drift=max(tuning.drift, drift))
-                return after._replace(tuning=tuning), found
-            progress = progress._replace(tuning=self._more_careful(progress, sweeps.run, drift))
+                progress = progress.with_fields(own.run, fields)._replace(tuning=tuning)
+            if too_rough:
+                progress = progress._replace(tuning=self._more_careful(progress, *too_rough[0]))
+        return progress, [done[own.run] for own in runs]
 
     def _more_careful(self, progress: Progress, run: int, drift: float) -> Tuning:
         """Shorter blocks, unless composed products have not been helped by those."""

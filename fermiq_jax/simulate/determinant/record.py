@@ -95,3 +95,8 @@ class Progress(NamedTuple):
     done: int
     sums: list[Sums]
     chains: Chains
+
+    def with_fields(self, run: int, fields: Signs | OnDevices) -> "Progress":
+        """With new fields for one run."""
+        every = [fields if place == run else own for place, own in enumerate(self.chains.fields)]
+        return self._replace(chains=self.chains._replace(fields=every))

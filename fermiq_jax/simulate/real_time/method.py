@@ -36,7 +36,7 @@ from fermiq_jax.simulate.real_time.schedule import Grid, distinct, half_steps, s
 from fermiq_jax.simulate.real_time.start import Start
 from fermiq_jax.simulate.real_time.timeline import Timeline, alike, identity_of
 from fermiq_jax.simulate.simulation import Simulation
-from fermiq_jax.simulate.workers import Workers, counts_in_round, of_one_group
+from fermiq_jax.simulate.workers import Kernel, Work, Workers, counts_in_round, of_one_group
 from fermiq_jax.spaces.coordinates import correlation_parts
 
 # A native kernel takes one trajectory at a time, which pays from this size on.
@@ -341,13 +341,23 @@ class RealTime(Simulation[Progress]):
 
     def step(self, progress: Progress, samples: int, workers: Workers) -> Progress:
         settings = progress.settings
-        work = zip(self.runs(settings), self._shares(settings, progress.done, samples), strict=True)
-        at_once = self.at_once(progress, workers)
-        sums = [
-            old.plus(workers.map(advance, run, None, shares, at_once)[1])
-            for old, (run, shares) in zip(progress.sums, work, strict=True)
-        ]
+        shares = self._shares(settings, progress.done, samples)
+        found = self.followed(advance, self.runs(settings), shares, progress, workers)
+        sums = [*map(Sums.plus, progress.sums, found)]
         return Progress(settings, min(progress.done + self.round_size(progress), samples), sums)
+
+    def followed(
+        self,
+        kernel: Kernel,
+        given: list[PyTree],
+        shares: list[Share],
+        progress: Progress,
+        workers: Workers,
+    ) -> list[PyTree]:
+        """What the kernel finds in one round of each variant."""
+        runs = [Work(kernel, own, None, share) for own, share in zip(given, shares, strict=True)]
+        found = workers.map(runs, self.at_once(progress, workers), self.working_bytes(progress))
+        return [results for _, results in found]
 
     def traced(self, settings: Settings, samples: int) -> Progress:
         """All the trajectories in one computation, for `jit`, `vmap` and `grad`."""

@@ -78,12 +78,12 @@ class Trajectories(RealTime):
     def exposures(
         self, progress: Progress, window: Window, samples: int, workers: Workers
     ) -> Iterator[list[Exposure]]:
-        settings, at_once = progress.settings, self.at_once(progress, workers)
+        given = [(run, window) for run in self.runs(progress.settings)]
         for done in range(0, samples, self.round_size(progress)):
-            work = zip(self.runs(settings), self._shares(settings, done, samples), strict=True)
+            shares = self._shares(progress.settings, done, samples)
+            found = self.followed(expose, given, shares, progress, workers)
             yield [
-                Exposure.of(workers.map(expose, (run, window), None, own, at_once)[1], own.counted)
-                for run, own in work
+                Exposure.of(*own) for own in zip(found, (s.counted for s in shares), strict=True)
             ]
 
     def contrasts(self, progress: Progress) -> Float[np.ndarray, "causes runs"]:
