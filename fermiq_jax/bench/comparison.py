@@ -1,4 +1,8 @@
-"""What a rate on a GPU is held against: the card's peak, the JAX kernels, and a plain `vmap`."""
+"""What a rate on a GPU is held against: the card's peak, the JAX kernels, and a plain `vmap`.
+
+The share of the peak is the rate times the operations that one draw needs, over what the card can
+do in a second. Those are counted from the algorithm, and not from the instructions that ran.
+"""
 
 import time
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""Tables of numbers in text, whatever their separators, titles and headers."""
+"""Tables of numbers in text, whatever their separators, titles and headers.
+
+Every cell below the header is a number, so the last row shows what parts the cells, and a comma
+between digits may mark decimals. Tables whose cells may hold text are read by headed.py.
+"""
 
 import csv
 import re

@@ -1,4 +1,9 @@
-"""FCIDUMP files: molecular integrals (ij|kl) in chemists' notation."""
+"""FCIDUMP files: molecular integrals (ij|kl) in chemists' notation.
+
+The format is that of Knowles and Handy (1989). A header gives the orbitals and the electrons. Each
+line then has a value and four indices from 1: i j k l for (ij|kl), i j 0 0 for h_ij, and 0 0 0 0
+for the core energy. Integrals that follow by symmetry may be left out.
+"""
 
 import re
 from pathlib import Path

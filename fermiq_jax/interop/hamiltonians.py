@@ -1,4 +1,8 @@
-"""Hamiltonians of OpenFermion, and from arrays of integrals."""
+"""Hamiltonians of OpenFermion, and from arrays of integrals.
+
+Chemists write the interaction as ½ Σ (ij|kl) a_i† a_k† a_l a_j, so in Σ V_pqrs a_p† a_q† a_r a_s
+the tensor is V_iklj = (ij|kl) / 2. A spatial orbital i becomes the modes 2i and 2i + 1.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,9 @@
-"""States of PySCF, ffsim and Qiskit."""
+"""States of PySCF, ffsim and Qiskit.
+
+PySCF and ffsim hold ψ = Σ ci[A, B] a†_A↑ a†_B↓ |0⟩, with all the up operators first. fermiq
+interleaves the spins, which costs each determinant a sign (spaces/ci_layout.py). Qiskit counts its
+qubits from the least significant bit, and fermiq its modes from the most significant.
+"""
 
 from typing import NamedTuple, cast
 

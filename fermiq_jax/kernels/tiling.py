@@ -1,4 +1,8 @@
-"""The choice of kernels and of tile size for a platform."""
+"""The choice of kernels and of tile size for a platform.
+
+Draws are computed a tile at a time, with a power of two in each (tile.py). The C++ kernels serve a
+CPU and the CUDA kernels an NVIDIA card, where they can be loaded. The JAX kernels serve all else.
+"""
 
 import math
 import os

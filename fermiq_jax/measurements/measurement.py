@@ -143,6 +143,11 @@ class Measurement(eqx.Module):
         # The same for n↑ + n↓.
         return False
 
+    @property
+    def is_of_spins(self) -> bool:
+        # Whether it follows the directions of the local moments.
+        return self.turns_a_spin
+
     def at(self, point: Point, couplings: Couplings) -> PyTree:
         # The values at one point, which `condensed` takes to those of the operators.
         raise NotImplementedError

@@ -41,6 +41,7 @@ class SpinSusceptibility(_ByMomentum):
     """Of S^z."""
 
     name = "spin_susceptibility"
+    is_of_spins = True
     moves_a_particle = False
 
     def between(self, point: TwoTimes) -> Matrix:

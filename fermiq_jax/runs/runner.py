@@ -1,4 +1,9 @@
-"""Carrying out a config."""
+"""Carrying out a config.
+
+Each run of the sweep has its turn. A known state is solved once for all the runs that share it, and
+then each of its tasks draws. A simulation makes its rounds. Finished runs are kept in the
+checkpoint, and result.json is written when the last has ended.
+"""
 
 import dataclasses
 import functools

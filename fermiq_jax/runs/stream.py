@@ -1,4 +1,8 @@
-"""Batches of draws, shared among devices and brought back to the host in order."""
+"""Batches of draws, shared among devices and brought back to the host in order.
+
+A batch is a range of draw numbers, which is cut into one range for each device. Each returns its
+means and sums of squared deviations, and the host merges those in float64 (engine/moments.py).
+"""
 
 import functools
 import itertools

@@ -1,4 +1,8 @@
-"""From the arguments of a thermal state or a ground state to its method, with every check."""
+"""From the arguments of a thermal state or a ground state to its method, with every check.
+
+ρ = e^{−βH} / Z is sampled by determinant Monte Carlo, and a ground state by the same chains with a
+projection. Both need H to keep each spin's number, with an interaction U n↑ n↓ on each site.
+"""
 
 import dataclasses
 import math

@@ -1,4 +1,9 @@
-"""From the names under `estimate` to the measurements of a simulation."""
+"""From the names under `estimate` to the measurements of a simulation.
+
+Each point of a simulation is a Gaussian operator, at which a measurement has a value by Wick's
+theorem. A round sums weight · value over its points. An observable that has no such value, such as
+an entropy, is estimated from the reduced state of a small subsystem.
+"""
 
 import dataclasses
 from collections.abc import Sequence

@@ -19,8 +19,9 @@ from fermiq_jax.errors import InputError, suggest
 from fermiq_jax.inputs import checks
 from fermiq_jax.kernels.tile import key_words
 from fermiq_jax.operators.pairs import Pairs
-from fermiq_jax.simulate.real_time.method import Evolution, RealTime
+from fermiq_jax.simulate.real_time.method import RealTime
 from fermiq_jax.simulate.real_time.start import components_of
+from fermiq_jax.simulate.real_time.tables import Evolution
 from fermiq_jax.simulate.real_time.timeline import Driven, Timeline
 from fermiq_jax.simulate.real_time.trajectories import Trajectories
 from fermiq_jax.simulate.real_time.wigner import Wigner

@@ -1,4 +1,8 @@
-"""The state of an unfinished sweep, and the test of whether a config may continue it."""
+"""The state of an unfinished sweep, and the test of whether a config may continue it.
+
+It holds the config, each finished run's result, and a mark for each task or simulation that has
+begun (marks.py). Random numbers come from counters, so there is no generator's state to store.
+"""
 
 import io
 import itertools

@@ -1,4 +1,8 @@
-"""Classical shadows in an .npz file: records of random settings, read a batch at a time."""
+"""Classical shadows in an .npz file: records of random settings, read a batch at a time.
+
+The file holds each setting's rotation O and the bits b that followed it, as `fq.Records` does. One
+pass checks them and sorts the shots into settings. Estimates then read the rows that they need.
+"""
 
 import functools
 import math

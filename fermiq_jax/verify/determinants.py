@@ -1,4 +1,8 @@
-"""The Slater space, against determinants built from dense ladder operators."""
+"""The Slater space, against determinants built from dense ladder operators.
+
+A point is a determinant |φ⟩ = Π_a (Σ_i φ_ia a_i†) |0⟩, and Q(φ) is proportional to ⟨φ|ρ|φ⟩. Each
+claim is computed once by the package, and once from those vectors in Fock space.
+"""
 
 import functools
 

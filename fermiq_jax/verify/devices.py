@@ -1,4 +1,8 @@
-"""Each kind of kernel on the default device, beside the same draws on the CPU in float64."""
+"""Each kind of kernel on the default device, beside the same draws on the CPU in float64.
+
+A draw depends only on the key and on its number, so both sides average the same points. Their means
+must then agree far within a standard error, and a few thousand draws show a wrong kernel.
+"""
 
 import time
 from typing import NamedTuple

@@ -10,7 +10,7 @@ from support import assert_agrees, assert_close, assert_mean
 import fermiq_jax as fq
 from fermiq_jax.observables.slater.entropy import SlaterControlled
 from fermiq_jax.states.slater.excitations import mean_log_weight, natural_determinant
-from fermiq_jax.states.slater.kernels import DeterminantOnSlater
+from fermiq_jax.states.slater.in_sector import DeterminantOnSlater
 
 SCHMIDT = np.array([0.97, 0.02, 0.01])
 DRAWS = 4096

@@ -1,4 +1,8 @@
-"""The shots of each circuit, in any of the forms that devices and their libraries give."""
+"""The shots of each circuit, in any of the forms that devices and their libraries give.
+
+Whatever the form, a circuit's shots become a `Tally`: the distinct outcomes b, with qubit 0 first,
+and how often each came. An estimate needs those counts for its error, so probabilities are refused.
+"""
 
 import collections
 import functools

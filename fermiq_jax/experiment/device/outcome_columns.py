@@ -1,4 +1,9 @@
-"""The columns of a table that hold the measured bits, and which qubit each bit belongs to."""
+"""The columns of a table that hold the measured bits, and which qubit each bit belongs to.
+
+The bits stand in one column for each qubit, in one for each register, or all in one. A heading that
+names a qubit, such as q3, decides its place. Otherwise the user's `first_qubit` does, and a table
+that could be read in two ways is refused.
+"""
 
 import re
 

@@ -1,4 +1,8 @@
-"""A table of readout errors. Headings say which error a column holds, and labels which qubit."""
+"""A table of readout errors. Headings say which error a column holds, and labels which qubit.
+
+Qubit j reads a 0 as 1 with the probability p_j, and a 1 as 0 with q_j (readout.py). A table may
+give those, their complements, or the assignment matrix [[1 − p, q], [p, 1 − q]] or its transpose.
+"""
 
 import re
 from collections.abc import Sequence

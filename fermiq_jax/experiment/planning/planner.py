@@ -38,7 +38,7 @@ from fermiq_jax.kernels.tile import key_words
 from fermiq_jax.operators.parsing import as_list
 from fermiq_jax.operators.products import check_spins, known
 from fermiq_jax.spaces.slater import SlaterSpace
-from fermiq_jax.states.slater.kernels import determinant_vector
+from fermiq_jax.states.slater.in_sector import determinant_vector
 from fermiq_jax.states.state import State, admit, modes_of
 
 _MOST_ROTATED_ORBITALS = 8

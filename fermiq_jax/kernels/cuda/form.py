@@ -1,4 +1,8 @@
-"""What the CUDA form of an operation gives, and the pieces that all of them use."""
+"""What the CUDA form of an operation gives, and the pieces that all of them use.
+
+A form chooses a kernel for the shapes at hand, and launches it. It also makes up arguments of those
+shapes, on which the kernel must give the CPU's answer before it is used (trial.py).
+"""
 
 import abc
 from collections.abc import Sequence

@@ -28,7 +28,8 @@ from fermiq_jax.states.slater.excitations import (
     mean_log_weight,
     natural_determinant,
 )
-from fermiq_jax.states.slater.kernels import DeterminantWeigher, OnSlater
+from fermiq_jax.states.slater.in_sector import OnSlater
+from fermiq_jax.states.slater.kernels import DeterminantWeigher
 from fermiq_jax.states.state import State, Weigher
 
 # With fewer particles than this outside the natural determinant, weighted draws are the sooner.

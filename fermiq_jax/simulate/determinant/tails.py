@@ -12,7 +12,6 @@ At one time the same factor is in G_ij, for as long as a particle takes to go fr
 import numpy as np
 
 from fermiq_jax.errors import InputError
-from fermiq_jax.measurements.susceptibilities import SpinSusceptibility
 from fermiq_jax.simulate.determinant.decoupling import FARTHEST_TURN, IMAGINARY, REAL, Decoupling
 from fermiq_jax.simulate.determinant.model import Model
 
@@ -32,8 +31,7 @@ def first_field(model: Model, mu: float) -> Decoupling:
         # At one time the spins have no tail until moments form.
         has_moments = repulsion > _MOMENTS * model.largest_bond
         for own in model.measurements.named.values():
-            is_of_spins = own.turns_a_spin or isinstance(own, SpinSusceptibility)
-            strength = max(is_of_spins * has_moments * repulsion, own.adds_a_pair * attraction)
+            strength = max(own.is_of_spins * has_moments * repulsion, own.adds_a_pair * attraction)
             if strength > 0 and model.beta * strength > _COLDEST_AT_ONE_TIME:
                 return IMAGINARY
     for name, timed in model.measurements.between_times.items():

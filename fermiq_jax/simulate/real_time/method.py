@@ -1,8 +1,8 @@
-"""What both methods of real time share: the state's form, the tables of steps, the rounds.
+"""What both methods of real time share: the choice of the step, and the rounds of trajectories.
 
-A step is Strang's split: half of the motion under the quadratic part, a kick by the interaction and
-the dephasing, and the other half. The host makes a table of those for all the steps, and each
-trajectory runs through it.
+An estimate is the mean over independent trajectories of Gaussian states or points, which all run
+through one table of steps (tables.py). A method also follows some of them with other steps or less
+noise, as *variants*, and takes its bias from what that changes.
 """
 
 import abc
@@ -14,7 +14,7 @@ from typing import ClassVar, NamedTuple, cast
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Float, PyTree, UInt32
+from jaxtyping import PyTree
 
 from fermiq_jax.common import limits
 from fermiq_jax.common.arrays import Numbers, is_traced, real_dtype
@@ -23,21 +23,19 @@ from fermiq_jax.common.refusals import refuse_if
 from fermiq_jax.engine.estimate import Estimate, check_count
 from fermiq_jax.errors import warn
 from fermiq_jax.kernels.tiling import CUDA, Tiling, current_platform, fast_kernels
-from fermiq_jax.measurements.couplings import Couplings, is_zero, keeps_spins
 from fermiq_jax.measurements.measurement import Measurement
 from fermiq_jax.simulate.jackknife import Sums, zeros_for
 from fermiq_jax.simulate.measuring import Measurements
 from fermiq_jax.simulate.real_time import steps
 from fermiq_jax.simulate.real_time.each_time import AtEachTime
 from fermiq_jax.simulate.real_time.forms import Form
-from fermiq_jax.simulate.real_time.kicks import Blocks, Kick, Potential, interaction_blocks
+from fermiq_jax.simulate.real_time.kicks import Blocks, Kick, Potential
 from fermiq_jax.simulate.real_time.paths import Run, Share, advance
-from fermiq_jax.simulate.real_time.schedule import Grid, distinct, half_steps, stacked, staged
+from fermiq_jax.simulate.real_time.schedule import Grid, stacked
 from fermiq_jax.simulate.real_time.start import Start
-from fermiq_jax.simulate.real_time.timeline import Timeline, alike, identity_of
+from fermiq_jax.simulate.real_time.tables import Evolution, Variant, conserved_species, tabulated
 from fermiq_jax.simulate.simulation import Simulation
 from fermiq_jax.simulate.workers import Kernel, Work, Workers, counts_in_round, of_one_group
-from fermiq_jax.spaces.coordinates import correlation_parts
 
 # A native kernel takes one trajectory at a time, which pays from this size on.
 _FEWEST_NATIVE_SITES = 6
@@ -51,33 +49,6 @@ _TOO_LONG = (
     "before their values were known; give a time_step near 0.5 over the largest rate"
 )
 _ANY_SHARE = Share(np.array(0, np.int32), np.array(0, np.int32))
-
-
-class Evolution(NamedTuple):
-    """The checked arguments. The first state is a mixture of those `covariances`."""
-
-    key: UInt32[Numbers, "2"]
-    weights: Float[Numbers, "count"]
-    covariances: list[Float[Numbers, "n n"]]
-    timeline: Timeline
-    times: Float[np.ndarray, "times"]
-    dephasing: Float[Numbers, "m"]
-    loss: Float[Numbers, "m"]
-    gain: Float[Numbers, "m"]
-    time_step: float | None
-
-
-class Variant(NamedTuple):
-    """One run: its steps, the share of the groups that it has, and a factor on its first noise.
-
-    One that `is_free` leaves the interaction out.
-    """
-
-    grid: Grid
-    share: float = 1.0
-    amplitude: float = 1.0
-    is_halved: bool = False
-    is_free: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -237,14 +208,15 @@ class RealTime(Simulation[Progress]):
         evolution = self.evolution
         times = np.concatenate([variants[0].grid.times, *(own.grid.middles for own in variants)])
         every = list({id(own): own for own in map(evolution.timeline.at, times)}.values())
-        species = _species(every, evolution.covariances)
+        species = conserved_species(every, evolution.covariances)
         sites = evolution.timeline.modes // (species or 1)
         tiling = self._tiling()
         if tiling.kernels != CUDA and (sites < _FEWEST_NATIVE_SITES or species is None):
             tiling = dataclasses.replace(tiling, kernels="")
         form = self.form(species, tiling)
         start = self.first_points(form)
-        table = functools.cache(lambda place: self._run(form, start, variants[place]))
+        given = form, start, self.kicks, self.measurements
+        table = functools.cache(lambda place: tabulated(evolution, variants[place], *given))
         runs = []
         for variant in variants:
             run = table(next(i for i, own in enumerate(variants) if own.grid is variant.grid))
@@ -255,52 +227,6 @@ class RealTime(Simulation[Progress]):
                 run = dataclasses.replace(run, kicks=cast(Potential, run.kicks).freed())
             runs.append(self.guarded(run))
         return runs
-
-    def _run(self, form: Form, start: Start, variant: Variant) -> Run:
-        evolution = self.evolution
-        grid = variant.grid
-        species = len(start.states[0])
-        # A run of no steps still needs a row in each table.
-        lengths = grid.lengths.round(12) if grid.counts.any() else np.zeros(1)
-        middles = [*map(evolution.timeline.at, grid.middles if grid.counts.any() else [0.0])]
-
-        keys = (identity_of(own.h, own.delta) for own in middles)
-        places, half_rows = distinct(zip(keys, lengths, strict=True))
-        decay = evolution.loss + evolution.gain
-        quadratic = alike([middles[place] for place in places], species)
-        generators = stacked([form.generator(own, decay) for own in quadratic])
-        halves = half_steps(generators, form.drive(evolution.loss, evolution.gain), lengths[places])
-
-        keys = ((own.indices, id(own.strengths)) for own in middles)  # type: ignore[misc]
-        places, kick_rows = distinct(zip(keys, lengths, strict=True))
-        terms = alike([middles[place] for place in places], species)
-        strengths = stacked([own.strengths for own in terms])
-        v = interaction_blocks(dataclasses.replace(terms[0], strengths=strengths))
-        kicks = self.kicks(v if strengths.size else None, lengths[places])
-
-        stages, hops = staged(grid, halves, half_rows, kick_rows, variant.is_halved)
-        seen = [
-            *map(
-                evolution.timeline.at,
-                grid.times if "energy" in self.measurements.named else 0 * grid.times,
-            )
-        ]
-        places, rows = distinct(map(id, seen))
-        observed = stacked(alike([seen[place] for place in places], species))
-        return Run(
-            form,
-            start,
-            stages,
-            hops,
-            kicks,
-            self.measurements,
-            observed,
-            rows,
-            evolution.key,
-            1,
-            2,
-            1,
-        )
 
     def _groups(self, settings: Settings) -> list[int]:
         variants = self.variants(self.grid(settings))
@@ -400,14 +326,3 @@ def _all_groups(run: Run, shares: Share) -> Sums:
     with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
         own = functools.partial(advance, run, None)
         return (lax.map(own, shares) if run.form.tiling.on_cpu else jax.vmap(own)(shares))[1]
-
-
-def _species(every: list[Couplings], covariances: list[Numbers]) -> int | None:
-    """2 if both spins are known to be conserved, 1 if only their sum is, and else None."""
-    parts = [correlation_parts(x) for x in covariances]
-    if any(own.delta is not None for own in every):
-        return None
-    if not all(is_zero(a, 1e-12) for own in parts for a in own[2:]):
-        return None
-    normals = (real + np.eye(len(real)) / 2 + 1j * imaginary for real, imaginary, _, _ in parts)
-    return 2 if all(map(keeps_spins, [*(own.h[0] for own in every), *normals])) else 1

@@ -1,4 +1,7 @@
-"""An estimated error may pass through 0 where the true one does not, so its past counts too."""
+"""An estimated error may pass through 0 where the true one does not, so its past counts too.
+
+The bias at the time t is therefore taken from the largest size that the estimate had up to t.
+"""
 
 import jax
 import numpy as np

@@ -18,11 +18,12 @@ from fermiq_jax.simulate.imaging import Exposure, Window
 from fermiq_jax.simulate.jackknife import combined
 from fermiq_jax.simulate.real_time.forms import Covariance, Form, Normal
 from fermiq_jax.simulate.real_time.kicks import Blocks, Kick, Monitored, Potential
-from fermiq_jax.simulate.real_time.method import Progress, RealTime, Variant
+from fermiq_jax.simulate.real_time.method import Progress, RealTime
 from fermiq_jax.simulate.real_time.paths import Run, expose
 from fermiq_jax.simulate.real_time.rare_jumps import jumps
 from fermiq_jax.simulate.real_time.schedule import Grid
 from fermiq_jax.simulate.real_time.so_far import held
+from fermiq_jax.simulate.real_time.tables import Variant
 from fermiq_jax.simulate.workers import Workers
 
 # With a drive the longer steps are less sure to scale, and there may be no error bar to help.

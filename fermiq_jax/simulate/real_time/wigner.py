@@ -31,11 +31,12 @@ from fermiq_jax.simulate.jackknife import Sums, by_parts, combined
 from fermiq_jax.simulate.measuring import Measurements
 from fermiq_jax.simulate.real_time.forms import Form, WignerNormal
 from fermiq_jax.simulate.real_time.kicks import Blocks, Kick, Potential
-from fermiq_jax.simulate.real_time.method import Evolution, Progress, RealTime, Variant
+from fermiq_jax.simulate.real_time.method import Progress, RealTime
 from fermiq_jax.simulate.real_time.paths import Run
 from fermiq_jax.simulate.real_time.schedule import Grid
 from fermiq_jax.simulate.real_time.so_far import held, largest_so_far
 from fermiq_jax.simulate.real_time.start import Start, roots_of
+from fermiq_jax.simulate.real_time.tables import Evolution, Variant
 from fermiq_jax.spaces.coordinates import correlation_parts
 
 # The run is not trusted once an estimated error passes this share of its quantity's scale.

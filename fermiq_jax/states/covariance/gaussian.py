@@ -43,7 +43,7 @@ from fermiq_jax.states.covariance.kernels import (
 from fermiq_jax.states.covariance.quasiparticles import eigenstate_covariance
 from fermiq_jax.states.covariance.statistics import counting_statistics, gaussian_weight_variance
 from fermiq_jax.states.covariance.thermal import thermal_covariance, thermal_on_host
-from fermiq_jax.states.slater.kernels import as_determinant
+from fermiq_jax.states.slater.in_sector import as_determinant
 from fermiq_jax.states.state import LARGEST_PLAIN_WEIGHT, QSampler, State, Weigher
 
 if TYPE_CHECKING:

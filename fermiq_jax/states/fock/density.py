@@ -34,7 +34,7 @@ from fermiq_jax.states.fock.expansion import coefficients_of, odd_states
 from fermiq_jax.states.fock.kernels import VectorSampler
 from fermiq_jax.states.fock.orders import fock_order, qubit_array
 from fermiq_jax.states.fock.partial_trace import split_basis
-from fermiq_jax.states.slater.kernels import MatrixOnSlater, scale_within_sector
+from fermiq_jax.states.slater.in_sector import MatrixOnSlater, scale_within_sector
 from fermiq_jax.states.state import (
     QSampler,
     State,

@@ -42,7 +42,7 @@ from fermiq_jax.states.fock.kernels import VectorSampler, vector_weight
 from fermiq_jax.states.fock.orders import fock_order, qubit_array
 from fermiq_jax.states.fock.partial_trace import as_columns, split_basis, traced
 from fermiq_jax.states.mixture import Mixture
-from fermiq_jax.states.slater.kernels import VectorsOnSlater, vectors_within
+from fermiq_jax.states.slater.in_sector import VectorsOnSlater, vectors_within
 from fermiq_jax.states.state import (
     QSampler,
     State,

@@ -37,7 +37,7 @@ from fermiq_jax.states.fock.density import DensityMatrix
 from fermiq_jax.states.fock.partial_trace import as_columns, split_basis, traced
 from fermiq_jax.states.fock.vector import mixture_of_rows
 from fermiq_jax.states.slater import moments as moments
-from fermiq_jax.states.slater.kernels import VectorsOnSlater, vectors_within
+from fermiq_jax.states.slater.in_sector import VectorsOnSlater, vectors_within
 from fermiq_jax.states.state import QSampler, State, Weigher
 
 if TYPE_CHECKING:
