@@ -189,3 +189,14 @@ def test_the_command_line_plans_and_mitigates(fermiq, tmp_path, experiment):
     collect("s3.npz", circuit, 3)
     collect("s.npz", circuit, 1, "--folded 3=s3.npz --twin t.npz --twin-state twin.npy")
     assert_covers(energy(fq.open_records("s.npz")), exact, 0.03, sigmas=3)
+
+
+@pytest.mark.parametrize("remedy", ["trained", "extrapolated"])
+def test_a_function_of_a_remedys_means_carries_their_errors_and_biases(key, experiment, remedy):
+    own = remedies(experiment)[remedy]
+    found = energy(own)
+    tripled = found.derived(lambda e: -3 * e)
+    assert_close([tripled.error, tripled.bias], [3 * found.error, 3 * found.bias], 1e-6)
+    both = fq.estimate.correlation(key, own.space, own, ["0^ 1^ 1 0", "2^ 3^ 3 2"])
+    first = both.derived(lambda n: n[0].real)
+    assert_close([first.mean, first.error], [both.mean[0].real, both.error[0].real], 1e-4)

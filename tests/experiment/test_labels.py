@@ -194,3 +194,15 @@ def test_an_empty_first_cell_before_numbers_is_named(tmp_path):
     (path := tmp_path / "h.csv").write_text(",-1,0\n-1,0.5,-1\n0,-1,0.2\n")
     with pytest.raises(fq.InputError, match="empty"):
         fq.QuadraticHamiltonian(path)
+
+
+def test_a_table_of_readout_errors_with_a_column_for_each_qubit(tmp_path):
+    table = calibration().drop(columns="T1 (us)").set_index("Qubit").iloc[[2, 0, 3, 1], ::-1]
+    table.T.to_csv(path := tmp_path / "readout.csv")
+    assert_close(np.asarray(read_readout(path, 4, "left", None)), ERRORS)
+
+
+def test_integer_outcomes_beside_their_counts_in_an_archive(tmp_path):
+    np.savez(path := tmp_path / "shots.npz", outcomes=[10, 1], counts=[7, 3])
+    found = design(1).records(read_shots([path], 1, 4, "left"), "left")
+    assert counted(found) == [{"1010": 7, "0001": 3}]

@@ -172,3 +172,16 @@ def test_points_of_shots_are_not_independent_draws(key):
     records = fq.simulate_records(key, example("gaussian", M)[0], SETTINGS, shots=SHOTS)
     with pytest.warns(fq.FermiqWarning, match="not independent"):
         fq.Draws(records.space, records.points)
+
+
+def test_a_file_of_permutations_and_signs_and_the_points_of_a_part(key, tmp_path):
+    records = fq.simulate_records(key, example("gaussian", M)[0], SETTINGS, "permutations")
+    signed = np.asarray(records.rotations)
+    arrays = {"permutations": abs(signed) - 1, "signs": np.sign(signed), "bits": records.bits}
+    np.savez(tmp_path / "records.npz", **arrays)
+    opened = fq.open_records(tmp_path / "records.npz")
+    found = fq.estimate.greens_function(key, opened.space, opened).covariance.mean
+    points = np.asarray(records.points)
+    assert_close(found, (2 * M - 1) * points.mean(axis=0))
+    kept = [0, 2, M, M + 2]
+    assert_close(fq.subsystem(records, [0, 2]).points, points[:, kept][:, :, kept])

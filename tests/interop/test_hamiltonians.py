@@ -91,3 +91,15 @@ def test_averaged_states_unrestricted_orbitals_and_packed_integrals():
     solver = mcscf.UCASCI(scf.UHF(cation).run(), 3, (2, 1)).run()
     hamiltonian, state = fq.interop.from_pyscf(solver)
     assert_close(fq.exact.energy(state, hamiltonian), solver.e_tot, 1e-8)
+
+
+def test_integrals_over_spin_orbitals_give_the_energy_of_pyscf():
+    run = scf.RHF(gto.M(atom=H4, verbose=0)).run()
+    c = run.mo_coeff
+    h, eri = c.T @ run.get_hcore() @ c, ao2mo.restore(1, ao2mo.kernel(run.mol, c), 4)
+    spins = np.multiply.outer(np.eye(2), np.eye(2))
+    own = fq.interop.from_spin_integrals(
+        np.kron(h, np.eye(2)), np.kron(eri, spins), run.energy_nuc()
+    )
+    filled = fq.GaussianState.from_occupations([1] * 4 + [0] * 4)
+    assert_close(fq.exact.energy(filled, own), run.e_tot, 1e-8)

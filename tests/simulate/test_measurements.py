@@ -186,3 +186,14 @@ def test_the_fast_path_holds_with_pairing_and_spin_flips(name):
     means = own.condensed(own.at(Point(state.normal[None], state.anomalous), None))
     means = jax.tree.map(np.real, means) if own.is_real else means
     assert_close(own.entries(means)[name], exactly(own, state)[name])
+
+
+def test_a_lattice_of_ones_own_in_a_config_and_the_parity_of_a_part():
+    cell = {"vectors": [[2]], "basis": [[0], [1]], "bonds": [[0, 1, [0]], [1, 0, [1], 0.5]]}
+    keys = {"interaction": 3, "mu": 1}
+    state = {"type": "hubbard", "lattice": cell, "shape": 2, "beta": 1} | keys
+    config = {"state": state, "method": "determinant", "estimate": "parity", "subsystem": [2, 3]}
+    bonds = np.diag([1, 0.5, 1], 1)
+    rho = oracle.thermal(oracle.dense(fq.models.hubbard(h=-bonds - bonds.T, **keys)), 1)
+    exact = oracle.mean(rho, np.kron(np.eye(4), np.kron(oracle.parity(2), np.eye(16)))).real
+    assert_covers(fq.run(config | {"samples": 32_000}).estimates.parity, exact, 0.01)

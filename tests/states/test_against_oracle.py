@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import oracle
 import pytest
-from support import KINDS, SAMPLES, assert_close, assert_mean, example
+from support import KINDS, SAMPLES, Depolarised, assert_agrees, assert_close, assert_mean, example
 
 import fermiq_jax as fq
 
@@ -105,3 +105,22 @@ def test_coherence_between_parities_is_dropped_with_a_warning():
     with pytest.warns(fq.FermiqWarning, match="parity"):
         state = fq.StateVector([0.6, 0.8])
     assert_close(state.weight(points(1)[1]), 2 * 0.36)
+
+
+def test_a_state_of_ones_own_is_cut_evolved_and_measured(key):
+    inner, rho = example("gaussian", 3)
+    state, rho = Depolarised(inner, 0.2), 0.8 * rho + 0.2 * np.eye(8) / 8
+    part = rho.reshape(4, 2, 4, 2).trace(axis1=1, axis2=3)
+    assert_close(fq.subsystem(state, [0, 1]).matrix, part)
+    couplings = oracle.random_quadratic(3)
+    later = fq.evolve(state, fq.QuadraticHamiltonian(*couplings), 0.7)
+    records = fq.simulate_records(key, later, 8000)
+    found = fq.estimate.greens_function(key, records.space, records).covariance
+    moved = oracle.unitary_step(rho, oracle.hamiltonian(*couplings), 0.7)
+    assert_agrees(found, oracle.covariance(moved), 0.04)
+
+
+def test_a_mixture_outside_a_sector_is_refused_with_its_weights(key):
+    states = [fq.GaussianState.from_occupations(n) for n in ([1, 0, 0], [1, 1, 0])]
+    with pytest.raises(fq.InputError, match="0.75 at 2.*0.25 at 1"):
+        fq.estimate.greens_function(key, fq.SlaterSpace(3, 2), fq.Mixture([0.25, 0.75], states))
