@@ -11,7 +11,7 @@ from fermiq_jax.kernels.cuda import nvrtc
 from fermiq_jax.kernels.native import build
 
 ROOT = Path(__file__).resolve().parents[1]
-SANITIZERS = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+SANITIZERS = ["-O1", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 
 def main() -> int:
@@ -41,7 +41,9 @@ def main() -> int:
             subprocess.check_output([*compiler, f"-print-file-name={name}"], text=True).strip()
             for name in ("libasan.so", "libstdc++.so")
         )
-        variables = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
+        # A stack for each of XLA's allocations would take most of the time.
+        options = "detect_leaks=0:malloc_context_size=0:quarantine_size_mb=16"
+        variables = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": options}
         print("Under the sanitizers:", *(file.name for file in files), flush=True)
         tests = [
             sys.executable,

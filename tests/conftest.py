@@ -26,7 +26,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = "1"
 # The suite's time goes to compiling, so it asks for quick, plain code. One test runs without this.
 _OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
 _QUICKLY = (
-    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
     " --xla_cpu_parallel_codegen_split_count=1"
 )
 os.environ.setdefault("XLA_FLAGS", _QUICKLY + _OLD_EMITTERS)
@@ -63,6 +63,13 @@ def own_names(monkeypatch):
     """What a test registers ends with it."""
     for table in ("OBSERVABLES", "STATES", "SPACES", "ENSEMBLES"):
         monkeypatch.setattr(registry, table, dict(getattr(registry, table)))
+
+
+@pytest.fixture(autouse=True)
+def plainest_code(request):
+    """The quick tests sample too little to repay any optimising. It saves them a quarter."""
+    is_quick = not request.node.get_closest_marker("slow")
+    jax.config.update("jax_disable_most_optimizations", is_quick)
 
 
 @pytest.fixture(autouse=True)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, SAMPLES, assert_close, start_fermiq
+from support import SAMPLES, assert_close, start_fermiq
 
 import fermiq_jax as fq
 from fermiq_jax.cli import process, reporters
@@ -60,11 +60,6 @@ def test_examples_never_replace_an_edited_file(fermiq):
     Path("configs/paper.yaml").write_text("mine")
     assert fermiq("examples").exit_code == 2
     assert Path("configs/paper.yaml").read_text() == "mine"
-
-
-@pytest.mark.parametrize("config", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda p: p.name)
-def test_checking_compiles_nothing(fermiq, compilations, config):
-    assert (fermiq("check", config).exit_code, compilations) == (0, [])
 
 
 def test_info(fermiq):

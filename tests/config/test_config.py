@@ -148,8 +148,10 @@ def test_overrides(load):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda p: p.stem)
-def test_the_examples_are_valid_and_fit_the_schema(fermiq, path):
-    assert "The config is valid" in fermiq("check", path).stdout
+def test_the_examples_pass_with_no_compiling_and_fit_the_schema(fermiq, compilations, path):
+    checked = fermiq("check", path)
+    assert (checked.exit_code, compilations) == (0, [])
+    assert "The config is valid" in checked.stdout
     written = YAML(typ="safe").load(path)
     for name, values in written.get("sweep", {}).items():
         first = values["from" if isinstance(values, dict) else 0]

@@ -78,7 +78,9 @@ def ring_by_wigner(key, u, times, samples=2000):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in (1, 2, 3))]
+)
 def test_the_warning_of_wigner_points_does_not_depend_on_the_times(seed):
     key = jax.random.key(seed)
     (one, [alone]), (ten, [listed]) = (ring_by_wigner(key, 1, t) for t in ([10], range(1, 11)))
