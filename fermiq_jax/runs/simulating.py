@@ -92,9 +92,11 @@ def _arrays_of(progress: Progress) -> Progress:
 
 def drive_of(number: int, run: SimulationPlan, hardware: Hardware, place: Workplace) -> Drive:
     """The run's own rounds, from where its mark stands."""
-    # Its plan has given these warnings.
-    with hardware.preparing(), collect_warnings([]):
+    with hardware.preparing(), collect_warnings(said := [*run.warnings]):
         simulation = run.make()
+    # Its plan has given its own warnings. These come from runs that sample meanwhile.
+    for message in said[len(run.warnings) :]:
+        warn(message)
     workers = workers_of(hardware, place.check_signals)
     rounds = _Resumable(simulation, run.samples, workers, run.target_error)
     return Drive(rounds, f"{number} {simulation.name}", place.folder.checkpoint.marks)
